@@ -1,0 +1,1 @@
+"""The public names: thin, and quick to import because they load the layers below on first use."""

@@ -1,0 +1,63 @@
+"""The `featurestore` command: its subcommands, and how errors become sentences and statuses."""
+
+import logging
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+import featurestore
+from featurestore.cli import extraction, history, inspection, models, registry, tables, upkeep
+from featurestore.cli.output import ExitStatus, note, say
+from featurestore.errors import FeatureStoreError, FeatureStoreWarning, UsageError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for module in (extraction, inspection, tables, history, upkeep, models, registry):
+    app.add_typer(module.commands)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        say(f"featurestore {featurestore.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Extract ECG features once, query them with SQL, and train rhythm classifiers on them."""
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
+
+
+def _show_warning(message: Warning | str, *_where: object) -> None:
+    note(f"Warning: {message}")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run one command and exit with its status."""
+    logger, notes = logging.getLogger("featurestore"), _Notes()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(notes)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", FeatureStoreWarning)
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            app(arguments, prog_name="featurestore")
+    except (FeatureStoreError, OSError) as error:
+        note(f"Error: {error}")
+        sys.exit(ExitStatus.WRONG_CALL if isinstance(error, UsageError) else ExitStatus.ERROR)
+    finally:
+        logger.removeHandler(notes)

@@ -1,0 +1,5 @@
+"""Commands that add recordings and labels."""
+
+import typer
+
+commands = typer.Typer()

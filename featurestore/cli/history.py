@@ -1,0 +1,5 @@
+"""Commands on a store's versions."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,91 @@
+"""Options that several commands take, so that each is spelled and explained once."""
+
+from typing import Annotated
+
+from typer import Option
+
+READING = "Reading"
+CLUSTER = "Cluster"
+
+StorePath = Annotated[
+    str | None,
+    Option(
+        "--store",
+        metavar="PATH",
+        help="The store: a folder or an s3:// address. Default: FEATURESTORE_PATH, else ./store.",
+    ),
+]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Dataset = Annotated[
+    str | None,
+    Option("--dataset", metavar="NAME", help="The dataset; not needed where only one fits."),
+]
+At = Annotated[
+    str | None,
+    Option("--at", metavar="VERSION|TAG|TIME", help="Read the store as it was then."),
+]
+Modules = Annotated[
+    list[str] | None,
+    Option("--module", metavar="MODULE|FILE.py", help="Load your own feature sets from here."),
+]
+
+Lead = Annotated[
+    str | None,
+    Option(
+        "--lead",
+        metavar="NAME",
+        help="The channel to read. Default: II, else I, else the first ECG channel.",
+        rich_help_panel=READING,
+    ),
+]
+Fs = Annotated[
+    float | None,
+    Option(
+        "--fs",
+        metavar="HZ",
+        help="Sampling rate of files that state none.",
+        rich_help_panel=READING,
+    ),
+]
+Unit = Annotated[
+    str | None,
+    Option(
+        "--unit", metavar="V|mV|uV", help="Unit of files that state none.", rich_help_panel=READING
+    ),
+]
+SegmentS = Annotated[
+    float | None,
+    Option(
+        "--segment-s",
+        metavar="SECONDS",
+        help="Length of the segments into which long recordings are cut.",
+        rich_help_panel=READING,
+    ),
+]
+
+Workers = Annotated[
+    int | None,
+    Option(
+        "--workers",
+        metavar="N",
+        min=1,
+        help="Processes of the local cluster. Default: one a core.",
+        rich_help_panel=CLUSTER,
+    ),
+]
+Scheduler = Annotated[
+    str | None,
+    Option(
+        "--scheduler",
+        metavar="ADDRESS|FILE",
+        help="Use a running Dask cluster: its scheduler's address or scheduler file.",
+        rich_help_panel=CLUSTER,
+    ),
+]
+
+
+def names(option: str | None) -> list[str] | None:
+    """Return the names in an option like `--features a,b`, or None where it wasn't given."""
+    if option is None:
+        return None
+    return [name.strip() for name in option.split(",") if name.strip()]

@@ -1,0 +1,5 @@
+"""Commands on a store's trained models."""
+
+import typer
+
+commands = typer.Typer()

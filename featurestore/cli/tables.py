@@ -1,0 +1,5 @@
+"""Commands that read tables."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,5 @@
+"""Commands that keep a store small, whole and private."""
+
+import typer
+
+commands = typer.Typer()

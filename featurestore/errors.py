@@ -1,0 +1,65 @@
+"""The errors and warnings that users are meant to read, and the wording that they share."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+MOST_NAMES_LISTED = 20
+
+
+class FeatureStoreError(Exception):
+    """Something that the user can mend. The message names the cause and the remedy."""
+
+
+class UsageError(FeatureStoreError, ValueError):
+    """An argument or option that can't be right, whatever the files and the store hold."""
+
+
+class NotFoundError(FeatureStoreError, LookupError):
+    """A store, table, column, dataset, model or version that doesn't exist."""
+
+
+class ReadError(FeatureStoreError):
+    """A recording, label file or source that can't be read."""
+
+
+class StoreError(FeatureStoreError):
+    """A store that can't be read or changed as asked."""
+
+
+class FeatureStoreWarning(UserWarning):
+    """The work was done, but not quite as the user may expect."""
+
+
+def listed(names: Iterable[object], most: int = MOST_NAMES_LISTED) -> str:
+    """Return the names as part of a sentence: "a, b and 3 more"."""
+    texts = [str(name) for name in names]
+    shown = ", ".join(texts[:most])
+    return f"{shown} and {len(texts) - most:,} more" if len(texts) > most else shown
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    """Return the count with its noun: "1 recording", "6,822 recordings"."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> str:
+    """Return a sentence on a name that doesn't exist, with the nearest that does, or all."""
+    choices = sorted(known)
+    if nearest := difflib.get_close_matches(name, choices, n=1):
+        return f"There is no {kind} {name!r}; did you mean {nearest[0]!r}?"
+    if choices:
+        return f"There is no {kind} {name!r}; choose from {listed(choices)}."
+    return f"There is no {kind} {name!r}, nor any other yet."
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Return a module that comes with an extra, or raise the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise FeatureStoreError(
+            f"This needs the package {error.name}, which isn't installed; "
+            f'run pip install ".[{extra}]" in your copy of featurestore.'
+        ) from error

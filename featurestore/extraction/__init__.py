@@ -1,0 +1,1 @@
+"""Plan what is missing, map it over a Dask bag, and commit the result."""

@@ -1,0 +1,1 @@
+"""Recordings to Arrow rows. One module a feature set."""

@@ -1,0 +1,1 @@
+"""Splits, learners, voting, metrics, the registry and export."""

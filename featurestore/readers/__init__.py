@@ -1,0 +1,1 @@
+"""Files to recordings, and label files to tables. One module a format."""

@@ -1,0 +1,1 @@
+"""Versioned tables and SQL over them. Knows nothing of ECG or Dask."""

@@ -1,0 +1,1 @@
+"""Job files, retraining and the schedule."""
