@@ -1,0 +1,219 @@
+"""Scores of a model's answers, with intervals from resampling whole subjects."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+# The code, and the key in a confusion matrix, of a case that the model gave no class.
+NO_ANSWER = -1
+NO_ANSWER_KEY = ""
+CHALLENGE_CLASSES = ("N", "A", "O")
+CHALLENGE_NOISE = "~"
+METRICS = ("accuracy", "macro_f1", "challenge_score")
+CONFIDENCE = 0.95
+# Enough that an interval's ends move by about 2 % of its width from one seed to the next.
+RESAMPLES = 2000
+# Resamples are drawn in rounds, each holding at most this many counts in memory.
+MOST_COUNTS_AT_ONCE = 4_000_000
+
+Floats = NDArray[np.float64]
+Codes = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """What a model answered beside what is true, an entry a case (a segment or a frame).
+
+    `truth` and `answers` index `classes`. Cases with one code in `subjects` are resampled together.
+    """
+
+    classes: tuple[str, ...]
+    truth: Codes
+    answers: Codes
+    probabilities: NDArray[np.float32]
+    subjects: Codes
+
+
+@dataclass(frozen=True)
+class ClassScores:
+    """How well one class is found. `support` is the number of cases that truly have it."""
+
+    precision: float
+    recall: float
+    f1: float
+    support: int
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """Scores over the classes that occur in the truth.
+
+    `confusion[true][answered]` is a count. `challenge_score` is None but for CinC 2017's classes.
+    """
+
+    count: int
+    subjects: int
+    accuracy: float
+    macro_f1: float
+    challenge_score: float | None
+    intervals: Mapping[str, tuple[float, float]]
+    per_class: Mapping[str, ClassScores]
+    confusion: Mapping[str, Mapping[str, int]]
+
+    @property
+    def headline(self) -> str:
+        """The name of the metric to go by: the challenge's where it applies, else macro F1."""
+        return "macro_f1" if self.challenge_score is None else "challenge_score"
+
+    @staticmethod
+    def from_json(fields: Mapping[str, Any]) -> Metrics:
+        """Return the metrics that `dataclasses.asdict` described."""
+        intervals = {name: tuple(ends) for name, ends in fields["intervals"].items()}
+        per_class = {name: ClassScores(**scores) for name, scores in fields["per_class"].items()}
+        return Metrics(**{**fields, "intervals": intervals, "per_class": per_class})
+
+
+@dataclass(frozen=True)
+class Difference:
+    """One model's score minus another's on the same cases, with its interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+def measure(outcomes: Outcomes) -> Metrics:
+    """Return the scores of the answers, each with its 95 % interval."""
+    by_subject = _tally_by_subject(outcomes)
+    tally = by_subject.sum(axis=0)
+    scores = _scores(tally, outcomes.classes)
+    resampled = _scores(_resample(by_subject), outcomes.classes)
+    return Metrics(
+        count=len(outcomes.truth),
+        subjects=len(by_subject),
+        accuracy=float(scores["accuracy"]),
+        macro_f1=float(scores["macro_f1"]),
+        challenge_score=float(scores["challenge_score"]) if "challenge_score" in scores else None,
+        intervals={name: _interval(resampled[name], CONFIDENCE) for name in scores},
+        per_class=_per_class(tally, outcomes.classes),
+        confusion=_confusion(outcomes),
+    )
+
+
+def paired_differences(
+    first: Outcomes, second: Outcomes, confidence: float = CONFIDENCE
+) -> dict[str, Difference]:
+    """Return each metric of `first` minus that of `second`, which answer the same cases in order.
+
+    Both are scored on each resample of the subjects, so what they have in common cancels.
+    """
+    of_first, of_second = _tally_by_subject(first), _tally_by_subject(second)
+    both = np.concatenate([of_first, of_second], axis=-1)
+
+    def differences(tally: Floats) -> dict[str, Floats]:
+        ahead = _scores(tally[..., : len(first.classes)], first.classes)
+        behind = _scores(tally[..., len(first.classes) :], second.classes)
+        return {name: ahead[name] - behind[name] for name in ahead if name in behind}
+
+    resampled = differences(_resample(both))
+    return {
+        name: Difference(float(value), *_interval(resampled[name], confidence))
+        for name, value in differences(both.sum(axis=0)).items()
+    }
+
+
+def headline_score(truth: Codes, answers: Codes, classes: Sequence[str]) -> float:
+    """Return the challenge score where it applies, else macro F1: what tuning maximises."""
+    everyone = np.zeros(len(truth), np.int64)
+    scores = _scores(_tally(truth, answers, everyone, len(classes))[0], classes)
+    return float(scores.get("challenge_score", scores["macro_f1"]))
+
+
+def _tally_by_subject(outcomes: Outcomes) -> Floats:
+    _, subjects = np.unique(outcomes.subjects, return_inverse=True)
+    return _tally(outcomes.truth, outcomes.answers, subjects, len(outcomes.classes))
+
+
+def _tally(truth: Codes, answers: Codes, subjects: Codes, n_classes: int) -> Floats:
+    """Count each class's hits, true cases and answers: an array [subject, 3, class]."""
+    n_subjects = int(subjects.max()) + 1
+
+    def count(codes: Codes, among: NDArray[np.bool_] | slice) -> Codes:
+        cells = subjects[among] * n_classes + codes[among]
+        return np.bincount(cells, minlength=n_subjects * n_classes).reshape(-1, n_classes)
+
+    hits, support = count(truth, truth == answers), count(truth, slice(None))
+    answered = count(answers, answers != NO_ANSWER)
+    return np.stack([hits, support, answered], axis=1).astype(np.float64)
+
+
+def _resample(by_subject: Floats) -> Floats:
+    """Return the tallies of subjects drawn with replacement: an array [resample, 3, class].
+
+    Subjects with equal tallies are interchangeable, so it is enough to draw how many of each kind
+    a resample holds. A million single recordings are then a few dozen kinds.
+    """
+    n_subjects = len(by_subject)
+    kinds, members = np.unique(by_subject.reshape(n_subjects, -1), axis=0, return_counts=True)
+    random = np.random.default_rng(0)
+    per_round = max(1, MOST_COUNTS_AT_ONCE // len(kinds))
+    rounds = [
+        random.multinomial(n_subjects, members / n_subjects, min(per_round, left)) @ kinds
+        for left in range(RESAMPLES, 0, -per_round)
+    ]
+    return np.concatenate(rounds).reshape(RESAMPLES, *by_subject.shape[1:])
+
+
+def _scores(tally: Floats, classes: Sequence[str]) -> dict[str, Floats]:
+    """Return each metric of one tally [3, class] or of many [..., 3, class]."""
+    hits, support, answered = np.moveaxis(tally, -2, 0)
+    f1 = _ratio(2 * hits, support + answered)
+    occurs = support > 0
+    scores = {
+        "accuracy": _ratio(hits.sum(axis=-1), support.sum(axis=-1)),
+        "macro_f1": _ratio(f1.sum(axis=-1), occurs.sum(axis=-1)),
+    }
+    anywhere = occurs.reshape(-1, len(classes)).any(axis=0)
+    true_classes = {name for name, found in zip(classes, anywhere, strict=True) if found}
+    if true_classes - {CHALLENGE_NOISE} == set(CHALLENGE_CLASSES):
+        counted = occurs & np.isin(classes, CHALLENGE_CLASSES)
+        scores["challenge_score"] = _ratio((f1 * counted).sum(axis=-1), counted.sum(axis=-1))
+    return scores
+
+
+def _per_class(tally: Floats, classes: Sequence[str]) -> dict[str, ClassScores]:
+    return {
+        name: ClassScores(
+            precision=float(hits / answered) if answered else 0.0,
+            recall=float(hits / support),
+            f1=float(2 * hits / (support + answered)),
+            support=int(support),
+        )
+        for name, hits, support, answered in zip(classes, *tally, strict=True)
+        if support
+    }
+
+
+def _confusion(outcomes: Outcomes) -> dict[str, dict[str, int]]:
+    names = [*outcomes.classes, NO_ANSWER_KEY]
+    counts = np.zeros((len(names), len(names)), np.int64)
+    np.add.at(counts, (outcomes.truth, outcomes.answers), 1)
+    rows = np.flatnonzero(counts.sum(axis=1))
+    columns = np.flatnonzero(counts.sum(axis=1) + counts.sum(axis=0))
+    return {
+        names[row]: {names[column]: int(counts[row, column]) for column in columns} for row in rows
+    }
+
+
+def _interval(resampled: Floats, confidence: float) -> tuple[float, float]:
+    low, high = np.quantile(resampled, [(1 - confidence) / 2, (1 + confidence) / 2])
+    return float(low), float(high)
+
+
+def _ratio(part: Floats, whole: Floats) -> Floats:
+    return part / np.maximum(whole, 1)
