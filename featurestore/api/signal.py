@@ -1,0 +1,131 @@
+"""Beats and waves of one signal, with no store."""
+
+import math
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from featurestore.errors import UsageError, unknown
+from featurestore.signal import delineation, detection, slopes
+from featurestore.signal.arrays import ABSENT, LOWEST_FS_HZ, Floats, Indices
+from featurestore.signal.filters import bandpass
+from featurestore.signal.gaps import bridge_gaps, stretch_numbers, usable_stretches
+from featurestore.signal.pan_tompkins import FILTERS, pan_tompkins
+from featurestore.signal.peaks import is_inverted
+from featurestore.signal.searches import SEARCHES, remove_baseline, search_waves
+from featurestore.signal.waves import POINTS, Waves
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+DETECTORS = ("default", *FILTERS)
+DELINEATORS = ("default", "slope", *SEARCHES)
+# Above any recorder of ECG. A larger number is a mistake, and would ask for enormous filters.
+HIGHEST_FS_HZ = 100_000.0
+
+
+def detect_beats(signal: ArrayLike, fs: float, *, method: str = "default") -> Indices:
+    """Return the sample index of each beat's R peak, in rising order.
+
+    Args:
+        signal: One lead in mV, of either polarity. NaN marks an invalid sample.
+        fs: The sampling rate in Hz.
+        method: "default", or Pan-Tompkins behind a "sombrero" or a "bandpass" filter.
+
+    A flat, short or empty signal has no beats, and none lies in a gap.
+    """
+    _check_method(method, DETECTORS)
+    fs_hz = checked_rate(fs)
+    bridged, stretches = _without_gaps(checked_signal(signal), fs_hz)
+    beats = detection.detect_beats(bridged, fs_hz, stretches)
+    if method == "default":
+        return beats
+    levelled = remove_baseline(_upright(bridged, fs_hz, beats), fs_hz)
+    beats = pan_tompkins(levelled, fs_hz, method)
+    return beats[stretch_numbers(beats, stretches) != ABSENT]
+
+
+def delineate(signal: ArrayLike, fs: float, *, method: str = "default") -> "pa.Table":
+    """Return a row for each beat that `detect_beats` finds, with the sample indices of its waves.
+
+    The columns are r_peak, q_peak, s_peak, p_onset, p_peak, p_offset, qrs_onset, qrs_offset,
+    t_onset, t_peak and t_offset. A point that is absent, or lies beyond a gap or an end, is null.
+
+    Args:
+        signal: One lead in mV, of either polarity. NaN marks an invalid sample.
+        fs: The sampling rate in Hz.
+        method: "default"; "slope" for Boscarino's delineator; or one of the window-voting paper's
+            searches, which find peaks alone: "minmax", "minmax-adjusted", "subsequence" and
+            "subsequence-adjusted".
+    """
+    _check_method(method, DELINEATORS)
+    fs_hz = checked_rate(fs)
+    bridged, stretches = _without_gaps(checked_signal(signal), fs_hz)
+    beats = detection.detect_beats(bridged, fs_hz, stretches)
+    if method == "default":
+        return _as_table(delineation.delineate(bridged, fs_hz, beats, stretches))
+    upright = _upright(bridged, fs_hz, beats)
+    if method == "slope":
+        filtered = bandpass(upright, fs_hz, *slopes.BAND_HZ, slopes.FILTER_ORDER)
+        waves = slopes.delineate_by_slope(filtered, fs_hz, beats)
+    else:
+        waves = search_waves(remove_baseline(upright, fs_hz), fs_hz, beats, method)
+    return _as_table(waves.within(stretches))
+
+
+def checked_signal(signal: ArrayLike) -> Floats:
+    """Return one lead as kernels take it. Masked samples and None become NaN."""
+    try:
+        if np.iscomplexobj(signal):
+            raise TypeError("it is complex")
+        samples = np.asarray(signal, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise UsageError(f"The signal must be an array of real numbers in mV: {error}.") from error
+    if np.ma.isMaskedArray(signal):
+        samples = np.where(np.ma.getmaskarray(signal), np.nan, samples)
+    if samples.ndim == 2 and 1 in samples.shape:
+        samples = samples.ravel()
+    if samples.ndim != 1:
+        raise UsageError(
+            f"The signal must be one lead, but its shape is {samples.shape}; "
+            "pass a one-dimensional array, such as signal[:, 0]."
+        )
+    # A strided or read-only array would have every kernel compiled again for its kind.
+    return np.require(samples, requirements=["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
+
+
+def checked_rate(fs: object) -> float:
+    """Return a sampling rate as kernels take it."""
+    if isinstance(fs, np.ndarray) and fs.size == 1:
+        fs = fs.item()
+    if not isinstance(fs, Real) or math.isnan(fs):
+        raise UsageError(f"fs must be the sampling rate in Hz, such as 300, not {fs!r:.40}.")
+    if not LOWEST_FS_HZ <= float(fs) <= HIGHEST_FS_HZ:
+        raise UsageError(
+            f"fs is {fs}, but beats can be found only from {LOWEST_FS_HZ:g} to "
+            f"{HIGHEST_FS_HZ:,g} Hz; give the number of samples in a second."
+        )
+    return float(fs)
+
+
+def _check_method(method: str, known: tuple[str, ...]) -> None:
+    if method not in known:
+        raise UsageError(unknown("method", str(method), known))
+
+
+def _without_gaps(signal: Floats, fs_hz: float) -> tuple[Floats, Indices]:
+    stretches = usable_stretches(signal, fs_hz)
+    return bridge_gaps(signal, stretches), stretches
+
+
+def _upright(signal: Floats, fs_hz: float, beats: Indices) -> Floats:
+    return -signal if is_inverted(signal, fs_hz, beats) else signal
+
+
+def _as_table(waves: Waves) -> "pa.Table":
+    import pyarrow as pa
+
+    points = [getattr(waves, name) for name in POINTS]
+    return pa.table([pa.array(point, mask=point == ABSENT) for point in points], names=POINTS)

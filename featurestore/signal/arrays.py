@@ -1,0 +1,15 @@
+"""The kinds of array that kernels pass around. All are contiguous."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Indices = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+ABSENT = -1
+"""The sample index of a point that isn't there."""
+
+LOWEST_FS_HZ = 50.0
+"""Below this rate a QRS complex is a sample or two, and nothing here can measure it."""
