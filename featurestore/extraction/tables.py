@@ -1,0 +1,81 @@
+"""The schemas of the tables that describe recordings: `records`, `labels` and `annotations`."""
+
+import enum
+
+import pyarrow as pa
+
+RECORDS = "records"
+LABELS = "labels"
+ANNOTATIONS = "annotations"
+
+TIME = pa.timestamp("us", tz="UTC")
+
+
+class Cause(enum.StrEnum):
+    """Why a recording failed, where its reader could not say. Readers name causes of their own."""
+
+    CRASH = "crash"
+    MEMORY = "out of memory"
+    TIMEOUT = "timeout"
+    UNEXPECTED = "unexpected error"
+
+
+def _column(name: str, kind: pa.DataType, description: str) -> pa.Field:
+    return pa.field(name, kind, metadata={"description": description})
+
+
+_KEYS = [
+    _column("dataset", pa.string(), "The dataset's name."),
+    _column("record_id", pa.string(), "Path below the dataset's root, without its extension."),
+]
+
+RECORDS_SCHEMA = pa.schema(
+    [
+        *_KEYS,
+        _column("subject_id", pa.string(), "Who was recorded, from a label file or the path."),
+        _column("recorded_at", TIME, "When it began: as a label file says, else as its header."),
+        _column("fs_hz", pa.float64(), "Sampling rate of the channel that was read."),
+        _column("lead", pa.string(), "Name of the channel that was read."),
+        _column("duration_s", pa.float64(), "Length of the recording."),
+        _column("status", pa.string(), "ok, unusable (no rhythm to measure) or failed (not read)."),
+        _column("error", pa.string(), "For a failed recording: the file, cause and remedy."),
+        _column("error_kind", pa.string(), "The cause in a few words, the same for like failures."),
+        _column("calibrated", pa.bool_(), "Whether the unit is known; if not, no amplitude is."),
+        _column("source", pa.string(), "Path of its main file, below the dataset's root."),
+        _column("source_format", pa.string(), "The format that the file was read as."),
+        _column("source_member", pa.string(), "Its name within a file of many recordings."),
+        _column("source_recorded_at", TIME, "When it began, as the file itself says."),
+        _column("given_fs_hz", pa.float64(), "The rate given, where the file states none."),
+        _column("given_unit", pa.string(), "The unit given, where the file states none."),
+        _column("fingerprint", pa.string(), "Digest of its files' names, sizes and times."),
+        _column("content_hash", pa.string(), "Digest of the bytes that were read."),
+        _column("set_versions", pa.string(), "JSON: the version of each set that made its rows."),
+        _column("set_errors", pa.string(), "JSON: what each set that failed on it raised."),
+        _column(
+            "held_fingerprint",
+            pa.string(),
+            "Fingerprint at which it crashed or hung: it waits for a change or --retry-failed.",
+        ),
+    ]
+)
+
+LABELS_SCHEMA = pa.schema(
+    [
+        *_KEYS,
+        _column("label", pa.string(), "The class of the recording, or of a span of it."),
+        _column("rank", pa.int32(), "Place among the labels of the same span; 0 is the first."),
+        _column("start_s", pa.float64(), "Start of the span; null for the whole recording."),
+        _column("end_s", pa.float64(), "End of the span; null for the whole recording."),
+    ]
+)
+
+ANNOTATIONS_SCHEMA = pa.schema(
+    [
+        *_KEYS,
+        _column("segment", pa.int32(), "The segment that the mark falls in."),
+        _column("time_s", pa.float64(), "Time of the mark from the start of the recording."),
+        _column("symbol", pa.string(), "The WFDB beat symbol, such as N, V or A."),
+    ]
+)
+
+SCHEMAS = {RECORDS: RECORDS_SCHEMA, LABELS: LABELS_SCHEMA, ANNOTATIONS: ANNOTATIONS_SCHEMA}

@@ -1,0 +1,73 @@
+"""How a task tells which item it is working on, so that a crash or a hang can be pinned on it."""
+
+from __future__ import annotations
+
+import mmap
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+NO_ITEM = -1
+# Large files are allowed extra time, as if they were read at a tenth of a slow network's speed.
+SLOWEST_BYTES_PER_S = 1e6
+
+_LAYOUT = struct.Struct("qqd")
+SIGN_BYTES = _LAYOUT.size
+
+
+@dataclass(frozen=True)
+class Fault:
+    """What an item did to the process that worked on it.
+
+    Attributes:
+        kind: "crash", "out of memory" or "timeout".
+        detail: The same as part of a sentence: "crashed its process (SIGSEGV)".
+    """
+
+    kind: str
+    detail: str
+
+
+class Sign(NamedTuple):
+    """A sign of life: the item in hand, a count that rises with progress, and extra time."""
+
+    item: int
+    steps: int
+    extra_s: float
+
+    @classmethod
+    def read(cls, memory: mmap.mmap) -> Sign:
+        """Return the last sign that a watch left in shared memory."""
+        return cls(*_LAYOUT.unpack_from(memory))
+
+
+@dataclass
+class Watch:
+    """A task's side of the supervision. It writes to shared memory, and costs next to nothing."""
+
+    faults: Mapping[int, Fault] = field(default_factory=dict)
+    memory: mmap.mmap | bytearray = field(default_factory=lambda: bytearray(SIGN_BYTES))
+    sign: Sign = field(default=Sign(NO_ITEM, 0, 0.0), init=False)
+
+    def begin(self, item: int, size_bytes: int = 0) -> Fault | None:
+        """Announce work on an item, by its place in the partition.
+
+        Returns:
+            The fault that this item caused in an earlier attempt, if any. The task must then
+            report the item as failed, and leave it alone.
+        """
+        self._show(item, size_bytes / SLOWEST_BYTES_PER_S)
+        return self.faults.get(item)
+
+    def step(self) -> None:
+        """Announce progress within the item, such as one block of a long recording."""
+        self._show(self.sign.item, self.sign.extra_s)
+
+    def rest(self) -> None:
+        """Announce work that no single item is to blame for, and that has no time limit."""
+        self._show(NO_ITEM, 0.0)
+
+    def _show(self, item: int, extra_s: float) -> None:
+        self.sign = Sign(item, self.sign.steps + 1, extra_s)
+        _LAYOUT.pack_into(self.memory, 0, *self.sign)
