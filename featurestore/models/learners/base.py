@@ -1,0 +1,156 @@
+"""The interface of every learner, and of what it has learned."""
+
+import io
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from featurestore.errors import FeatureStoreError, UsageError, import_extra, unknown
+from featurestore.models.learners.inputs import Inputs, TrainingData
+
+if TYPE_CHECKING:
+    from featurestore.models.learners.graph import Graph
+
+Value = bool | int | float
+Parameters = Mapping[str, Any]
+Blobs = Mapping[str, bytes]
+Probabilities = NDArray[np.float64]
+
+
+class Classifier(ABC):
+    """What a learner has learned."""
+
+    @abstractmethod
+    def probabilities(self, x: Inputs) -> Probabilities:
+        """Return rows by classes, each row summing to one and independent of the other rows."""
+
+    @abstractmethod
+    def save(self) -> dict[str, bytes]:
+        """Return the files, by name, from which the learner's `load` rebuilds this classifier."""
+
+    def importances(self) -> NDArray[np.float64] | None:
+        """Return each column's share in the classifier's decisions, or None if it can't tell."""
+        return None
+
+    def contributions(self, x: Inputs) -> NDArray[np.float64] | None:
+        """Return what each value adds to each class's log-odds, or None if it can't tell.
+
+        The axes are rows, classes and columns.
+        """
+        return None
+
+    def add_to_graph(self, graph: "Graph", x: str) -> str:
+        """Add the ONNX nodes that compute `probabilities` of `x`, and return their output."""
+        raise FeatureStoreError("This kind of model has no ONNX form; train another to export.")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A setting of a learner.
+
+    Attributes:
+        default: Its usual value, which also gives its type.
+        meaning: What it does, for the manual.
+        least: The smallest value allowed.
+        most: The largest value allowed.
+        search: The values that a search tries; none if it leaves this one alone.
+    """
+
+    default: Value
+    meaning: str
+    least: float = 0
+    most: float = math.inf
+    search: tuple[Value, ...] = ()
+
+    def checked(self, name: str, value: object) -> Value:
+        """Return the value in the parameter's type, or raise what it should have been."""
+        if isinstance(self.default, bool):
+            if isinstance(value, bool):
+                return value
+            raise UsageError(f"The parameter {name} must be true or false, not {value!r}.")
+        whole = isinstance(self.default, int)
+        if (
+            isinstance(value, int | float | np.integer | np.floating)
+            and not isinstance(value, bool)
+            and math.isfinite(value)
+            and self.least <= value <= self.most
+            and (not whole or value == int(value))
+        ):
+            return int(value) if whole else float(value)
+        kind = "a whole number" if whole else "a number"
+        limit = "up" if math.isinf(self.most) else f"to {self.most:g}"
+        raise UsageError(
+            f"The parameter {name} must be {kind} from {self.least:g} {limit}, not {value!r}."
+        )
+
+
+@dataclass(frozen=True)
+class Learner:
+    """A learning algorithm.
+
+    Attributes:
+        name: What `--learner` calls it.
+        parameters: Every setting that it takes.
+        train: Learns from the data, given a value for every parameter and a seed.
+        load: Rebuilds a classifier from what its `save` returned.
+        input: Whether it takes a matrix of features, or waveforms.
+        holds_samples: Whether its classifiers keep their training rows, which erasure must reach.
+        extra: The module that training imports and the extra that brings it, if one is needed.
+    """
+
+    name: str
+    parameters: Mapping[str, Parameter]
+    train: Callable[[TrainingData, Parameters, int], Classifier]
+    load: Callable[[Blobs], Classifier]
+    input: Literal["features", "waveform"] = "features"
+    holds_samples: bool = False
+    extra: tuple[str, str] | None = None
+
+    def resolve(self, given: Parameters | None = None) -> dict[str, Value]:
+        """Return a value for every parameter: the one given, checked, or else its default."""
+        values = {name: parameter.default for name, parameter in self.parameters.items()}
+        for name, value in (given or {}).items():
+            if name not in values:
+                raise UsageError(unknown(f"{self.name} parameter", name, values))
+            values[name] = self.parameters[name].checked(name, value)
+        return values
+
+    def require_extra(self) -> None:
+        """Raise the command that installs what training needs, if that is missing."""
+        if self.extra:
+            import_extra(*self.extra)
+
+    def fit(
+        self, data: TrainingData, parameters: Parameters | None = None, seed: int = 0
+    ) -> Classifier:
+        """Return a classifier of the data. The same arguments give the same classifier."""
+        return self.train(data, self.resolve(parameters), seed)
+
+
+def pack(arrays: Mapping[str, Any]) -> bytes:
+    """Return the arrays as an .npz file."""
+    file = io.BytesIO()
+    np.savez_compressed(file, allow_pickle=False, **arrays)
+    return file.getvalue()
+
+
+def unpack(blob: bytes) -> dict[str, Any]:
+    """Return the arrays of an .npz file. One that holds a pickle is refused."""
+    with np.load(io.BytesIO(blob), allow_pickle=False) as arrays:
+        return dict(arrays)
+
+
+def softmax(scores: NDArray[np.floating[Any]]) -> Probabilities:
+    """Return the probabilities that have these log-odds, row by row."""
+    odds = np.exp(scores - scores.max(axis=1, keepdims=True), dtype=np.float64)
+    return odds / odds.sum(axis=1, keepdims=True)
+
+
+def shares(amounts: NDArray[np.floating[Any]]) -> NDArray[np.float64]:
+    """Return the amounts as shares of their sum; zeros if that is zero."""
+    return amounts.astype(np.float64) / (amounts.sum(dtype=np.float64) or 1)

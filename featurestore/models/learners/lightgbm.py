@@ -1,0 +1,181 @@
+"""Gradient-boosted trees by LightGBM: the default learner."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from featurestore.models.learners.base import (
+    Blobs,
+    Classifier,
+    Learner,
+    Parameter,
+    Parameters,
+    Probabilities,
+)
+from featurestore.models.learners.ensemble import LEAF, Ensemble, Tree, join, load_ensemble
+from featurestore.models.learners.graph import Graph
+from featurestore.models.learners.inputs import Inputs, TrainingData, as_features
+
+FILE = "lightgbm.txt"
+
+PARAMETERS = {
+    "trees": Parameter(300, "Rounds of boosting, each a tree a class", 1, search=(150, 300, 600)),
+    "learning_rate": Parameter(0.05, "Step of a round", 1e-4, 1, search=(0.03, 0.05, 0.1)),
+    "num_leaves": Parameter(15, "Most leaves of a tree", 2, 131072, search=(7, 15, 31, 63)),
+    "max_depth": Parameter(0, "Most levels of a tree; 0 for any"),
+    "min_data_in_leaf": Parameter(20, "Fewest rows of a leaf", 1, search=(5, 10, 20, 50)),
+    "min_sum_hessian_in_leaf": Parameter(1e-3, "Least curvature of the loss in a leaf"),
+    "min_gain_to_split": Parameter(0.0, "Least gain of a split"),
+    "feature_fraction": Parameter(
+        0.3, "Share of the columns that a tree sees", 1e-3, 1, search=(0.1, 0.2, 0.3, 0.6)
+    ),
+    "bagging_fraction": Parameter(
+        0.8, "Share of the rows that a round sees", 0.1, 1, search=(0.6, 0.8, 1.0)
+    ),
+    "lambda_l1": Parameter(0.0, "L1 penalty on leaf scores"),
+    "lambda_l2": Parameter(1.0, "L2 penalty on leaf scores", search=(0.0, 1.0, 10.0)),
+    "path_smooth": Parameter(0.0, "How far small leaves are drawn to their parents"),
+    "max_bin": Parameter(63, "Most bins that a column is cut into", 2, 65535),
+    "extra_trees": Parameter(False, "Try one random threshold a column", search=(False, True)),
+}
+
+FIXED_SETTINGS = {
+    "objective": "multiclass",
+    "verbosity": -1,
+    "bagging_freq": 1,
+    # Each column is summed by one thread, so the trees are the same on any number of threads.
+    "deterministic": True,
+    "force_col_wise": True,
+    # Enough to place the bins. The sample is held as float64, so the default's is a gigabyte.
+    "bin_construct_sample_cnt": 50_000,
+}
+# A leaf may always be as small as this share of the mean class, or a small set couldn't be split.
+LEAF_SHARE_OF_CLASS = 0.2
+BATCH_ROWS = 8192
+
+# The bits of a split's `decision_type` in LightGBM's text format.
+NULL_GOES_LEFT_BIT = 0b0010
+SAW_NULLS_BIT = 0b1000
+
+
+@dataclass(frozen=True)
+class Boosted(Classifier):
+    """LightGBM's own text model, and the same trees as arrays, which predict without LightGBM."""
+
+    text: bytes
+    trees: Ensemble
+
+    def probabilities(self, x: Inputs) -> Probabilities:
+        """Return rows by classes."""
+        return self.trees.probabilities(x)
+
+    def save(self) -> dict[str, bytes]:
+        """Return both forms."""
+        return {FILE: self.text} | self.trees.save()
+
+    def importances(self) -> NDArray[np.float64]:
+        """Return each column's share of what the splits gained."""
+        return self.trees.importances()
+
+    def contributions(self, x: Inputs) -> NDArray[np.float64]:
+        """Return LightGBM's SHAP values: rows by classes by columns."""
+        features = as_features(x)
+        shape = (len(features), len(self.trees.intercept), features.shape[1] + 1)
+        if len(features) == 0:
+            return np.empty(shape)[:, :, :-1]
+        with_expected_value = self.booster.predict(features, pred_contrib=True).reshape(shape)
+        return with_expected_value[:, :, :-1]
+
+    def add_to_graph(self, graph: Graph, x: str) -> str:
+        """Add the trees."""
+        return self.trees.add_to_graph(graph, x)
+
+    @cached_property
+    def booster(self) -> Any:
+        """The model as a `lightgbm.Booster`."""
+        import lightgbm
+
+        return lightgbm.Booster(model_str=self.text.decode())
+
+
+def train(data: TrainingData, parameters: Parameters, seed: int) -> Boosted:
+    """Return the boosted trees. LightGBM takes as many threads as OMP_NUM_THREADS allows."""
+    import lightgbm
+
+    settings = {**parameters, **FIXED_SETTINGS, "num_class": data.n_classes, "seed": seed}
+    rounds = settings.pop("trees")
+    small_leaf = max(1, int(LEAF_SHARE_OF_CLASS * len(data) / data.n_classes))
+    settings["min_data_in_leaf"] = min(settings["min_data_in_leaf"], small_leaf)
+    settings["min_data_in_bin"] = min(3, small_leaf)
+    rows = lightgbm.Dataset(_batches(data), data.y, weight=data.row_weights(), params=settings)
+    booster = lightgbm.train(settings, rows, rounds, keep_training_booster=True)
+    text = booster.model_to_string()
+    gain = booster.feature_importance("gain")
+    trees = join(_parse_trees(text, data.n_classes), np.zeros(data.n_classes), gain, log_odds=True)
+    return Boosted(text.encode(), trees)
+
+
+def load(blobs: Blobs) -> Boosted:
+    """Return the saved classifier, without importing LightGBM."""
+    return Boosted(blobs[FILE], load_ensemble(blobs))
+
+
+def _batches(data: TrainingData) -> Any:
+    """Return the rows in a form that LightGBM bins a batch at a time, and never copies whole."""
+    import lightgbm
+
+    x = as_features(data.x)
+    rows = np.arange(len(data)) if data.rows is None else data.rows
+
+    class Batches(lightgbm.Sequence):
+        batch_size = BATCH_ROWS
+
+        def __len__(self) -> int:
+            return len(rows)
+
+        def __getitem__(self, index: int | slice | list[int]) -> NDArray[np.float64]:
+            return x[rows[index]].astype(np.float64)
+
+    return Batches()
+
+
+def _parse_trees(text: str, n_classes: int) -> list[Tree]:
+    """Return the trees of a text model. Those of a round serve the classes in turn."""
+    paragraphs = text.partition("\nend of trees")[0].split("\nTree=")[1:]
+    return [_parse_tree(lines, number % n_classes) for number, lines in enumerate(paragraphs)]
+
+
+def _parse_tree(paragraph: str, served_class: int) -> Tree:
+    """Return a tree with its splits first. LightGBM numbers leaves apart, and writes them as ~n."""
+    lines = dict(line.split("=", 1) for line in paragraph.splitlines() if "=" in line)
+    leaf_scores = np.array(lines["leaf_value"].split(), dtype=np.float64)
+    n_splits = len(leaf_scores) - 1
+
+    def per_node(key: str, dtype: type, at_leaves: int = 0) -> NDArray[Any]:
+        return np.array(lines[key].split() + [at_leaves] * len(leaf_scores), dtype=dtype)
+
+    def children(key: str) -> NDArray[np.int64]:
+        child = per_node(key, np.int64)
+        return np.where(child < 0, n_splits + ~child, child)
+
+    threshold = per_node("threshold", np.float64)
+    decision = per_node("decision_type", np.int64)
+    # Where a column had no nulls in training, LightGBM reads a null as zero.
+    null_goes_left = np.where(
+        decision & SAW_NULLS_BIT, (decision & NULL_GOES_LEFT_BIT) != 0, threshold >= 0
+    )
+    return Tree(
+        column=per_node("split_feature", np.int64, LEAF),
+        threshold=threshold,
+        null_goes_left=null_goes_left,
+        left=children("left_child"),
+        right=children("right_child"),
+        scores=np.concatenate([np.zeros(n_splits), leaf_scores])[:, np.newaxis],
+        first_class=served_class,
+    )
+
+
+LEARNER = Learner("lightgbm", PARAMETERS, train, load)

@@ -1,0 +1,20 @@
+"""Every learner, by name. A new one is a module with a `LEARNER`, and one line here."""
+
+import importlib
+
+from featurestore.errors import UsageError, unknown
+from featurestore.models.learners.base import Learner
+
+# A module is imported when its learner is first asked for, and its library later still.
+MODULES = {
+    "lightgbm": "lightgbm",
+    "tree": "tree",
+}
+LEARNER_NAMES = tuple(MODULES)
+
+
+def get_learner(name: str) -> Learner:
+    """Return the learner of that name."""
+    if name not in MODULES:
+        raise UsageError(unknown("learner", name, MODULES))
+    return importlib.import_module(f"{__package__}.{MODULES[name]}").LEARNER
