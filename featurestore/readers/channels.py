@@ -1,0 +1,90 @@
+"""What a format's reader hands back: channels as the file states them, not yet read."""
+
+import bisect
+import datetime
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Signal = NDArray[np.float64]
+
+
+class Samples(NamedTuple):
+    """A channel's values. `read(start, stop)` gives a new array, with NaN for invalid samples."""
+
+    length: int
+    read: Callable[[int, int], Signal]
+
+
+class Channel(NamedTuple):
+    """One signal of a file.
+
+    Attributes:
+        name: As the file has it; safe to store and to show.
+        unit: As the file has it, or None where it states none.
+        fs_hz: The sampling rate, or None where the file states none.
+        open: Checks that the samples are there, and returns them.
+        heading: Text above a column that may be its name or a person's. `--lead` matches it,
+            but it is never shown.
+    """
+
+    name: str
+    unit: str | None
+    fs_hz: float | None
+    open: Callable[[], Samples]
+    heading: str | None = None
+
+
+class Contents(NamedTuple):
+    """All that a file says of one recording.
+
+    Attributes:
+        format: The format's name for people: "EDF+D".
+        channels: Every signal, ECG or not, in the file's order.
+        origin: Where the file states rates and units: "the header".
+        rate_origin: Where the rate comes from, if from elsewhere: "the time column".
+        recorded_at: The start in UTC, or None.
+        notes: What was assumed or left out, as whole sentences that don't name the file.
+    """
+
+    format: str
+    channels: Sequence[Channel]
+    origin: str
+    rate_origin: str | None = None
+    recorded_at: datetime.datetime | None = None
+    notes: tuple[str, ...] = ()
+
+
+def in_memory(values: NDArray[Any]) -> Samples:
+    """Return the samples of an array. Infinite values become invalid ones."""
+
+    def read(start: int, stop: int) -> Signal:
+        with np.errstate(invalid="ignore", over="ignore"):
+            block = np.array(values[start:stop], dtype=np.float64)
+        block[np.isinf(block)] = np.nan
+        return block
+
+    return Samples(len(values), read)
+
+
+def part_of(samples: Samples, first: int, length: int) -> Samples:
+    """Return `length` of the samples, from the one at `first` on."""
+    return Samples(length, lambda start, stop: samples.read(first + start, first + stop))
+
+
+def spliced(starts: Sequence[int], pieces: Sequence[Samples], length: int) -> Samples:
+    """Return pieces laid at their rising starts. What lies between them is invalid."""
+
+    def read(start: int, stop: int) -> Signal:
+        block = np.full(stop - start, np.nan)
+        first_piece = max(bisect.bisect_right(starts, start) - 1, 0)
+        for index in range(first_piece, bisect.bisect_left(starts, stop)):
+            offset, piece = starts[index], pieces[index]
+            low, high = max(start, offset), min(stop, offset + piece.length)
+            if low < high:
+                block[low - start : high - start] = piece.read(low - offset, high - offset)
+        return block
+
+    return Samples(length, read)

@@ -1,0 +1,118 @@
+"""Dates and times in their usual spellings. A time with no zone is taken as UTC."""
+
+import datetime
+import enum
+import functools
+import re
+import unicodedata
+
+CLOCK = re.compile(
+    r"(?:(?<=\d)t|\b)(\d{1,2}):(\d{1,2})(?::(\d{1,2})(?:[.,:](\d{1,9}))?)?(?!\d)"
+    r"(?: ?([ap])\.? ?m\b\.?)?"
+    r"(?: ?(?:z\b|(?:utc|gmt)?(?: ?([+-])(\d{1,2}):?(\d\d)?(?![\d/.-]))?))?"
+)
+COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[t_ -]?(\d\d)(\d\d)(\d\d)?(z|[+-]\d{4})?)?")
+NUMBER_OR_WORD = re.compile(r"\d+|[^\W\d_]+")
+# How the months begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
+MONTHS = (
+    ("jan", "ene", "gen"),
+    ("feb", "fev"),
+    ("mar", "mrz", "maa", "mrt"),
+    ("apr", "avr", "abr"),
+    ("may", "mai", "mag", "mei"),
+    ("jun", "juin", "giu"),
+    ("jul", "juil", "lug"),
+    ("aug", "aou", "ago"),
+    ("sep", "set"),
+    ("oct", "okt", "ott", "out"),
+    ("nov",),
+    ("dec", "dez", "dic"),
+)
+FILLER = re.compile(
+    r"st|nd|rd|th|of|at|de|um|uhr|t|[年月日]|(?:mon|tue|wed|thu|fri|sat|sun)(?:\w*day|s|rs?)?"
+)
+# POSIX's reading of a year in two digits: 69 is 1969, and 68 is 2068.
+FIRST_TWO_DIGIT_YEAR = 1969
+LONGEST_SPELLING = 80
+
+
+class DateOrder(enum.StrEnum):
+    """Which comes first in a date like 03/04/2024."""
+
+    DAY_FIRST = "dmy"
+    MONTH_FIRST = "mdy"
+
+
+def parse_time(text: str, order: DateOrder) -> datetime.datetime | None:
+    """Return the moment in UTC (midnight for a bare date), or None where the text isn't one."""
+    if len(text) > LONGEST_SPELLING:
+        return None
+    text = text.strip().lower()
+    if compact := COMPACT.fullmatch(text):
+        year, month, day, hour, minute, second, zone = compact.groups("")
+        text = f"{year}-{month}-{day} {hour or 0}:{minute or 0}:{second or 0}{zone}"
+    clock = CLOCK.search(text)
+    midnight = _parse_date(
+        f"{text[: clock.start()]} {text[clock.end() :]}" if clock else text, order
+    )
+    if midnight is None or clock is None:
+        return midnight
+    seconds = _seconds_after_midnight(clock)
+    try:
+        return None if seconds is None else midnight + datetime.timedelta(seconds=seconds)
+    except OverflowError:
+        return None
+
+
+def parse_time_preferring(text: str, order: DateOrder) -> datetime.datetime | None:
+    """Return the moment in a format's own order, or in the other where only that is a date."""
+    return parse_time(text, order) or parse_time(text, other_order(order))
+
+
+def other_order(order: DateOrder) -> DateOrder:
+    """Return the order that this one is not."""
+    return DateOrder.MONTH_FIRST if order is DateOrder.DAY_FIRST else DateOrder.DAY_FIRST
+
+
+def _seconds_after_midnight(clock: re.Match[str]) -> float | None:
+    hours, minutes, seconds, fraction, half, sign, zone_hours, zone_minutes = clock.groups()
+    hour, minute, second = int(hours), int(minutes), int(seconds or 0)
+    if hour > (12 if half else 23) or minute > 59 or second > 60:
+        return None
+    if half:
+        hour = hour % 12 + (12 if half == "p" else 0)
+    if sign:
+        zone = int(zone_hours) * 60 + int(zone_minutes or 0)
+        minute -= zone if sign == "+" else -zone
+    return hour * 3600 + minute * 60 + second + (float("0." + fraction) if fraction else 0)
+
+
+@functools.lru_cache(maxsize=4096)
+def _parse_date(text: str, order: DateOrder) -> datetime.datetime | None:
+    unaccented = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+    parts = [part for part in NUMBER_OR_WORD.findall(unaccented) if not FILLER.fullmatch(part)]
+    numbers = [part for part in parts if part.isdecimal()]
+    if len(parts) != 3 or len(numbers) < 2:
+        return None
+    if len(numbers) == 2:
+        month = _month_named(next(part for part in parts if not part.isdecimal()))
+        year, day = numbers if len(numbers[0]) == 4 else reversed(numbers)
+    elif len(numbers[0]) == 4:
+        year, month, day = numbers[0], int(numbers[1]), numbers[2]
+    elif order is DateOrder.DAY_FIRST:
+        year, month, day = numbers[2], int(numbers[1]), numbers[0]
+    else:
+        year, month, day = numbers[2], int(numbers[0]), numbers[1]
+    if len(year) not in (2, 4) or len(day) > 2 or month > len(MONTHS):
+        return None
+    full_year = int(year)
+    if len(year) == 2:
+        full_year = FIRST_TWO_DIGIT_YEAR + (full_year - FIRST_TWO_DIGIT_YEAR) % 100
+    try:
+        return datetime.datetime(full_year, month, int(day), tzinfo=datetime.UTC)
+    except ValueError:
+        return None
+
+
+def _month_named(word: str) -> int:
+    return next((number for number, starts in enumerate(MONTHS, 1) if word.startswith(starts)), 0)

@@ -1,0 +1,244 @@
+"""Finding the recordings of a source, a folder at a time, opening as few files as possible."""
+
+import collections
+import os
+import re
+from collections.abc import Iterable, Iterator
+
+from featurestore.errors import FeatureStoreError, ReadError, counted, listed
+from featurestore.readers.content import Entry, RecordFiles
+from featurestore.readers.files import FileInfo, Folder
+from featurestore.readers.registry import FORMAT_BY_SUFFIX, reader
+from featurestore.readers.source import Source, absolute
+
+HEADER = ".hea"
+SIGNAL_SUFFIXES = (".dat", ".mat")
+# What comes with a database or a download, in whichever format.
+DOCUMENT = re.compile(
+    r"(?:read[ _-]?me|licen[cs]e|copying|changelog|sha\d+sums|md5sums|annotators)(?![a-z0-9]).*"
+    r"|records|reference(?:-\w+)?|labels?|requirements|robots",
+    re.IGNORECASE,
+)
+# Text files are opened to tell signals from labels. Once this many whose names differ only in
+# their numbers have all been signals, the rest of that series is taken on trust.
+TRUSTED_AFTER = 8
+MOST_SERIES = 10_000
+NUMBERING = re.compile(r"[0-9a-f]*\d[0-9a-f]*")
+SURROGATE = re.compile("[\ud800-\udfff]")
+
+Suffixes = tuple[str, ...]
+
+
+class Listing:
+    """The entries of a source. Iterate over it once; the counts are complete after that.
+
+    Attributes:
+        found: How many entries it has yielded.
+        passed_over: How many files were no recording nor part of one, by their suffix.
+        unreadable: Folders that couldn't be opened. What they hold must not count as gone.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        annotations: str | None = None,
+        exclude: Iterable[str | os.PathLike[str]] = (),
+    ) -> None:
+        """Prepare to list; files with the suffix `annotations` count as companions."""
+        self.source = source
+        self.found = 0
+        self.passed_over: collections.Counter[str] = collections.Counter()
+        self.unreadable: list[str] = []
+        self._annotations = "." + annotations.lstrip(".").lower() if annotations else None
+        root = source.root.rstrip("/") + "/"
+        self._excluded = {absolute(path).removeprefix(root) for path in exclude}
+        self._signals_in_series: collections.Counter[str] = collections.Counter()
+
+    def __iter__(self) -> Iterator[Entry]:
+        try:
+            for folder in self._folders():
+                for entry in self._entries_in(folder):
+                    if self.source.glob is None or self._is_meant(entry):
+                        self.found += 1
+                        yield entry if entry.record_id.isascii() else _storable(entry)
+        except OSError as error:
+            raise ReadError(
+                f"{self.source.location} can't be listed ({error.strerror or error}); "
+                "check that it exists and may be read."
+            ) from None
+
+    def describe_passed_over(self) -> str:
+        """Return the files passed over as part of a sentence: "3 files (2 .pdf, 1 hidden)"."""
+        kinds = (f"{count:,} {kind}" for kind, count in self.passed_over.most_common())
+        total = counted(self.passed_over.total(), "file")
+        return f"{total} ({listed(kinds, most=5)})" if self.passed_over else total
+
+    def nothing_found(self) -> ReadError:
+        """Return the error for a source that holds no recording."""
+        beside = f", only {self.describe_passed_over()} of other kinds" if self.passed_over else ""
+        return ReadError(
+            f"{self.source.location} holds no recordings{beside}; "
+            f"point to files that end in {listed(FORMAT_BY_SUFFIX)}."
+        )
+
+    def _folders(self) -> Iterator[Folder]:
+        files, name = self.source.file_system, self.source.file
+        if name is None:
+            yield from files.walk(self.source.enters, self.unreadable)
+            return
+        # One file's companions are asked for by name: its folder may hold millions.
+        stem, suffix = os.path.splitext(name)
+        names = {name}
+        if suffix.lower() in (HEADER, *SIGNAL_SUFFIXES):
+            others = (HEADER, *SIGNAL_SUFFIXES, self._annotations or HEADER)
+            names.update(stem + (other.upper() if suffix.isupper() else other) for other in others)
+        infos = {name: info for name in names if (info := files.info(name))}
+        yield Folder("", infos, (), infos.get)
+
+    def _entries_in(self, folder: Folder) -> Iterator[Entry]:
+        suffixes_by_stem = self._group(folder)
+        named_by_header, claimed = self._follow_lone_headers(folder, suffixes_by_stem)
+        plain_records: dict[Suffixes, Suffixes | None] = {}
+        for stem in sorted(suffixes_by_stem):
+            suffixes, record_id = suffixes_by_stem[stem], folder.prefix + stem
+            if suffixes not in plain_records:
+                plain_records[suffixes] = self._as_plain_record(suffixes)
+            if (plain := plain_records[suffixes]) and record_id + plain[0] not in claimed:
+                files = [_info(folder, record_id + suffix) for suffix in plain]
+                yield Entry(record_id, "wfdb", tuple(files))
+            else:
+                free = [suffix for suffix in suffixes if record_id + suffix not in claimed]
+                yield from self._entries_of(folder, stem, free, named_by_header.get(stem, ()))
+
+    def _group(self, folder: Folder) -> dict[str, Suffixes]:
+        suffixes_by_stem: dict[str, Suffixes] = {}
+        # A million records share one tuple of suffixes.
+        shared: dict[Suffixes, Suffixes] = {}
+        for name in folder.names:
+            stem, dot, ending = name.rpartition(".")
+            if name.startswith((".", "~$")) and name != self.source.file:
+                self._pass_over(folder.prefix + name, "hidden")
+                continue
+            if not dot:
+                stem, ending = name, ""
+            suffixes = (*suffixes_by_stem.get(stem, ()), dot + ending)
+            suffixes_by_stem[stem] = shared.setdefault(suffixes, suffixes)
+        return suffixes_by_stem
+
+    def _as_plain_record(self, suffixes: Suffixes) -> Suffixes | None:
+        """Return the suffixes in order if they are a header and its signal file, and no more."""
+        if HEADER in suffixes and len(suffixes) == 2:
+            for suffix in SIGNAL_SUFFIXES:
+                if suffix in suffixes:
+                    return HEADER, suffix
+        return None
+
+    def _follow_lone_headers(
+        self, folder: Folder, suffixes_by_stem: dict[str, Suffixes]
+    ) -> tuple[dict[str, list[str]], set[str]]:
+        """Return the files named by headers with no signal file of their own name, and all those.
+
+        They may be segments, which look like records, or MATLAB files, which look like recordings.
+        """
+        lone = {
+            suffixes: header
+            for suffixes in set(suffixes_by_stem.values())
+            if (header := _header_among(suffixes))
+            and not any(suffix.lower() in SIGNAL_SUFFIXES for suffix in suffixes)
+        }
+        named_by_header: dict[str, list[str]] = {}
+        for stem, suffixes in suffixes_by_stem.items() if lone else ():
+            if suffixes in lone:
+                header = _info(folder, folder.prefix + stem + lone[suffixes])
+                files = RecordFiles(self.source.file_system, Entry(stem, "wfdb", (header,)))
+                named_by_header[stem] = reader("wfdb").companions(files)
+        claimed = {path for paths in named_by_header.values() for path in paths}
+        return named_by_header, claimed
+
+    def _entries_of(
+        self, folder: Folder, stem: str, suffixes: list[str], named: Iterable[str]
+    ) -> list[Entry]:
+        """Return the recordings among the files of one stem."""
+        record_id = folder.prefix + stem
+        candidates: list[list[Entry]] = []
+        others = sorted(suffixes)
+        if header := _header_among(suffixes):
+            own = [
+                header,
+                *(s for s in others if s.lower() in (*SIGNAL_SUFFIXES, self._annotations)),
+            ]
+            files = [_info(folder, record_id + suffix) for suffix in own]
+            files += filter(None, map(folder.info, named))
+            candidates.append([Entry(record_id, "wfdb", tuple(files))])
+            others = [suffix for suffix in others if suffix not in own]
+        for suffix in others:
+            if entries := self._recordings_in(folder, stem, suffix):
+                candidates.append(entries)
+            else:
+                self._pass_over(record_id + suffix, suffix.lower() or "without suffix")
+
+        single = [entries[0] for entries in candidates if entries[0].member is None]
+        many = [entries for entries in candidates if entries[0].member is not None]
+        found = [_clash(single)] if len(single) > 1 else single
+        for entries in many:
+            # Where members' ids could meet those of another file or folder, they keep the suffix.
+            is_unique = len(many) == 1 and stem not in folder.subfolders
+            prefix = record_id if is_unique else entries[0].files[0].path
+            found += [entry._replace(record_id=f"{prefix}/{entry.member}") for entry in entries]
+        return found
+
+    def _recordings_in(self, folder: Folder, stem: str, suffix: str) -> list[Entry]:
+        path = folder.prefix + stem + suffix
+        format_name = FORMAT_BY_SUFFIX.get(suffix.lower())
+        if format_name is None or path in self._excluded or DOCUMENT.fullmatch(stem):
+            return []
+        entry = Entry(folder.prefix + stem, format_name, (_info(folder, path),))
+        series = NUMBERING.sub("", (stem + suffix).lower())
+        is_trusted = format_name == "table" and self._signals_in_series[series] >= TRUSTED_AFTER
+        if is_trusted or not hasattr(reader(format_name), "members"):
+            return [entry]
+        try:
+            members = reader(format_name).members(RecordFiles(self.source.file_system, entry))
+        except FeatureStoreError:
+            return [entry]  # Reading it fails in the same way, and the failure gets its row.
+        if len(self._signals_in_series) > MOST_SERIES:
+            self._signals_in_series.clear()
+        self._signals_in_series[series] = self._signals_in_series[series] + 1 if members else 0
+        return [entry._replace(member=member) for member in members]
+
+    def _is_meant(self, entry: Entry) -> bool:
+        return any(self.source.covers(file.path) for file in entry.files)
+
+    def _pass_over(self, path: str, kind: str) -> None:
+        if self.source.covers(path):
+            self.passed_over[_escaped(kind)] += 1
+
+
+def _header_among(suffixes: Iterable[str]) -> str | None:
+    return next((suffix for suffix in suffixes if suffix.lower() == HEADER), None)
+
+
+def _info(folder: Folder, path: str) -> FileInfo:
+    # A broken link stays in the listing, so that it fails aloud when it is read.
+    return folder.info(path) or FileInfo(path, 0, 0)
+
+
+def _clash(entries: list[Entry]) -> Entry:
+    paths = " and ".join(entry.files[0].path for entry in entries)
+    return entries[0]._replace(
+        files=tuple(file for entry in entries for file in entry.files),
+        problem=f"{paths} would share the id {entries[0].record_id!r}; rename or move all but one.",
+    )
+
+
+def _storable(entry: Entry) -> Entry:
+    """Return the entry, as a failure if its name isn't text that a table can hold."""
+    if not SURROGATE.search(entry.record_id):
+        return entry
+    files = tuple(file._replace(path=_escaped(file.path)) for file in entry.files)
+    problem = f"The name of {files[0].path} isn't valid UTF-8; rename it."
+    return Entry(_escaped(entry.record_id), entry.format, files, problem=problem)
+
+
+def _escaped(name: str) -> str:
+    return os.fsencode(name).decode(errors="backslashreplace")

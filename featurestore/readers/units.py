@@ -1,0 +1,45 @@
+"""Units of voltage, as files and people spell them."""
+
+import functools
+import re
+import unicodedata
+
+MILLIVOLTS_BY_PREFIX = {
+    "": 1e3,
+    "m": 1.0,
+    "milli": 1.0,
+    "mili": 1.0,
+    "u": 1e-3,
+    "μ": 1e-3,
+    "mc": 1e-3,
+    "micro": 1e-3,
+    "mikro": 1e-3,
+    # What the micro sign turns into when its bytes are read in the wrong code page.
+    "âμ": 1e-3,
+    "î1⁄4": 1e-3,
+    "æ": 1e-3,
+    "?": 1e-3,
+    "\ufffd": 1e-3,
+    "n": 1e-6,
+    "nano": 1e-6,
+}
+MILLIVOLTS_BY_NAME = {"в": 1e3, "мв": 1.0, "мкв": 1e-3, "毫伏": 1.0, "微伏": 1e-3}  # noqa: RUF001
+VOLTAGE = re.compile(r"(.*?)[ -]?v(?:olts?|oltios?)?")
+# Units that say nothing of the quantity: an ECG in raw counts has them.
+ARBITRARY = re.compile(r"|-+|n\.?u\.?|a\.?u\.?|adus?|adc.*|lsb|counts?|raw|bits?|units?|n/?a|none")
+
+
+@functools.lru_cache(maxsize=256)
+def millivolts_per(unit: str) -> float | None:
+    """Return the millivolts in one `unit`, or None where it is no voltage."""
+    spelled = unicodedata.normalize("NFKC", unit).strip().casefold()
+    if found := VOLTAGE.fullmatch(spelled):
+        return MILLIVOLTS_BY_PREFIX.get(found[1])
+    return MILLIVOLTS_BY_NAME.get(spelled)
+
+
+def may_be_voltage(unit: str | None) -> bool:
+    """Return whether a signal in this unit can be an ECG: one in mmHg can't."""
+    if unit is None or millivolts_per(unit) is not None:
+        return True
+    return ARBITRARY.fullmatch(unit.strip().casefold()) is not None
