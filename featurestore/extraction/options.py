@@ -41,6 +41,11 @@ class ClusterOptions:
         if not 0 < self.timeout_s < math.inf:
             raise UsageError(f"--timeout-s can't be {self.timeout_s}; give a time above zero.")
 
+    @property
+    def is_remote(self) -> bool:
+        """Whether the work goes to a cluster that we don't start."""
+        return self.scheduler is not None or self.client is not None
+
 
 @dataclass(frozen=True)
 class ExtractOptions:

@@ -1,7 +1,5 @@
 """The schemas of the tables that describe recordings: `records`, `labels` and `annotations`."""
 
-import enum
-
 import pyarrow as pa
 
 RECORDS = "records"
@@ -9,15 +7,6 @@ LABELS = "labels"
 ANNOTATIONS = "annotations"
 
 TIME = pa.timestamp("us", tz="UTC")
-
-
-class Cause(enum.StrEnum):
-    """Why a recording failed, where its reader could not say. Readers name causes of their own."""
-
-    CRASH = "crash"
-    MEMORY = "out of memory"
-    TIMEOUT = "timeout"
-    UNEXPECTED = "unexpected error"
 
 
 def _column(name: str, kind: pa.DataType, description: str) -> pa.Field:

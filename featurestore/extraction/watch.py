@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import mmap
 import struct
 from collections.abc import Mapping
@@ -16,16 +17,24 @@ _LAYOUT = struct.Struct("qqd")
 SIGN_BYTES = _LAYOUT.size
 
 
+class Cause(enum.StrEnum):
+    """The ways in which an item can bring down a process."""
+
+    CRASH = "crash"
+    MEMORY = "out of memory"
+    TIMEOUT = "timeout"
+
+
 @dataclass(frozen=True)
 class Fault:
     """What an item did to the process that worked on it.
 
     Attributes:
-        kind: "crash", "out of memory" or "timeout".
+        kind: Which of the ways it was.
         detail: The same as part of a sentence: "crashed its process (SIGSEGV)".
     """
 
-    kind: str
+    kind: Cause
     detail: str
 
 
@@ -40,6 +49,10 @@ class Sign(NamedTuple):
     def read(cls, memory: mmap.mmap) -> Sign:
         """Return the last sign that a watch left in shared memory."""
         return cls(*_LAYOUT.unpack_from(memory))
+
+    def packed(self) -> bytes:
+        """Return the sign as it stands in shared memory."""
+        return _LAYOUT.pack(*self)
 
 
 @dataclass
@@ -70,4 +83,4 @@ class Watch:
 
     def _show(self, item: int, extra_s: float) -> None:
         self.sign = Sign(item, self.sign.steps + 1, extra_s)
-        _LAYOUT.pack_into(self.memory, 0, *self.sign)
+        self.memory[:] = self.sign.packed()

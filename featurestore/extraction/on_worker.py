@@ -1,0 +1,79 @@
+"""The functions that a Dask worker itself runs. They import little, and do no work of their own."""
+
+from __future__ import annotations
+
+import asyncio
+import pickle
+import threading
+from dataclasses import dataclass
+
+import featurestore
+from featurestore.errors import FeatureStoreError
+from featurestore.extraction.child import Reply
+from featurestore.extraction.pool import SandboxPool
+from featurestore.extraction.sandbox import Limits
+
+# The rest is left to Dask, the driver and the page cache.
+MEMORY_SHARE = 0.8
+# Shares rarely peak together, so a machine of many cores still lets one recording have this much.
+LEAST_MEMORY_BYTES = 2 * 10**9
+
+_pools: dict[str, SandboxPool] = {}
+_pools_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Run:
+    """What a worker must know of one use of the cluster. Functions travel as pickles."""
+
+    token: str
+    version: str
+    prepare: bytes
+    check: bytes
+    timeout_s: float
+    memory_bytes: int | None
+
+
+def open_pool(run: Run) -> SandboxPool:
+    """Return this process's sandboxes for the run, after checking once that it can take part."""
+    with _pools_lock:
+        if run.token not in _pools:
+            if featurestore.__version__ != run.version:
+                raise FeatureStoreError(
+                    f"It has featurestore {featurestore.__version__}; install {run.version} there."
+                )
+            pickle.loads(run.check)()
+            _pools[run.token] = SandboxPool(run.prepare)
+        return _pools[run.token]
+
+
+def close_pool(token: str) -> None:
+    """End this process's sandboxes for the run."""
+    with _pools_lock:
+        pool = _pools.pop(token, None)
+    if pool is not None:
+        pool.close()
+
+
+async def find_problem(run: Run) -> str | None:
+    """Return why this worker can't take part in the run, or None if it can."""
+    try:
+        await asyncio.to_thread(open_pool, run)
+    except (FeatureStoreError, OSError) as error:
+        return str(error)
+    return None
+
+
+def run_partition(partition: bytes, run: Run, task: bytes) -> Reply:
+    """Return what the task makes of the partition, in a sandbox."""
+    from distributed import get_worker
+    from distributed.system import MEMORY_LIMIT
+
+    worker = get_worker()
+    try:
+        pool = open_pool(run)
+    except (FeatureStoreError, OSError) as error:
+        raise FeatureStoreError(f"The worker {worker.name} can't take part. {error}") from None
+    share = (worker.memory_manager.memory_limit or MEMORY_LIMIT) / worker.state.nthreads
+    memory_bytes = run.memory_bytes or max(int(MEMORY_SHARE * share), LEAST_MEMORY_BYTES)
+    return pool.run(task, partition, Limits(run.timeout_s, memory_bytes))

@@ -1,0 +1,157 @@
+"""A child process that runs tasks, and is killed when one hangs or takes too much memory.
+
+Dask can't stop a thread that hangs, and blames a crash on every task that the worker held. So a
+Dask thread does no work itself: it hands each partition to a sandbox and watches over it.
+"""
+
+from __future__ import annotations
+
+import concurrent.futures
+import contextlib
+import mmap
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import psutil
+
+from featurestore.extraction.child import Prepare, Reply, Work
+from featurestore.extraction.watch import NO_ITEM, SIGN_BYTES, Cause, Fault, Sign
+
+# Often enough to stop a runaway allocation within a few hundred megabytes.
+LOOK_EVERY_S = 0.1
+EXIT_WAIT_S = 5.0
+
+# Not `multiprocessing`, which would run the user's script again in every child.
+_PROGRAM = "import sys; from featurestore.extraction.child import serve; serve(sys.argv[1])"
+# There is a process a core already.
+_ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What one item may take."""
+
+    timeout_s: float
+    memory_bytes: int
+
+
+class SandboxDiedError(Exception):
+    """The process ended, or was ended, while it worked on `item` (or on NO_ITEM)."""
+
+    def __init__(self, item: int, fault: Fault) -> None:
+        super().__init__(item, fault)
+        self.item = item
+        self.fault = fault
+
+
+class Sandbox:
+    """One process. It starts at once, and prepares itself while the caller goes on."""
+
+    def __init__(self, prepare: bytes) -> None:
+        descriptor, self._sign_path = tempfile.mkstemp(prefix="featurestore-")
+        with open(descriptor, "r+b", buffering=0) as file:
+            file.write(Sign(NO_ITEM, 0, 0.0).packed())
+            self._memory = mmap.mmap(descriptor, SIGN_BYTES)
+        self._task: bytes | None = None
+        # Linux ends the child with the thread that started it, so it is the one that stays.
+        self._talker = concurrent.futures.ThreadPoolExecutor(1, "featurestore-sandbox")
+        self._process = self._talker.submit(self._spawn).result()
+        self._prepared = self._talker.submit(self._exchange, Prepare(prepare))
+
+    @property
+    def alive(self) -> bool:
+        """Whether the process still runs."""
+        return self._process.poll() is None
+
+    @property
+    def items_done(self) -> int:
+        """How far it has come in the partition that it is working on."""
+        return Sign.read(self._memory).item + 1
+
+    def run(
+        self, task: bytes, partition: bytes, faults: Mapping[int, Fault], limits: Limits
+    ) -> Reply:
+        """Return what the task made of the partition, or raise `SandboxDiedError`."""
+        prepared = self._supervise(self._prepared, limits)
+        if prepared.raised:
+            return prepared
+        request = Work(None if task == self._task else task, partition, faults)
+        reply = self._supervise(self._talker.submit(self._exchange, request), limits)
+        self._task = None if reply.raised else task
+        return reply
+
+    def close(self) -> None:
+        """End the process, whatever it is doing. Any thread may call this, and more than once."""
+        self._process.kill()
+        self._process.wait()
+        self._talker.shutdown(wait=False)
+        self._prepared.add_done_callback(lambda _: self._release())
+
+    def _release(self) -> None:
+        for pipe in (self._process.stdin, self._process.stdout):
+            with contextlib.suppress(OSError):
+                pipe.close()  # type: ignore[union-attr]
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(self._sign_path)
+
+    def _spawn(self) -> subprocess.Popen[bytes]:
+        search_path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
+        environment = {**os.environ, **dict.fromkeys(_ONE_THREAD, "1"), "PYTHONPATH": search_path}
+        return subprocess.Popen(
+            [sys.executable, "-P", "-c", _PROGRAM, self._sign_path],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=environment,
+            # Out of the terminal's reach: Ctrl-C is for the driver, which then closes us.
+            start_new_session=True,
+        )
+
+    def _exchange(self, request: Prepare | Work) -> Reply | None:
+        """Return the reply, or None if the process ended first."""
+        requests, replies = self._process.stdin, self._process.stdout
+        assert requests is not None
+        assert replies is not None
+        try:
+            pickle.dump(request, requests)
+            requests.flush()
+            return pickle.load(replies)
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            return None
+
+    def _supervise(
+        self, exchange: concurrent.futures.Future[Reply | None], limits: Limits
+    ) -> Reply:
+        # Looks are counted instead of seconds, so that a laptop's sleep is not taken for a hang.
+        last, silent_s = None, 0.0
+        while not concurrent.futures.wait([exchange], LOOK_EVERY_S).done:
+            sign = Sign.read(self._memory)
+            last, silent_s = sign, silent_s + LOOK_EVERY_S if sign == last else 0.0
+            if sign.item != NO_ITEM and silent_s > limits.timeout_s + sign.extra_s:
+                detail = f"made no progress for {limits.timeout_s:g} s"
+                raise SandboxDiedError(sign.item, Fault(Cause.TIMEOUT, detail))
+            if self._resident_bytes() > limits.memory_bytes:
+                detail = f"needed more than {limits.memory_bytes / 1e9:.2g} GB of memory"
+                raise SandboxDiedError(sign.item, Fault(Cause.MEMORY, detail))
+        if (reply := exchange.result()) is not None:
+            return reply
+        detail = f"crashed its process ({self._ending()})"
+        raise SandboxDiedError(Sign.read(self._memory).item, Fault(Cause.CRASH, detail))
+
+    def _resident_bytes(self) -> int:
+        try:
+            return psutil.Process(self._process.pid).memory_info().rss
+        except psutil.NoSuchProcess:
+            return 0
+
+    def _ending(self) -> str:
+        try:
+            status = self._process.wait(EXIT_WAIT_S)
+            return signal.Signals(-status).name if status < 0 else f"exit status {status}"
+        except (subprocess.TimeoutExpired, ValueError):
+            return "cause unknown"
