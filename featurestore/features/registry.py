@@ -1,0 +1,122 @@
+"""From names, definitions and modules to feature sets."""
+
+import importlib
+import os
+from collections.abc import Iterable, Sequence
+
+from featurestore.errors import UsageError, unknown
+from featurestore.features.declaration import FeatureSet
+from featurestore.features.plugins import entry_point_names, load_entry_point, load_module
+
+# Each module declares its set under the same name in capitals, and is imported when asked for.
+BUILT_IN = {
+    "beats": "featurestore.features.beats",
+    "windows": "featurestore.features.windows",
+    "af": "featurestore.features.af.declaration",
+    "hrv": "featurestore.features.hrv.declaration",
+    "stats": "featurestore.features.stats",
+    "rhythm": "featurestore.features.rhythm.declaration",
+    "waveform": "featurestore.features.waveform",
+    "compressed": "featurestore.features.compressed",
+}
+DEFAULT_NAMES = ("beats", "windows", "af", "hrv", "stats", "rhythm")
+
+Names = str | FeatureSet | Iterable[str | FeatureSet]
+
+
+def resolve(
+    names: Names | None = None,
+    definitions: str | Iterable[str] = (),
+    modules: str | os.PathLike[str] | Iterable[str | os.PathLike[str]] = (),
+    remembered: Iterable[str] = (),
+) -> list[FeatureSet]:
+    """Return the sets that are named, then those that `definitions` define, each once.
+
+    With no names, these are the default sets and all that the modules declare. A name may be a set
+    itself, or several with commas between. `remembered` are earlier definitions, which count only
+    where they are named.
+    """
+    wanted = _split(names) if names is not None else None
+    known = _Known(remembered)
+    declared = [each for module in _as_list(modules) for each in load_module(module)]
+    for each in [*declared, *(name for name in wanted or () if isinstance(name, FeatureSet))]:
+        known.add(each)
+    defined = [known.add(known.define(text)) for text in _as_list(definitions)]
+    if wanted is None:
+        wanted = [*DEFAULT_NAMES, *declared]
+    sets = [known.find(name) if isinstance(name, str) else name for name in wanted]
+    if not sets and not defined:
+        raise UsageError("No feature set was named; name one, or leave the option out.")
+    return list({each.name: each for each in (*sets, *defined)}.values())
+
+
+def built_in(name: str) -> FeatureSet:
+    """Return one of our own sets."""
+    return getattr(importlib.import_module(BUILT_IN[name]), name.upper())
+
+
+def parse_definition(text: str) -> tuple[str, str, dict[str, str]]:
+    """Return the new name, the set and the settings of a text such as "short=windows:m=5"."""
+    head, _, tail = text.partition(":")
+    name, _, base = (part.strip() for part in head.partition("="))
+    pairs = [[part.strip() for part in pair.split("=", 1)] for pair in tail.split(",") if pair]
+    if not name or not base or any(len(pair) != 2 for pair in pairs):
+        raise UsageError(
+            f"{text!r} is not a definition; write NAME=SET:KEY=VALUE,... as in short=windows:m=5."
+        )
+    return name, base, {key: value for key, value in pairs}  # noqa: C416
+
+
+class _Known:
+    """The sets that one call may name."""
+
+    def __init__(self, remembered: Iterable[str]) -> None:
+        self._sets: dict[str, FeatureSet] = {}
+        self._remembered = {parse_definition(text)[0]: text for text in remembered}
+
+    def add(self, new: FeatureSet) -> FeatureSet:
+        rival = built_in(new.name) if new.name in BUILT_IN else self._sets.get(new.name, new)
+        if (rival.revision, rival.definition) != (new.revision, new.definition):
+            raise UsageError(
+                f"There is a feature set {new.name!r} already; give the new one another name."
+            )
+        self._sets[new.name] = new
+        return new
+
+    def define(self, text: str) -> FeatureSet:
+        name, base, settings = parse_definition(text)
+        return self.find(base).variant(name, settings)
+
+    def find(self, name: str) -> FeatureSet:
+        if name in self._sets:
+            return self._sets[name]
+        if name in BUILT_IN:
+            return built_in(name)
+        if name in self._remembered:
+            return self.add(self.define(self._remembered.pop(name)))
+        installed = entry_point_names()
+        if name in installed:
+            return self.add(load_entry_point(name))
+        choices = {*BUILT_IN, *self._sets, *self._remembered, *installed}
+        raise UsageError(
+            f"{unknown('feature set', name, choices)} For one of your own, add --module."
+        )
+
+
+def _split(names: Names) -> list[str | FeatureSet]:
+    wanted: list[str | FeatureSet] = []
+    for name in [names] if isinstance(names, str | FeatureSet) else names:
+        if isinstance(name, str):
+            wanted += [part.strip() for part in name.split(",") if part.strip()]
+        elif isinstance(name, FeatureSet):
+            wanted.append(name)
+        else:
+            raise UsageError(f"{name!r} is not a feature set; put @feature_set on the function.")
+    return wanted
+
+
+def _as_list(
+    given: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+) -> Sequence[str]:
+    several = [given] if isinstance(given, str | os.PathLike) else given
+    return [os.fspath(each) for each in several]
