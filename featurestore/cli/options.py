@@ -68,8 +68,8 @@ Workers = Annotated[
     Option(
         "--workers",
         metavar="N",
-        min=1,
-        help="Processes of the local cluster. Default: one a core.",
+        min=0,
+        help="Processes of the local cluster; 0 works in this process. Default: one a core.",
         rich_help_panel=CLUSTER,
     ),
 ]
