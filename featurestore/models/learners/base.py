@@ -140,9 +140,9 @@ def pack(arrays: Mapping[str, Any]) -> bytes:
 
 
 def unpack(blob: bytes) -> dict[str, Any]:
-    """Return the arrays of an .npz file. One that holds a pickle is refused."""
+    """Return the arrays and plain numbers of an .npz file. One with a pickle is refused."""
     with np.load(io.BytesIO(blob), allow_pickle=False) as arrays:
-        return dict(arrays)
+        return {name: array if array.ndim else array.item() for name, array in arrays.items()}
 
 
 def softmax(scores: NDArray[np.floating[Any]]) -> Probabilities:

@@ -58,7 +58,7 @@ class Tree:
 class Ensemble(Classifier):
     """Trees laid end to end, each starting at its entry of `root`. See `Tree` for the rest.
 
-    Their scores, added to `intercept`, are probabilities, or log-odds if `log_odds` is set.
+    The sums of their scores are probabilities, or log-odds if `log_odds` is set.
     """
 
     root: Indices
@@ -69,7 +69,7 @@ class Ensemble(Classifier):
     left: Indices
     right: Indices
     scores: NDArray[np.float64]
-    intercept: NDArray[np.float64]
+    n_classes: int
     log_odds: bool
     gain: NDArray[np.float64]
 
@@ -78,7 +78,7 @@ class Ensemble(Classifier):
         features = as_features(x)
         if features.shape[1] != len(self.gain):  # The compiled walk checks no bounds.
             raise ValueError(f"Expected {len(self.gain)} columns, not {features.shape[1]}.")
-        totals = np.tile(self.intercept, (len(features), 1))
+        totals = np.zeros((len(features), self.n_classes))
         splits = (self.column, self.threshold, self.null_goes_left, self.left, self.right)
         for start in range(0, len(features), BLOCK_ROWS):
             block = slice(start, start + BLOCK_ROWS)
@@ -106,8 +106,7 @@ class Ensemble(Classifier):
         listed = (self.scores != 0) | (np.arange(self.scores.shape[1]) == 0)
         leaf, offset = np.nonzero(listed & is_leaf[:, np.newaxis])
         attributes = {
-            "n_targets": len(self.intercept),
-            "base_values_as_tensor": graph.tensor(self.intercept, np.float64),
+            "n_targets": self.n_classes,
             "nodes_treeids": tree.tolist(),
             "nodes_nodeids": node.tolist(),
             "nodes_modes": np.where(is_leaf, "LEAF", "BRANCH_LEQ").tolist(),
@@ -150,11 +149,7 @@ def add_scores(
 
 
 def join(
-    trees: Sequence[Tree],
-    intercept: NDArray[np.float64],
-    gain: NDArray[np.float64],
-    *,
-    log_odds: bool,
+    trees: Sequence[Tree], n_classes: int, gain: NDArray[np.float64], *, log_odds: bool
 ) -> Ensemble:
     """Return the trees as one classifier. `gain` says what the splits gained by each column."""
     sizes = [len(tree.column) for tree in trees]
@@ -171,7 +166,7 @@ def join(
         left=(np.concatenate([tree.left for tree in trees]) + shift).astype(np.int32),
         right=(np.concatenate([tree.right for tree in trees]) + shift).astype(np.int32),
         scores=np.where((column == LEAF)[:, np.newaxis], scores, 0.0),
-        intercept=intercept,
+        n_classes=n_classes,
         log_odds=log_odds,
         gain=gain,
     )
@@ -189,8 +184,7 @@ def rounded_down(thresholds: NDArray[np.floating[Any]]) -> NDArray[np.float32]:
 
 def load_ensemble(blobs: Blobs) -> Ensemble:
     """Return the ensemble that was saved."""
-    arrays = unpack(blobs[FILE])
-    ensemble = Ensemble(**arrays | {"log_odds": bool(arrays["log_odds"])})
+    ensemble = Ensemble(**unpack(blobs[FILE]))
     if not _is_sound(ensemble):
         raise StoreError(f"The model's {FILE} doesn't describe trees; train the model again.")
     return ensemble
@@ -205,7 +199,7 @@ def _is_sound(trees: Ensemble) -> bool:
     splits = np.flatnonzero(trees.column != LEAF)
     ranges = [
         (trees.root, 0, n_nodes),
-        (trees.first_class, 0, len(trees.intercept) - trees.scores.shape[1] + 1),
+        (trees.first_class, 0, trees.n_classes - trees.scores.shape[1] + 1),
         (trees.column, LEAF, len(trees.gain)),
         (trees.left[splits], splits + 1, n_nodes),
         (trees.right[splits], splits + 1, n_nodes),

@@ -24,28 +24,29 @@ FILE = "lightgbm.txt"
 PARAMETERS = {
     "trees": Parameter(300, "Rounds of boosting, each a tree a class", 1, search=(150, 300, 600)),
     "learning_rate": Parameter(0.05, "Step of a round", 1e-4, 1, search=(0.03, 0.05, 0.1)),
-    "num_leaves": Parameter(15, "Most leaves of a tree", 2, 131072, search=(7, 15, 31, 63)),
+    "num_leaves": Parameter(24, "Most leaves of a tree", 2, 131072, search=(7, 15, 24, 63)),
     "max_depth": Parameter(0, "Most levels of a tree; 0 for any"),
-    "min_data_in_leaf": Parameter(20, "Fewest rows of a leaf", 1, search=(5, 10, 20, 50)),
+    "min_data_in_leaf": Parameter(10, "Fewest rows of a leaf", 1, search=(5, 10, 20, 50)),
     "min_sum_hessian_in_leaf": Parameter(1e-3, "Least curvature of the loss in a leaf"),
     "min_gain_to_split": Parameter(0.0, "Least gain of a split"),
     "feature_fraction": Parameter(
-        0.3, "Share of the columns that a tree sees", 1e-3, 1, search=(0.1, 0.2, 0.3, 0.6)
+        0.15, "Share of the columns that a tree sees", 1e-3, 1, search=(0.1, 0.15, 0.3, 0.6)
     ),
     "bagging_fraction": Parameter(
-        0.8, "Share of the rows that a round sees", 0.1, 1, search=(0.6, 0.8, 1.0)
+        1.0, "Share of the rows that a round sees", 0.1, 1, search=(0.6, 0.8, 1.0)
     ),
     "lambda_l1": Parameter(0.0, "L1 penalty on leaf scores"),
     "lambda_l2": Parameter(1.0, "L2 penalty on leaf scores", search=(0.0, 1.0, 10.0)),
     "path_smooth": Parameter(0.0, "How far small leaves are drawn to their parents"),
     "max_bin": Parameter(63, "Most bins that a column is cut into", 2, 65535),
-    "extra_trees": Parameter(False, "Try one random threshold a column", search=(False, True)),
+    "extra_trees": Parameter(True, "Try one random threshold a column", search=(False, True)),
 }
 
 FIXED_SETTINGS = {
     "objective": "multiclass",
     "verbosity": -1,
     "bagging_freq": 1,
+    "min_data_in_bin": 1,
     # Each column is summed by one thread, so the trees are the same on any number of threads.
     "deterministic": True,
     "force_col_wise": True,
@@ -54,6 +55,8 @@ FIXED_SETTINGS = {
 }
 # A leaf may always be as small as this share of the mean class, or a small set couldn't be split.
 LEAF_SHARE_OF_CLASS = 0.2
+# However small its share, a tree sees this many columns, or it could combine none.
+FEWEST_COLUMNS = 8
 BATCH_ROWS = 8192
 
 # The bits of a split's `decision_type` in LightGBM's text format.
@@ -83,7 +86,7 @@ class Boosted(Classifier):
     def contributions(self, x: Inputs) -> NDArray[np.float64]:
         """Return LightGBM's SHAP values: rows by classes by columns."""
         features = as_features(x)
-        shape = (len(features), len(self.trees.intercept), features.shape[1] + 1)
+        shape = (len(features), self.trees.n_classes, features.shape[1] + 1)
         if len(features) == 0:
             return np.empty(shape)[:, :, :-1]
         with_expected_value = self.booster.predict(features, pred_contrib=True).reshape(shape)
@@ -109,12 +112,13 @@ def train(data: TrainingData, parameters: Parameters, seed: int) -> Boosted:
     rounds = settings.pop("trees")
     small_leaf = max(1, int(LEAF_SHARE_OF_CLASS * len(data) / data.n_classes))
     settings["min_data_in_leaf"] = min(settings["min_data_in_leaf"], small_leaf)
-    settings["min_data_in_bin"] = min(3, small_leaf)
+    least_fraction = min(1, FEWEST_COLUMNS / as_features(data.x).shape[1])
+    settings["feature_fraction"] = max(settings["feature_fraction"], least_fraction)
     rows = lightgbm.Dataset(_batches(data), data.y, weight=data.row_weights(), params=settings)
     booster = lightgbm.train(settings, rows, rounds, keep_training_booster=True)
     text = booster.model_to_string()
     gain = booster.feature_importance("gain")
-    trees = join(_parse_trees(text, data.n_classes), np.zeros(data.n_classes), gain, log_odds=True)
+    trees = join(_parse_trees(text, data.n_classes), data.n_classes, gain, log_odds=True)
     return Boosted(text.encode(), trees)
 
 

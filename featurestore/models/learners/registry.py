@@ -9,6 +9,14 @@ from featurestore.models.learners.base import Learner
 MODULES = {
     "lightgbm": "lightgbm",
     "tree": "tree",
+    "adaboost-m2": "adaboost_m2",
+    "forest": "forest",
+    "logistic": "logistic",
+    "xgboost": "xgboost",
+    "mlp": "mlp",
+    "knn-dtw": "knn_dtw",
+    "cnn": "cnn",
+    "cnn-gru": "cnn_gru",
 }
 LEARNER_NAMES = tuple(MODULES)
 

@@ -55,7 +55,7 @@ def averaged(
         )
         trees.append(tree)
         gain += share * estimator.feature_importances_
-    return join(trees, np.zeros(n_classes), gain, log_odds=False)
+    return join(trees, n_classes, gain, log_odds=False)
 
 
 LEARNER = Learner("tree", PARAMETERS, train, load_ensemble)

@@ -1,0 +1,111 @@
+"""Nearest neighbours under dynamic time warping, by dtaidistance: the thesis's baseline."""
+
+import logging
+from dataclasses import asdict, dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from featurestore.errors import import_extra
+from featurestore.models.learners.base import (
+    Blobs,
+    Classifier,
+    Learner,
+    Parameter,
+    Parameters,
+    Probabilities,
+    pack,
+    unpack,
+)
+from featurestore.models.learners.inputs import Indices, Inputs, TrainingData, as_waveforms
+from featurestore.models.learners.standardise import standardised
+
+FILE = "neighbours.npz"
+EXTRA = ("dtaidistance.dtw", "dtw")
+# Signals compared with the references in one call, and between two reports of progress.
+BATCH_ROWS = 64
+
+PARAMETERS = {
+    "neighbours": Parameter(5, "References that vote", 1, search=(1, 5, 15)),
+    "points": Parameter(300, "Points compared, from the start of each signal", 2),
+    "samples_per_point": Parameter(2, "Samples averaged into a point", 1),
+    "window": Parameter(50, "Most points by which time may warp; 0 for any", search=(10, 25, 50)),
+    "max_references": Parameter(10_000, "Most training signals kept, picked at random", 1),
+}
+
+logger = logging.getLogger("featurestore")
+
+
+@dataclass(frozen=True)
+class Neighbours(Classifier):
+    """The training signals, shortened, each with its class and the weight of its vote."""
+
+    references: NDArray[np.float32]
+    classes: Indices
+    weights: NDArray[np.float64]
+    n_classes: int
+    neighbours: int
+    samples_per_point: int
+    window: int
+
+    def probabilities(self, x: Inputs) -> Probabilities:
+        """Return each class's share of the nearest references' votes."""
+        votes = np.zeros((len(x), self.n_classes))
+        for start in range(0, len(x), BATCH_ROWS):
+            if start:
+                logger.info("Compared %d of %d signals with their neighbours", start, len(x))
+            distances = self.distances(x[start : start + BATCH_ROWS])
+            nearest = np.argsort(distances, axis=1, kind="stable")[:, : self.neighbours]
+            for row, voters in enumerate(nearest, start):
+                votes[row] = np.bincount(self.classes[voters], self.weights[voters], self.n_classes)
+        return votes / votes.sum(axis=1, keepdims=True)
+
+    def distances(self, x: Inputs) -> NDArray[np.float64]:
+        """Return the warped distance from each signal to each reference."""
+        queries = shortened(x, self.references.shape[1], self.samples_per_point)
+        series = np.concatenate([queries, self.references], dtype=np.float64)
+        pairs = ((0, len(queries)), (len(queries), len(series)))
+        # dtaidistance counts the diagonal into its window.
+        window = self.window + 1 if self.window else None
+        distances = import_extra(*EXTRA).distance_matrix(
+            series, block=pairs, compact=True, window=window, use_c=True, parallel=True
+        )
+        return np.reshape(distances, (len(queries), len(self.references)))
+
+    def save(self) -> dict[str, bytes]:
+        """Return the references and the settings as arrays."""
+        return {FILE: pack(asdict(self))}
+
+
+def shortened(x: Inputs, points: int, samples_per_point: int) -> NDArray[np.float32]:
+    """Return the start of each signal, standardised, padded with zeros and averaged into points."""
+    starts = np.zeros((len(x), points * samples_per_point), dtype=np.float32)
+    for row, signal in zip(starts, as_waveforms(x), strict=True):
+        row[: len(signal)] = standardised(signal[: len(row)])
+    return starts.reshape(len(x), points, samples_per_point).mean(axis=2)
+
+
+def train(data: TrainingData, parameters: Parameters, seed: int) -> Neighbours:
+    """Return the references. All the work is left to prediction."""
+    kept = data.take(
+        np.random.default_rng(seed).permutation(len(data))[: parameters["max_references"]]
+    )
+    return Neighbours(
+        references=shortened(kept.inputs(), parameters["points"], parameters["samples_per_point"]),
+        classes=kept.y,
+        weights=kept.row_weights(),
+        n_classes=data.n_classes,
+        neighbours=parameters["neighbours"],
+        samples_per_point=parameters["samples_per_point"],
+        window=parameters["window"],
+    )
+
+
+def load(blobs: Blobs) -> Neighbours:
+    """Return the saved references."""
+    return Neighbours(**unpack(blobs[FILE]))
+
+
+LEARNER = Learner(
+    "knn-dtw", PARAMETERS, train, load, input="waveform", holds_samples=True, extra=EXTRA
+)

@@ -1,0 +1,77 @@
+"""Early stopping: train by epochs, and keep the state that did best on subjects set aside."""
+
+import logging
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from featurestore.models.learners.base import Parameter, Parameters, Probabilities
+from featurestore.models.learners.inputs import Inputs, TrainingData
+
+State = TypeVar("State")
+
+PARAMETERS = {
+    "validation_share": Parameter(0.1, "Share of the subjects that judge each epoch", 0, 0.5),
+    "patience": Parameter(15, "Epochs with no lower validation loss that end training", 1),
+}
+# The loss of fewer rows than this says more about them than about the epoch.
+FEWEST_VALIDATION_ROWS = 20
+# Keeps the loss of a confident mistake finite.
+SMALLEST_PROBABILITY = 1e-12
+
+logger = logging.getLogger("featurestore")
+
+
+def set_aside(data: TrainingData, share: float, seed: int) -> tuple[TrainingData, TrainingData]:
+    """Return the rows to learn from and those to validate on, with no group on both sides.
+
+    None are set aside where they would be too few, and a class is never set aside whole.
+    """
+    groups = np.random.default_rng(seed).permutation(np.unique(data.groups))
+    aside = np.isin(data.groups, groups[: round(share * len(groups))])
+    unlearned = ~np.isin(data.y, data.y[~aside])
+    aside &= ~np.isin(data.groups, data.groups[unlearned])
+    if aside.sum() < FEWEST_VALIDATION_ROWS:
+        aside[:] = False
+    return data.take(~aside), data.take(aside)
+
+
+def best_state(
+    run_epoch: Callable[[], State],
+    probabilities: Callable[[State, Inputs], Probabilities],
+    validation: TrainingData,
+    parameters: Parameters,
+    log_level: int = logging.INFO,
+) -> State:
+    """Run epochs, and return the state after the best; after the last, with no validation rows.
+
+    Args:
+        run_epoch: Learns from every training row once, and returns a copy of what it knows.
+        probabilities: Classifies rows with such a copy.
+        validation: The rows that were set aside.
+        parameters: The most `epochs`, and the `patience`.
+        log_level: How loudly each epoch is reported.
+    """
+    epochs = parameters["epochs"]
+    lowest_loss, best_epoch = math.inf, 0
+    for epoch in range(1, epochs + 1):
+        state = run_epoch()
+        if len(validation) == 0:
+            logger.log(log_level, "Epoch %d of %d", epoch, epochs)
+            best = state
+            continue
+        loss = log_loss(validation, probabilities(state, validation.inputs()))
+        logger.log(log_level, "Epoch %d of at most %d: validation loss %.3f", epoch, epochs, loss)
+        if epoch == 1 or loss < lowest_loss:
+            best, lowest_loss, best_epoch = state, loss, epoch
+        elif epoch - best_epoch >= parameters["patience"]:
+            break
+    return best
+
+
+def log_loss(data: TrainingData, probabilities: Probabilities) -> float:
+    """Return the weighted mean of minus the logarithm of the true class's probability."""
+    of_truth = np.maximum(probabilities[np.arange(len(data)), data.y], SMALLEST_PROBABILITY)
+    return float(np.mean(-np.log(of_truth) * data.row_weights()))
