@@ -1,5 +1,7 @@
 """Gradient-boosted trees by LightGBM: the default learner."""
 
+import sys
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -47,6 +49,8 @@ FIXED_SETTINGS = {
     "verbosity": -1,
     "bagging_freq": 1,
     "min_data_in_bin": 1,
+    # Given batches, this filter ignores `min_data_in_leaf`, and drops every column of a small set.
+    "feature_pre_filter": False,
     # Each column is summed by one thread, so the trees are the same on any number of threads.
     "deterministic": True,
     "force_col_wise": True,
@@ -115,6 +119,8 @@ def train(data: TrainingData, parameters: Parameters, seed: int) -> Boosted:
     least_fraction = min(1, FEWEST_COLUMNS / as_features(data.x).shape[1])
     settings["feature_fraction"] = max(settings["feature_fraction"], least_fraction)
     rows = lightgbm.Dataset(_batches(data), data.y, weight=data.row_weights(), params=settings)
+    with redirect_stdout(sys.stderr):  # Binning ignores `verbosity`, and prints among results.
+        rows.construct()
     booster = lightgbm.train(settings, rows, rounds, keep_training_booster=True)
     text = booster.model_to_string()
     gain = booster.feature_importance("gain")
