@@ -1,0 +1,85 @@
+"""A store: opening it, taking snapshots of it, and committing to it."""
+
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Self
+
+from featurestore.errors import NotFoundError
+from featurestore.store import layout, versions
+from featurestore.store.change import Change, Map
+from featurestore.store.lease import Lease
+from featurestore.store.manifest import envelope, read_envelope
+from featurestore.store.snapshot import Snapshot
+from featurestore.store.storage import Storage, storage_at
+
+ERASURE_KEY_BYTES = 32
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """A store in a folder or a bucket. It holds no version, so it is never stale."""
+
+    storage: Storage
+    erasure_key: bytes = field(repr=False)
+
+    @staticmethod
+    def exists(path: str) -> bool:
+        """Return whether there is a store at the path."""
+        return storage_at(str(path)).exists(layout.MARKER)
+
+    @classmethod
+    def open(cls, path: str) -> Self:
+        """Return the store at the path."""
+        storage = storage_at(str(path))
+        try:
+            marker = storage.read(layout.MARKER)
+        except (FileNotFoundError, NotADirectoryError):
+            raise NotFoundError(
+                f"There is no store at {storage.root}; make one with `featurestore extract`, "
+                "or name another with --store."
+            ) from None
+        settings = read_envelope(marker, storage.address(layout.MARKER), "store")
+        return cls(storage, bytes.fromhex(settings["erasure_key"]))
+
+    @classmethod
+    def create(cls, path: str, group: bool = False) -> Self:
+        """Return the store at the path, made first if there is none.
+
+        A new folder is its owner's alone, or with `group` open to the owner's group as well.
+        """
+        if not cls.exists(path):
+            marker = envelope("store", {"erasure_key": secrets.token_hex(ERASURE_KEY_BYTES)})
+            storage_at(str(path)).found(marker, group)
+        return cls.open(path)
+
+    @property
+    def path(self) -> str:
+        """The store's absolute folder or its address."""
+        return self.storage.root
+
+    def version(self) -> int:
+        """Return the number of the newest version; 0 for an empty store."""
+        return versions.newest_version(self.storage)
+
+    def snapshot(self, at: versions.At = None) -> Snapshot:
+        """Return the newest version, or the one at a number, tag or time."""
+        newest = versions.newest_manifest(self.storage)
+        return Snapshot(self.storage, newest, newest, self.erasure_key).at(at)
+
+    def lease(self) -> Lease:
+        """Return a lease, to hold in a `with` block until what it wrote has been committed."""
+        return Lease(self.storage)
+
+    def commit(
+        self, operation: str, build: Callable[[Snapshot], Change | None], map_: Map = map
+    ) -> int:
+        """Publish the change that `build` makes of the newest version; return the version.
+
+        `build` is called again whenever another writer publishes first. If it returns None, or
+        a change that changes nothing, no version is made. Files that lose rows are rewritten
+        through `map_`, which may hand them to workers.
+        """
+        from featurestore.store.commit import commit
+
+        return commit(self, operation, build, map_)

@@ -1,0 +1,72 @@
+"""Erased ids, remembered as keyed hashes, and taking their rows out of a table."""
+
+import hashlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+HASH_BYTES = 16
+ID_COLUMNS = ("dataset", "record_id", "subject_id")
+
+
+@dataclass(frozen=True)
+class Erased:
+    """The recordings and subjects that a store must not hold. False if there are none."""
+
+    key: bytes = field(repr=False)
+    hashes: frozenset[str] = frozenset()
+
+    def __bool__(self) -> bool:
+        return bool(self.hashes)
+
+    def has_record(self, dataset: str, record_id: str) -> bool:
+        """Return whether the recording was erased, alone or with its subject."""
+        return bool(self) and self._hash(b"record", dataset, record_id) in self.hashes
+
+    def has_subject(self, dataset: str, subject_id: str | None) -> bool:
+        """Return whether the subject was erased."""
+        if not self or subject_id is None:
+            return False
+        return self._hash(b"subject", dataset, subject_id) in self.hashes
+
+    def including(
+        self, records: Iterable[tuple[str, str]] = (), subjects: Iterable[tuple[str, str]] = ()
+    ) -> "Erased":
+        """Return these ids and more, each given as (dataset, id)."""
+        more = {self._hash(b"record", *record) for record in records}
+        more |= {self._hash(b"subject", *subject) for subject in subjects}
+        return Erased(self.key, self.hashes | more)
+
+    def of_records(self, rows: pa.Table) -> np.ndarray:
+        """Return which rows belong to an erased recording."""
+        return rows_where(rows, "record_id", self.has_record)
+
+    def of_subjects(self, rows: pa.Table) -> np.ndarray:
+        """Return which rows name an erased subject."""
+        if "subject_id" not in rows.column_names:
+            return np.zeros(len(rows), dtype=bool)
+        return rows_where(rows, "subject_id", self.has_subject)
+
+    def without(self, rows: pa.Table) -> pa.Table:
+        """Return the rows that name no erased recording or subject."""
+        return rows.filter(~(self.of_records(rows) | self.of_subjects(rows))) if self else rows
+
+    def _hash(self, kind: bytes, dataset: str, identifier: str) -> str:
+        message = f"{len(dataset)}:{dataset}{identifier}".encode(errors="surrogatepass")
+        digest = hashlib.blake2b(message, key=self.key, person=kind, digest_size=HASH_BYTES)
+        return digest.hexdigest()
+
+
+def rows_where(rows: pa.Table, column: str, test: Callable[[str, str], bool]) -> np.ndarray:
+    """Return which rows pass `test(dataset, id)`, which is asked once for each distinct pair."""
+    datasets, ids = (
+        rows[name].combine_chunks().dictionary_encode("encode") for name in ("dataset", column)
+    )
+    dataset_values, id_values = datasets.dictionary.to_pylist(), ids.dictionary.to_pylist()
+    codes = np.from_dlpack(datasets.indices).astype(np.int64) * len(id_values)
+    pairs, pair_of_row = np.unique(codes + np.from_dlpack(ids.indices), return_inverse=True)
+    positions = (divmod(pair, len(id_values)) for pair in pairs.tolist())
+    passed = [test(dataset_values[dataset], id_values[index]) for dataset, index in positions]
+    return np.array(passed, dtype=bool)[pair_of_row]

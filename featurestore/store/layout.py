@@ -1,0 +1,67 @@
+"""Where things are in a store. Every key is relative to its root, so a store can be moved."""
+
+import re
+import secrets
+
+from featurestore.errors import UsageError
+
+FORMAT = 1
+"""Raised only by a change that an older release would misread."""
+
+MARKER = "featurestore.json"
+NEWEST_HINT = "versions/newest"
+VERSIONS = "versions"
+TABLES = "tables"
+OBJECTS = "objects"
+BLOBS = "blobs"
+LEASES = "leases"
+DELTA_LOG = "_delta_log"
+TEMPORARY_SUFFIX = ".tmp"
+
+VIEW = "features"
+TABLE_NAME = re.compile(r"[a-z][a-z0-9_]*")
+RANDOM_BYTES = 8
+
+# A file that a lease wrote, or the temporary file that was to become one.
+_LEASED_NAME = re.compile(r"\.?([0-9a-f]{16})-[0-9a-f]{16}\.")
+
+
+def version_key(version: int) -> str:
+    """Return the key of a version's manifest."""
+    return f"{VERSIONS}/{version:010d}.json"
+
+
+def table_key(table: str) -> str:
+    """Return the folder of a Delta table."""
+    if table == VIEW or not TABLE_NAME.fullmatch(table):
+        raise UsageError(
+            f"{table!r} can't name a table; use lower-case letters, digits and underscores, "
+            f"start with a letter, and don't use {VIEW!r}."
+        )
+    return f"{TABLES}/{table}"
+
+
+def delta_commit_key(table: str, delta_version: int) -> str:
+    """Return the key of one commit in a table's Delta log."""
+    return f"{table_key(table)}/{DELTA_LOG}/{delta_version:020d}.json"
+
+
+def lease_key(lease: str) -> str:
+    """Return the key of the file that says until when a lease lasts."""
+    return f"{LEASES}/{lease}.json"
+
+
+def random_name() -> str:
+    """Return a name that was never used before and tells nothing."""
+    return secrets.token_hex(RANDOM_BYTES)
+
+
+def new_name(lease: str, extension: str) -> str:
+    """Return a new file name that says which lease wrote it."""
+    return f"{lease}-{random_name()}.{extension}"
+
+
+def lease_of(key: str) -> str | None:
+    """Return the lease that wrote a file; None for a file that isn't ours to delete."""
+    found = _LEASED_NAME.match(key.rpartition("/")[2])
+    return found[1] if found else None

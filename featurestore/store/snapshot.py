@@ -1,0 +1,173 @@
+"""One version of a store, which never changes while it is read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from featurestore.errors import NotFoundError, StoreError, unknown
+from featurestore.store import layout, objects, schemas, versions, view
+from featurestore.store.erased import Erased
+from featurestore.store.manifest import Artifact, DataFile, Manifest, TableState
+from featurestore.store.quoting import identifier, identifiers
+from featurestore.store.storage import Storage
+from featurestore.store.writer import read_columns
+
+if TYPE_CHECKING:
+    from featurestore.store.sql import Parameters
+
+BATCH_ROWS = 65_536
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A version's tables and documents, less whatever has been erased since.
+
+    `newest` is the manifest that was newest when the snapshot was taken. Artifacts, tags and
+    erasures come from there.
+    """
+
+    storage: Storage
+    manifest: Manifest
+    newest: Manifest
+    erasure_key: bytes = field(repr=False)
+
+    @property
+    def version(self) -> int:
+        """The version's number."""
+        return self.manifest.version
+
+    @property
+    def time(self) -> datetime:
+        """When the version was published, in UTC."""
+        return self.manifest.time
+
+    @property
+    def tables(self) -> Mapping[str, TableState]:
+        """The tables, by name."""
+        return self.manifest.tables
+
+    @property
+    def documents(self) -> Mapping[str, Any]:
+        """Small JSON values, by name."""
+        return self.manifest.documents
+
+    @cached_property
+    def artifacts(self) -> dict[str, Artifact]:
+        """The newest artifacts, by name."""
+        entries = objects.read_ledger(self.storage, self.newest.artifacts)
+        return {name: Artifact.from_entry(entry) for name, entry in entries.items()}
+
+    @cached_property
+    def erased(self) -> Erased:
+        """The ids that were erased."""
+        hashes = objects.read_ledger(self.storage, self.newest.erasures.hashes)
+        return Erased(self.erasure_key, frozenset(hashes))
+
+    @cached_property
+    def replacements(self) -> dict[str, Any]:
+        """For the key of each file that held erased rows, the entry of its stand-in, or None."""
+        return objects.read_ledger(self.storage, self.newest.erasures.replacements)
+
+    def at(self, at: versions.At) -> Snapshot:
+        """Return another version, as it was known when this snapshot was taken."""
+        version = versions.resolve(self.storage, self.newest, at)
+        is_newest = version == self.newest.version
+        manifest = self.newest if is_newest else versions.read_manifest(self.storage, version)
+        return Snapshot(self.storage, manifest, self.newest, self.erasure_key)
+
+    def blobs(self, artifact: str) -> dict[str, bytes]:
+        """Return the content of an artifact's files, by name."""
+        found = self.artifacts[artifact]
+        if found.holds_samples and found.erased_recordings:
+            raise StoreError(
+                f"{artifact} held samples of an erased recording, and was deleted; train it again."
+            )
+        return {name: objects.get(self.storage, blob) for name, blob in found.stored.items()}
+
+    def schema(self, table: str) -> pa.Schema:
+        """Return the columns of a table or of the view, with their descriptions."""
+        if table == layout.VIEW:
+            return view.schema(self)
+        if table not in self.tables:
+            if table in view.CORE_SCHEMAS:
+                return view.CORE_SCHEMAS[table]
+            raise NotFoundError(unknown("table", table, self.table_names()))
+        return pa.ipc.read_schema(
+            pa.py_buffer(objects.get(self.storage, self.tables[table].schema))
+        )
+
+    def table_names(self) -> list[str]:
+        """Return every name that a query can read from."""
+        return sorted({*self.tables, *view.CORE_SCHEMAS, layout.VIEW})
+
+    def files(self, table: str) -> list[DataFile]:
+        """Return the files of a table; none if there is no such table."""
+        if table not in self.tables:
+            return []
+        entries = objects.read_ledger(self.storage, self.tables[table].files)
+        return self.standing_in([DataFile.from_entry(table, entry) for entry in entries.values()])
+
+    def standing_in(self, files: Sequence[DataFile]) -> list[DataFile]:
+        """Return the files, with those that held erased rows replaced or left out."""
+        standing = (stand_in(file, self.replacements) for file in files)
+        return [file for file in standing if file is not None]
+
+    def view_columns(self) -> dict[str, dict[str, str]]:
+        """Return, for each table in the view `features`, the names that its columns have there."""
+        return view.columns(self)
+
+    def read_file(self, file: DataFile, columns: Sequence[str] | None = None) -> pa.Table:
+        """Return the rows of one file. A column that the table got later is null."""
+        schema = self.schema(file.table)
+        if columns is not None:
+            schema = pa.schema([schema.field(name) for name in columns])
+        return schemas.conformed(read_columns(self.storage, file.key, schema.names), schema)
+
+    def read(
+        self, table: str, columns: Sequence[str] | None = None, where: str | None = None
+    ) -> pa.Table:
+        """Return the rows for which the SQL condition `where` holds."""
+        schema = self.schema(table)
+        for name in columns or ():
+            if name not in schema.names:
+                raise NotFoundError(unknown(f"column of {table} named", name, schema.names))
+        chosen = schema.names if columns is None else columns
+        condition = f" WHERE ({where}\n)" if where else ""
+        rows = self.sql(f"SELECT {identifiers(chosen)} FROM {identifier(table)}{condition}")
+        return rows.cast(pa.schema([schema.field(name) for name in chosen]))
+
+    def sql(
+        self,
+        query: str,
+        parameters: Parameters = None,
+        inputs: Mapping[str, pa.Table] | None = None,
+    ) -> pa.Table:
+        """Return the result of a query, which may also read the Arrow tables in `inputs`."""
+        return self.batches(query, parameters, inputs).read_all()
+
+    def batches(
+        self,
+        query: str,
+        parameters: Parameters = None,
+        inputs: Mapping[str, pa.Table] | None = None,
+        batch_rows: int = BATCH_ROWS,
+    ) -> pa.RecordBatchReader:
+        """Return the result of a query as a stream, which may be larger than memory."""
+        from featurestore.store import sql
+
+        return sql.run(self, query, parameters, inputs or {}, batch_rows)
+
+
+def stand_in(file: DataFile, replacements: Mapping[str, Any]) -> DataFile | None:
+    """Return the file that holds what erasures have left of a file; None if they left nothing."""
+    while file.key in replacements:
+        if (entry := replacements[file.key]) is None:
+            return None
+        file = DataFile.from_entry(file.table, entry)
+    return file
