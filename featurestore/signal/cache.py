@@ -36,7 +36,8 @@ def compile_once(purpose: str, warm_up: Callable[[], object]) -> bool:
     """Call `warm_up` unless it has filled the cache before, and return whether it was called.
 
     A driver calls this before it starts its workers, which then load the kernels and don't each
-    compile them. `purpose` names what `warm_up` runs, such as the feature sets.
+    compile them; of processes that call it together, one compiles and the others wait.
+    `purpose` names what `warm_up` runs, such as the feature sets.
     """
     folder = cache_folder()
     if folder is None:
@@ -44,10 +45,25 @@ def compile_once(purpose: str, warm_up: Callable[[], object]) -> bool:
     marker = folder / f"ready-{digest(purpose, _installation())}"
     if marker.exists():
         return False
-    warm_up()
-    with contextlib.suppress(OSError):
-        marker.touch()
+    with _one_at_a_time(folder / "compiling.lock"):
+        if marker.exists():
+            return False
+        warm_up()
+        with contextlib.suppress(OSError):
+            marker.touch()
     return True
+
+
+@contextlib.contextmanager
+def _one_at_a_time(path: Path) -> Iterator[None]:
+    """Hold a lock that ends with its process. Where there are no locks, work is merely repeated."""
+    with contextlib.ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            with contextlib.suppress(OSError):
+                fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX)
+        yield
 
 
 def _candidate_folders() -> Iterator[Path]:

@@ -1,21 +1,145 @@
-"""The default beat detector."""
+"""The default beat detector.
 
-from featurestore.signal.arrays import Floats, Indices
+Every bump in the band of the QRS complex is a candidate. Two small networks turn the evidence on
+each candidate, and on each length of interval, into scores. The beats are the sequence of
+candidates whose scores, with those of the intervals between them, have the highest sum.
+"""
+
+import functools
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from featurestore.signal.anchors import (
+    BIN_OF_INTERVAL,
+    LONGEST_INTERVAL,
+    N_BINS,
+    SHORTEST_INTERVAL,
+    first_anchors,
+)
+from featurestore.signal.arrays import ABSENT, Floats, Indices, Singles
+from featurestore.signal.candidates import WORK_HZ, Candidates, find_candidates
+from featurestore.signal.evidence import Evidence, gather_evidence
 from featurestore.signal.gaps import bridge_gaps, stretch_numbers, usable_stretches
-from featurestore.signal.pan_tompkins import pan_tompkins
-from featurestore.signal.searches import remove_baseline
+from featurestore.signal.jit import kernel
+from featurestore.signal.peaks import climb_to_peaks, dominant_peaks
+from featurestore.signal.resampling import rebin
+
+WEIGHTS_FILE = Path(__file__).with_name("detector.json")
+# A first guess that was wrong this often was a poor standard, so the answer becomes the standard.
+DOUBTFUL_SHARE = 0.05
 
 
-def detect_beats(signal: Floats, fs_hz: float, stretches: Indices | None = None) -> Indices:
+class Network(NamedTuple):
+    """One hidden layer of rectified units."""
+
+    hidden: Singles
+    bias: Singles
+    output: Singles
+
+    def activations(self, evidence: Singles) -> Singles:
+        """Return a row for each hidden unit, and a column for each column of the evidence."""
+        return np.maximum(self.hidden @ evidence + self.bias[:, None], 0)
+
+    def scores(self, evidence: Singles) -> Singles:
+        """Return a score for each column of the evidence."""
+        return self.output @ self.activations(evidence)
+
+
+class Weights(NamedTuple):
+    """All that the detector has learned. benchmarks/fit_detector.py fits it."""
+
+    candidates: Network
+    intervals: Network
+
+    def scores(self, evidence: Evidence) -> tuple[Singles, Singles]:
+        """Return the score of each candidate, and for each group a row of those of intervals."""
+        by_bin = self.intervals.scores(evidence.on_intervals).reshape(-1, N_BINS)
+        return self.candidates.scores(evidence.on_candidates), by_bin
+
+
+@functools.cache
+def shipped_weights() -> Weights:
+    """Return the weights that come with the package."""
+    stored = json.loads(WEIGHTS_FILE.read_text())
+    return Weights(
+        *(
+            Network(*(np.array(stored[name][part], np.float32) for part in Network._fields))
+            for name in Weights._fields
+        )
+    )
+
+
+def detect_beats(
+    signal: Floats, fs_hz: float, stretches: Indices | None = None, weights: Weights | None = None
+) -> Indices:
     """Return the sample index of each beat's R peak, in rising order. None lies in a gap.
 
     A caller that has bridged the gaps already passes that signal and its usable stretches.
     """
+    fs_hz = float(fs_hz)
     if stretches is None:
-        stretches = usable_stretches(signal, float(fs_hz))
+        stretches = usable_stretches(signal, fs_hz)
         signal = bridge_gaps(signal, stretches)
-    levelled = remove_baseline(signal, fs_hz)
-    if (levelled**3).sum() < 0:
-        levelled = -levelled
-    beats = pan_tompkins(levelled, fs_hz)
-    return beats[stretch_numbers(beats, stretches) >= 0]
+    step = fs_hz / WORK_HZ
+    coarse = rebin(signal, step)
+    found = find_candidates(coarse)
+    chosen = choose_beats(found, weights or shipped_weights())
+    peaks, signs = dominant_peaks(coarse, WORK_HZ, found.samples[chosen])
+    beats = climb_to_peaks(signal, fs_hz, peaks * step, signs, int(2 * step) + 1)
+    return beats[stretch_numbers(beats, stretches) != ABSENT]
+
+
+def choose_beats(found: Candidates, weights: Weights) -> Indices:
+    """Return the numbers of the candidates that are beats."""
+    anchors = first_anchors(found.samples, found.main, found.ceiling)
+    chosen = _choose_by(anchors, found, weights)
+    if _count_changes(anchors, chosen) > DOUBTFUL_SHARE * len(anchors):
+        return _choose_by(chosen, found, weights)
+    return chosen
+
+
+def _choose_by(anchors: Indices, found: Candidates, weights: Weights) -> Indices:
+    if len(anchors) == 0:
+        return anchors
+    evidence = gather_evidence(found, anchors)
+    return best_sequence(found.samples, evidence.groups, *weights.scores(evidence))
+
+
+def _count_changes(before: Indices, after: Indices) -> int:
+    return len(set(before.tolist()) ^ set(after.tolist()))
+
+
+@kernel
+def best_sequence(
+    samples: Indices, groups: Indices, scores: Singles, interval_scores: Singles
+) -> Indices:
+    """Return the numbers of the candidates on the path with the highest sum (Viterbi's method)."""
+    count = len(samples)
+    totals, previous = np.empty(count), np.empty(count, np.int64)
+    # Candidates before `recent` are all a pause away, so only the best of them matters.
+    recent, best_distant, last = 0, ABSENT, ABSENT
+    for i in range(count):
+        while samples[i] - samples[recent] > LONGEST_INTERVAL:
+            if best_distant == ABSENT or totals[recent] > totals[best_distant]:
+                best_distant = recent
+            recent += 1
+        by_bin = interval_scores[groups[i]]
+        best, origin = 0.0, ABSENT
+        if best_distant != ABSENT and totals[best_distant] + by_bin[-1] > best:
+            best, origin = totals[best_distant] + by_bin[-1], best_distant
+        for j in range(recent, i):
+            interval = samples[i] - samples[j]
+            total = totals[j] + by_bin[BIN_OF_INTERVAL[interval]]
+            if interval >= SHORTEST_INTERVAL and total > best:
+                best, origin = total, j
+        totals[i], previous[i] = best + scores[i], origin
+        if totals[i] > (0.0 if last == ABSENT else totals[last]):
+            last = i
+    path, start = np.empty(count, np.int64), count
+    while last != ABSENT:
+        start -= 1
+        path[start], last = last, previous[last]
+    return path[start:]

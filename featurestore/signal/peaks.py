@@ -2,13 +2,84 @@
 
 import numpy as np
 
-from featurestore.signal.arrays import Floats, Indices
+from featurestore.signal.arrays import Floats, Indices, Singles
 from featurestore.signal.jit import kernel, vector_kernel
 
 # A peak's height is taken against the signal this far to either side: clear of a narrow complex.
 SHOULDER_S = 0.05
-# The Gaussian under which a peak is timed. It leaves a twelfth of 50 Hz hum, and R its shape.
-TIMING_WIDTH_S = 0.007
+# The Gaussian under which a peak is timed. It leaves a sixth of 50 Hz hum, and R its shape.
+TIMING_WIDTH_S = 0.006
+# The peak lies this near the middle of its complex's energy, and the baseline this far around.
+PEAK_REACH_S = 0.064
+BASELINE_REACH_S = 0.12
+# Of two opposite deflections the first is R and the second S, unless that is this much larger.
+FIRST_DEFLECTION_WEIGHT = 1.6
+# A beat is marked on the side where most are, lest the mark hop between R and S from beat to
+# beat, unless its other side is this much larger.
+OPPOSITE_DEFLECTION_RATIO = 2.5
+# A step towards the top must gain this share of the peak's curvature, so rounding decides no tie.
+TIE_SHARE = 1e-6
+
+
+@kernel
+def dominant_peaks(signal: Singles, fs_hz: float, centres: Indices) -> tuple[Indices, Floats]:
+    """Return the sample of each complex's R peak, and its sign."""
+    count = len(centres)
+    tops, bottoms = np.empty(count, np.int64), np.empty(count, np.int64)
+    heights, depths = np.empty(count), np.empty(count)
+    balance = 0.0
+    for i, centre in enumerate(centres):
+        tops[i], heights[i], bottoms[i], depths[i] = _deflections(signal, fs_hz, centre)
+        weight = FIRST_DEFLECTION_WEIGHT if tops[i] < bottoms[i] else 1 / FIRST_DEFLECTION_WEIGHT
+        if heights[i] + depths[i] > 0:
+            balance += (weight * heights[i] - depths[i]) / (weight * heights[i] + depths[i])
+    ratio = OPPOSITE_DEFLECTION_RATIO if balance >= 0 else 1 / OPPOSITE_DEFLECTION_RATIO
+    signs = np.ones(count)
+    for i in range(count):
+        if depths[i] > ratio * heights[i]:
+            tops[i], signs[i] = bottoms[i], -1.0
+    return tops, signs
+
+
+@kernel
+def _deflections(signal: Singles, fs_hz: float, centre: int) -> tuple[int, float, int, float]:
+    """Return the highest sample of a complex and its height, and the lowest and its depth."""
+    reach, far = round(PEAK_REACH_S * fs_hz), round(BASELINE_REACH_S * fs_hz)
+    last = len(signal) - 1
+    before, after = signal[max(centre - far, 0)], signal[min(centre + far, last)]
+    top = bottom = centre
+    height = depth = 0.0
+    for i in range(max(centre - reach, 0), min(centre + reach, last) + 1):
+        value = signal[i] - (before + after) / 2 - (after - before) * (i - centre) / (2 * far)
+        if value > height:
+            top, height = i, value
+        if -value > depth:
+            bottom, depth = i, -value
+    return top, height, bottom, depth
+
+
+@kernel
+def climb_to_peaks(
+    signal: Floats, fs_hz: float, starts: Floats, signs: Floats, reach: int
+) -> Indices:
+    """Return the top of sign * signal that is reached from each start within `reach` samples."""
+    taps = gaussian_taps(TIMING_WIDTH_S * fs_hz)
+    peaks = np.empty(len(starts), np.int64)
+    for i, sign in enumerate(signs):
+        peak = min(round(starts[i]), len(signal) - 1)
+        for _ in range(reach):
+            at = smoothed_at(signal, peak, taps)
+            left = sign * (smoothed_at(signal, peak - 1, taps) - at)
+            right = sign * (smoothed_at(signal, peak + 1, taps) - at)
+            margin = TIE_SHARE * abs(left + right)
+            if right > max(left, margin) and peak < len(signal) - 1:
+                peak += 1
+            elif left > margin and peak > 0:
+                peak -= 1
+            else:
+                break
+        peaks[i] = peak
+    return peaks
 
 
 @kernel
@@ -28,12 +99,17 @@ def refine_peaks(signal: Floats, fs_hz: float, beats: Indices) -> Floats:
     taps = gaussian_taps(TIMING_WIDTH_S * fs_hz)
     positions = np.empty(len(beats))
     for i, beat in enumerate(beats):
-        before, at = smoothed_at(signal, beat - 1, taps), smoothed_at(signal, beat, taps)
-        after = smoothed_at(signal, beat + 1, taps)
-        shift = 0.5 * (before - after) / (before - 2 * at + after)
-        is_inside = 0 < beat < len(signal) - 1 and np.isfinite(shift)
-        positions[i] = beat + (min(max(shift, -0.5), 0.5) if is_inside else 0.0)
+        before, after = smoothed_at(signal, beat - 1, taps), smoothed_at(signal, beat + 1, taps)
+        offset = vertex_offset(before, smoothed_at(signal, beat, taps), after)
+        positions[i] = min(max(beat + offset, 0), len(signal) - 1)
     return positions
+
+
+@kernel
+def vertex_offset(before: float, at: float, after: float) -> float:
+    """Return how far from the middle of three samples their parabola turns: at most a half."""
+    offset = 0.5 * (before - after) / (before - 2 * at + after)
+    return min(max(offset, -0.5), 0.5) if np.isfinite(offset) else 0.0
 
 
 @kernel

@@ -55,22 +55,23 @@ def rebin(signal: Floats, step: float) -> Singles:
     """Return the means of bins `step` samples wide, centred on 0, step, 2 * step and so on.
 
     This is the cheap change of rate for finding waves, whose own filters remove what aliases.
-    The first sample is subtracted, so that an offset costs single precision nothing.
+    The result starts near 0 and stays within ±1, so offset and scale leave no trace in it.
     """
     count = len(signal)
     if count == 0:
         return np.empty(0, np.float32)
     areas = np.empty(count + 1)
-    areas[0] = total = 0.0
+    areas[0] = total = largest = 0.0
     for i in range(count):
         total += signal[i] - signal[0]
         areas[i + 1] = total
+        largest = max(largest, abs(signal[i] - signal[0]))
     means = np.empty(int((count - 1) / step) + 1, np.float32)
-    before = 0.0
+    before, scale = 0.0, 1 / (step * largest) if largest > 0 else 0.0
     for i in range(len(means)):
         edge = (i + 0.5) * step + 0.5
         whole = np.uint64(min(int(edge), count - 1))
         area = areas[whole] + (edge - whole) * (signal[whole] - signal[0])
-        means[i] = (area - before) * (1 / step)
+        means[i] = (area - before) * scale
         before = area
     return means

@@ -1,0 +1,180 @@
+"""Every bump of a signal that could be a QRS complex, and what it looks like."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from featurestore.signal.arrays import Floats, Indices, Singles
+from featurestore.signal.filters import convolve, moving_average
+from featurestore.signal.jit import kernel, vector_kernel
+from featurestore.signal.peaks import vertex_offset
+
+# Beats are sought at this one rate, so that one set of weights serves every recording.
+WORK_HZ = 125.0
+
+
+def _band_taps(low_hz: float, high_hz: float, radius: int) -> Floats:
+    """Return a windowed-sinc band-pass that is blind to an offset and to a steady drift."""
+    lags, window = np.arange(-radius, radius + 1), np.hanning(2 * radius + 3)[1:-1]
+    high, low = (np.sinc(2 * edge * lags / WORK_HZ) * window for edge in (high_hz, low_hz))
+    return high / high.sum() - low / low.sum()
+
+
+# Most of any complex; what is left of a narrow one above electrode motion and T waves, yet below
+# mains hum; and what a wide one shares with those.
+MAIN_TAPS = _band_taps(7.0, 22.0, 11)
+SHARP_TAPS = _band_taps(16.0, 36.0, 11)
+SLOW_TAPS = _band_taps(2.0, 8.0, 19)
+# Merges the lobes of one complex into one bump.
+ENVELOPE_TAPS = np.hanning(17)[1:-1] / np.hanning(17).sum()
+# Far below what a converter resolves, in a signal whose largest value is 1.
+LEAST_ENERGY = np.float32(1e-16)
+
+# Levels are natural logarithms of energy: a step of 2 is a factor of e in amplitude.
+# A bump with a twentieth of the amplitude of beats on both sides of it is not worth weighing.
+FAINTEST_LEVEL = -6.0
+# Holds a beat at any rate from 30 a minute.
+BEAT_REACH = round(2.0 * WORK_HZ)
+# The background is the mean level within 0.6 s, from every fifth sample.
+BACKGROUND_STRIDE = 5
+BACKGROUND_RADIUS = 15
+SHOULDER = round(0.1 * WORK_HZ)
+ALIGNMENT_REACH = round(0.04 * WORK_HZ)
+SHAPE_LENGTH = 32
+
+
+class Candidates(NamedTuple):
+    """One entry for each bump, in order of time."""
+
+    samples: Indices
+    main: Floats
+    """The level in the main band. `sharp` and `slow` are those in the others."""
+    sharp: Floats
+    slow: Floats
+    main_background: Floats
+    sharp_background: Floats
+    slow_background: Floats
+    shoulder: Floats
+    """The higher of the levels in the main band 0.1 s before and after."""
+    ceiling: Floats
+    """The highest level in the 2 s before or in the 2 s after, whichever is lower."""
+    shapes: Singles
+    """A row of unit length for each: a quarter of a second around the bump."""
+    main_levels: Singles
+    """The level of every sample of the signal."""
+
+
+def find_candidates(signal: Singles) -> Candidates:
+    """Return the candidates of a signal at the working rate."""
+    main_band, sharp_band = convolve(signal, MAIN_TAPS), convolve(signal, SHARP_TAPS)
+    main, sharp = _levels(main_band), _levels(sharp_band)
+    slow = _levels(convolve(signal, SLOW_TAPS))
+    samples = _local_maxima(main)
+    heights = main[samples].astype(np.float64)
+    ceiling = _ceilings(samples, heights, len(signal))
+    kept = heights > ceiling + FAINTEST_LEVEL
+    samples = samples[kept]
+    return Candidates(
+        samples=samples,
+        main=heights[kept],
+        sharp=sharp[samples].astype(np.float64),
+        slow=slow[samples].astype(np.float64),
+        main_background=_backgrounds(main, samples),
+        sharp_background=_backgrounds(sharp, samples),
+        slow_background=_backgrounds(slow, samples),
+        shoulder=_shoulders(main, samples),
+        ceiling=ceiling[kept],
+        shapes=_shapes(main_band, sharp_band, samples),
+        main_levels=main,
+    )
+
+
+def _levels(band: Singles) -> Singles:
+    return np.log(convolve(band * band, ENVELOPE_TAPS) + LEAST_ENERGY)
+
+
+@kernel
+def _local_maxima(levels: Singles) -> Indices:
+    samples = np.empty(len(levels), np.int64)
+    count = 0
+    for i in range(len(levels) - 2):
+        samples[count] = i + 1
+        count += (levels[i] < levels[i + 1]) & (levels[i + 1] >= levels[i + 2])
+    return samples[:count]
+
+
+@kernel
+def highest_before(samples: Indices, levels: Floats, index: int, reach: int) -> float:
+    """Return the highest level of the candidates up to `reach` samples before one."""
+    highest, other = -np.inf, index - 1
+    while other >= 0 and samples[index] - samples[other] <= reach:
+        highest, other = max(highest, levels[other]), other - 1
+    return highest
+
+
+@kernel
+def highest_after(samples: Indices, levels: Floats, index: int, reach: int) -> float:
+    """Return the highest level of the candidates up to `reach` samples after one."""
+    highest, other = -np.inf, index + 1
+    while other < len(samples) and samples[other] - samples[index] <= reach:
+        highest, other = max(highest, levels[other]), other + 1
+    return highest
+
+
+@kernel
+def _ceilings(samples: Indices, levels: Floats, length: int) -> Floats:
+    """The lower of the two sides is taken, so that an artefact hides none of its neighbours."""
+    ceilings = np.empty(len(samples))
+    for i, sample in enumerate(samples):
+        before = highest_before(samples, levels, i, BEAT_REACH)
+        after = highest_after(samples, levels, i, BEAT_REACH)
+        # The short side at an end of the signal may hold no beat.
+        is_near_end = min(sample, length - sample) < BEAT_REACH // 2
+        ceilings[i] = max(levels[i], max(before, after) if is_near_end else min(before, after))
+    return ceilings
+
+
+def _backgrounds(levels: Singles, samples: Indices) -> Floats:
+    sparse = levels[::BACKGROUND_STRIDE].astype(np.float64)
+    return moving_average(sparse, BACKGROUND_RADIUS)[samples // BACKGROUND_STRIDE]
+
+
+@kernel
+def _shoulders(levels: Singles, samples: Indices) -> Floats:
+    shoulders, last = np.empty(len(samples)), len(levels) - 1
+    for i, sample in enumerate(samples):
+        shoulders[i] = max(levels[max(sample - SHOULDER, 0)], levels[min(sample + SHOULDER, last)])
+    return shoulders
+
+
+@vector_kernel
+def _shapes(main: Singles, sharp: Singles, samples: Indices) -> Singles:
+    """Each is centred on its largest lobe, between samples, so that like beats line up."""
+    margin = SHAPE_LENGTH
+    both = np.zeros(len(main) + 2 * margin, np.float32)
+    inside = both[margin:]
+    for i in range(len(main)):
+        inside[i] = main[i] + sharp[i]
+    shapes = np.empty((len(samples), SHAPE_LENGTH), np.float32)
+    for i, sample in enumerate(samples):
+        start = _largest_lobe(main, sample) + margin - SHAPE_LENGTH // 2
+        span, fraction = both[int(start) :], np.float32(start - int(start))
+        shape, energy = shapes[i], LEAST_ENERGY
+        for k in range(len(shape)):
+            shape[k] = span[k] + fraction * (span[k + 1] - span[k])
+            energy += shape[k] * shape[k]
+        scale = np.float32(1) / np.sqrt(energy)
+        for k in range(len(shape)):
+            shape[k] *= scale
+    return shapes
+
+
+@kernel
+def _largest_lobe(band: Singles, sample: int) -> float:
+    top, largest = sample, np.float32(0)
+    for i in range(
+        max(sample - ALIGNMENT_REACH, 1), min(sample + ALIGNMENT_REACH + 1, len(band) - 1)
+    ):
+        if abs(band[i]) > largest:
+            top, largest = i, abs(band[i])
+    return top + vertex_offset(band[top - 1], band[top], band[top + 1])

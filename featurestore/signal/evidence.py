@@ -1,0 +1,186 @@
+"""What speaks for a candidate being a beat, and for an interval being one between two beats.
+
+Every measure is a ratio or a time, so none depends on the signal's scale, offset or polarity.
+A change to any of them calls for new weights: run benchmarks/fit_detector.py.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from featurestore.signal.anchors import (
+    BIN_LOG_SECONDS,
+    N_BINS,
+    group_numbers,
+    likenesses,
+    usual,
+    usual_rhythms,
+)
+from featurestore.signal.arrays import Floats, Indices, Singles
+from featurestore.signal.candidates import (
+    BEAT_REACH,
+    SHOULDER,
+    WORK_HZ,
+    Candidates,
+    highest_after,
+    highest_before,
+)
+from featurestore.signal.jit import kernel
+from featurestore.signal.statistics import quantile
+
+# How far a T wave lies behind its complex, and a P wave or a pacing spike ahead of it.
+T_REACH = round(0.45 * WORK_HZ)
+P_REACH = round(0.3 * WORK_HZ)
+# Differences of level count up to a factor of 20 in amplitude, and a plain one is a factor of 4.5.
+LARGEST_DIFFERENCE = 6.0
+PLAIN_DIFFERENCE = 3.0
+# Added before a logarithm is taken: below these, a mismatch or a share says nothing more.
+LEAST_MISMATCH = 0.02
+LEAST_SHARE = 0.03
+# Clutter is sought among this many candidates on either side.
+CLUTTER_REACH = 12
+
+
+class Evidence(NamedTuple):
+    """The inputs of the detector's two networks, with a row for each measure."""
+
+    on_candidates: Singles
+    on_intervals: Singles
+    """A column for each bin of the first group, then of the second, and so on."""
+    groups: Indices
+    """The group of each candidate."""
+
+
+def gather_evidence(found: Candidates, anchors: Indices) -> Evidence:
+    """Return the evidence as it looks if the anchors, of which there must be one, are beats."""
+    main, sharp, slow = found.main, found.sharp, found.slow
+    groups = group_numbers(anchors, len(main))
+    correlation, likeness = likenesses(found.shapes, main, anchors, groups)
+    unlikeness = np.log(1 + LEAST_MISMATCH - likeness)
+    prominence = main - found.main_background
+    usual_main, usual_unlikeness = usual(main, anchors, 0.5), usual(unlikeness, anchors, 0.5)
+    interval, irregularity, shares = usual_rhythms(found.samples, anchors)
+    on_candidates = [
+        # Is it as large as the beats here? As the small ones, if ectopic beats tower over those?
+        main - usual_main[groups],
+        main - usual(main, anchors, 0.25)[groups],
+        sharp - usual(sharp, anchors, 0.5)[groups],
+        slow - usual(slow, anchors, 0.5)[groups],
+        main - found.ceiling,
+        # Is it far smaller than the beats of the whole signal, as the hiss of a loose lead is?
+        np.minimum(main + (PLAIN_DIFFERENCE - quantile(usual_main, 0.75)), 0),
+        # Has it the spectrum and the width of a complex?
+        sharp - main,
+        slow - main,
+        main - found.shoulder,
+        # Does it stand out of the noise?
+        prominence,
+        sharp - found.sharp_background,
+        slow - found.slow_background,
+        _above_clutter(found.samples, main, anchors),
+        # Is it the T or the P wave of something larger?
+        *_above_rivals(found.samples, main),
+        *_above_rivals(found.samples, sharp),
+        *_place_in_cycle(found.samples, found.main_levels, anchors, -1),
+        *_place_in_cycle(found.samples, found.main_levels, anchors, 1),
+        # Does it look like the beats here?
+        np.log(1 + LEAST_MISMATCH - correlation),
+        unlikeness,
+        # How far can the anchors be trusted, and what rhythm do they make?
+        usual(prominence, anchors, 0.5)[groups],
+        usual_unlikeness[groups],
+        irregularity[groups],
+        interval[groups],
+    ]
+    return Evidence(
+        _limited(np.array(on_candidates)),
+        _on_intervals(interval, irregularity, shares, usual_unlikeness),
+        groups,
+    )
+
+
+@kernel
+def _limited(measures: Floats) -> Singles:
+    limited = np.empty(measures.shape, np.float32)
+    for row in range(measures.shape[0]):
+        for i in range(measures.shape[1]):
+            limited[row, i] = min(max(measures[row, i], -LARGEST_DIFFERENCE), LARGEST_DIFFERENCE)
+    return limited
+
+
+@kernel
+def _on_intervals(
+    interval: Floats, irregularity: Floats, shares: Floats, unlikeness: Floats
+) -> Singles:
+    evidence = np.empty((6, len(interval) * N_BINS), np.float32)
+    for column in range(evidence.shape[1]):
+        group, own = divmod(column, N_BINS)
+        measures = (
+            BIN_LOG_SECONDS[own],
+            BIN_LOG_SECONDS[own] - interval[group],
+            abs(BIN_LOG_SECONDS[own] - interval[group]),
+            np.log(shares[group, own] + LEAST_SHARE),
+            irregularity[group],
+            unlikeness[group],
+        )
+        for row, measure in enumerate(measures):
+            evidence[row, column] = measure
+    return evidence
+
+
+@kernel
+def _above_rivals(samples: Indices, levels: Floats) -> tuple[Floats, Floats]:
+    """Return each level less the highest whose T wave it could be, and whose P wave."""
+    as_t, as_p = np.empty(len(samples)), np.empty(len(samples))
+    for i, level in enumerate(levels):
+        as_t[i] = min(level - highest_before(samples, levels, i, T_REACH), PLAIN_DIFFERENCE)
+        as_p[i] = min(level - highest_after(samples, levels, i, P_REACH), PLAIN_DIFFERENCE)
+    return as_t, as_p
+
+
+@kernel
+def _above_clutter(samples: Indices, levels: Floats, anchors: Indices) -> Floats:
+    """Return each level less the second highest nearby that is no anchor's."""
+    clutter, above = levels.copy(), np.empty(len(levels))
+    for anchor in anchors:
+        clutter[anchor] = -np.inf
+    for i in range(len(levels)):
+        first = second = levels[i] - LARGEST_DIFFERENCE
+        for other in range(max(i - CLUTTER_REACH, 0), min(i + CLUTTER_REACH + 1, len(levels))):
+            is_near = SHOULDER < abs(samples[other] - samples[i]) < BEAT_REACH
+            level = clutter[other] if is_near else -np.inf
+            first, second = max(first, level), max(second, min(first, level))
+        above[i] = levels[i] - second
+    return above
+
+
+@kernel
+def _place_in_cycle(
+    samples: Indices, levels: Singles, anchors: Indices, side: int
+) -> tuple[Floats, Floats]:
+    """Return how far each candidate is from the anchor before (-1) or after (1), and its novelty.
+
+    The distance runs from -2 at none to 2 at a second or more. Novelty is the level less that at
+    the same distance from other anchors: T and P waves come with every beat, ectopic beats don't.
+    """
+    distances, novelties = np.full(len(samples), 2.0), np.zeros(len(samples))
+    passed = 0
+    for i, sample in enumerate(samples):
+        while passed < len(anchors) and samples[anchors[passed]] < sample + side * SHOULDER:
+            passed += 1
+        nearest = passed if side > 0 else passed - 1
+        if not 0 <= nearest < len(anchors):
+            continue
+        lag = sample - samples[anchors[nearest]]
+        distances[i] = 4 * min(abs(lag) / WORK_HZ, 1.0) - 2
+        # Of the four nearest other anchors, the middle two levels count.
+        first = max(0, min(nearest - 2, len(anchors) - 5))
+        total, lowest, highest, count = 0.0, np.inf, -np.inf, 0
+        for other in range(first, min(first + 5, len(anchors))):
+            if other != nearest:
+                level = levels[min(max(samples[anchors[other]] + lag, 0), len(levels) - 1)]
+                total, count = total + level, count + 1
+                lowest, highest = min(lowest, level), max(highest, level)
+        if count > 2:
+            novelties[i] = levels[sample] - (total - lowest - highest) / (count - 2)
+    return distances, novelties
