@@ -3,7 +3,6 @@
 import hashlib
 import importlib
 import sys
-import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import metadata
@@ -12,6 +11,8 @@ from types import ModuleType
 
 from featurestore.errors import FeatureStoreError, NotFoundError, UsageError
 from featurestore.features.declaration import FeatureSet
+from featurestore.features.user_code import explain
+from featurestore.features.user_sets import UserSet
 
 ENTRY_POINT_GROUP = "featurestore.feature_sets"
 
@@ -23,7 +24,7 @@ def load_module(reference: str) -> list[FeatureSet]:
         raise NotFoundError(f"There is no file {reference}; check the path of the module.")
     with _importing(reference, Path(reference).parent if is_file else Path()):
         module = _run_file(Path(reference)) if is_file else importlib.import_module(reference)
-    sets = [each for each in vars(module).values() if isinstance(each, FeatureSet)]
+    sets = [each.declare() for each in vars(module).values() if isinstance(each, UserSet)]
     if not sets:
         raise UsageError(f"{reference} declares no feature set; put @feature_set on a function.")
     return sets
@@ -40,8 +41,8 @@ def load_entry_point(name: str) -> FeatureSet:
     with _importing(entry_point.value, None):
         loaded = entry_point.load()
     for each in vars(loaded).values() if isinstance(loaded, ModuleType) else [loaded]:
-        if isinstance(each, FeatureSet) and each.name == name:
-            return each
+        if isinstance(each, UserSet) and each.name == name:
+            return each.declare()
     raise UsageError(
         f"The entry point {name} = {entry_point.value!r} leads to no feature set of that name; "
         "point it at a function with @feature_set, and give both the same name."
@@ -79,21 +80,3 @@ def _importing(reference: str, folder: Path | None) -> Iterator[None]:
     finally:
         for entry in added:
             sys.path.remove(entry)
-
-
-def explain(error: BaseException) -> str:
-    """Return an exception as part of a sentence, with the last line of a user's code it passed."""
-    text = f"{type(error).__name__}: {error}".removesuffix(": ").rstrip(".")
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if is_users_file(frame.filename)]
-    return f"{text} ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else text
-
-
-def is_users_file(file: str | None) -> bool:
-    """Return whether a source file is neither Python's, nor an installed package's, nor ours."""
-    if file is None or file.startswith("<frozen"):
-        return False
-    path = Path(file)
-    libraries = (Path(traceback.__file__).parent, Path(__file__).parents[1])
-    is_installed = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
-    return not is_installed and not any(path.is_relative_to(folder) for folder in libraries)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from featurestore.errors import UsageError, unknown
 from featurestore.features.declaration import FeatureSet
 from featurestore.features.plugins import entry_point_names, load_entry_point, load_module
+from featurestore.features.user_sets import UserSet
 
 # Each module declares its set under the same name in capitals, and is imported when asked for.
 BUILT_IN = {
@@ -21,7 +22,8 @@ BUILT_IN = {
 }
 DEFAULT_NAMES = ("beats", "windows", "af", "hrv", "stats", "rhythm")
 
-Names = str | FeatureSet | Iterable[str | FeatureSet]
+Name = str | FeatureSet | UserSet
+Names = Name | Iterable[Name]
 
 
 def resolve(
@@ -105,11 +107,13 @@ class _Known:
 
 def _split(names: Names) -> list[str | FeatureSet]:
     wanted: list[str | FeatureSet] = []
-    for name in [names] if isinstance(names, str | FeatureSet) else names:
+    for name in [names] if isinstance(names, str) or not isinstance(names, Iterable) else names:
         if isinstance(name, str):
             wanted += [part.strip() for part in name.split(",") if part.strip()]
         elif isinstance(name, FeatureSet):
             wanted.append(name)
+        elif isinstance(name, UserSet):
+            wanted.append(name.declare())
         else:
             raise UsageError(f"{name!r} is not a feature set; put @feature_set on the function.")
     return wanted

@@ -1,0 +1,1 @@
+"""`hrv`: the 24 indices of heart rate variability in Ivora's thesis."""

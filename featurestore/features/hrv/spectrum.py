@@ -1,0 +1,135 @@
+"""The spectrum of the RR intervals, by the recipe that NeuroKit2 follows.
+
+A quadratic spline through the intervals, less its mean; Welch's method with three Hann windows,
+each half as long as the series and padded to twice that; trapezoids over the bins of each band.
+NeuroKit2 samples the spline at 100 Hz and transforms all of it. Nothing above 0.5 Hz is used, so a
+few samples a second and a direct sum for each bin give the same powers a hundred times sooner.
+"""
+
+import numpy as np
+
+from featurestore.signal.arrays import Floats
+from featurestore.signal.jit import kernel
+
+# Ultra low, very low, low, high and very high frequency.
+BAND_EDGES_HZ = (0.0, 0.0033, 0.04, 0.15, 0.4, 0.5)
+HF_BAND, VHF_BAND = 3, 4
+SAMPLE_RATE_HZ = 4.0
+# NeuroKit2 cuts its windows from a grid of this rate, which decides the frequencies of the bins.
+GRID_HZ = 100
+N_WINDOWS = 3
+# The lowest bin that is trusted: two cycles in a window.
+FIRST_BIN = 4
+FEWEST_INTERVALS = 3
+
+
+@kernel
+def band_powers(times_s: Floats, rr_ms: Floats) -> tuple[float, float, float]:
+    """Return the HF, VHF and total power in ms², over the longest run without a gap.
+
+    `times_s` is when each interval ends. A band that holds fewer than two bins is NaN.
+    """
+    first, stop = _longest_run(times_s, rr_ms)
+    hf = vhf = np.nan
+    total = 0.0
+    if stop - first >= FEWEST_INTERVALS:
+        density, bin_hz = _welch(times_s[first:stop], rr_ms[first:stop])
+        for band in range(len(BAND_EDGES_HZ) - 1):
+            power = _band_power(density, bin_hz, BAND_EDGES_HZ[band], BAND_EDGES_HZ[band + 1])
+            total += 0.0 if np.isnan(power) else power
+            hf = power if band == HF_BAND else hf
+            vhf = power if band == VHF_BAND else vhf
+    return hf, vhf, total
+
+
+@kernel
+def _longest_run(times_s: Floats, rr_ms: Floats) -> tuple[int, int]:
+    best, longest_s, first = (0, 0), 0.0, 0
+    for last in range(len(rr_ms)):
+        if np.isnan(rr_ms[last]):
+            first = last + 1
+        elif times_s[last] - times_s[first] > longest_s:
+            best, longest_s = (first, last + 1), times_s[last] - times_s[first]
+    return best
+
+
+@kernel
+def _band_power(density: Floats, bin_hz: float, low_hz: float, high_hz: float) -> float:
+    power = 0.0
+    for k in range(FIRST_BIN, len(density) - 1):
+        if k * bin_hz >= low_hz and (k + 1) * bin_hz < high_hz:
+            power += (density[k] + density[k + 1]) / 2 * bin_hz
+    return power if power > 0 else np.nan
+
+
+@kernel
+def _welch(times_s: Floats, rr_ms: Floats) -> tuple[Floats, float]:
+    """Return the one-sided density in ms²/Hz up to the last band's edge, and the width of a bin."""
+    window_s = (int(np.ceil((times_s[-1] - times_s[0]) * GRID_HZ)) + 1) // 2 / GRID_HZ
+    hop = int(window_s * SAMPLE_RATE_HZ / 2) + 1
+    width, bin_hz = 2 * hop, 1 / (2 * window_s)
+    series = centred_spline(times_s, rr_ms, window_s / width, 2 * width)
+    # One turn of the first bin, which the padding makes two windows long.
+    turn = np.empty(2 * width, np.complex128)
+    for i in range(len(turn)):
+        turn[i] = complex(np.cos(np.pi * i / width), -np.sin(np.pi * i / width))
+    density = np.zeros(int(BAND_EDGES_HZ[-1] / bin_hz) + 1)
+    # A Hann window's mean square is 3/8.
+    scale = 2 * window_s / (3 / 8 * width * width * N_WINDOWS)
+    for k in range(FIRST_BIN, len(density)):
+        for start in range(0, N_WINDOWS * hop, hop):
+            total, phase = 0j, 0
+            for i in range(width):
+                hann = 0.5 - 0.5 * turn[2 * i].real
+                total += hann * series[start + i] * turn[phase]
+                phase += k - len(turn) if phase + k >= len(turn) else k
+            density[k] += scale * (total.real**2 + total.imag**2)
+    return density, bin_hz
+
+
+@kernel
+def centred_spline(times_s: Floats, values: Floats, step_s: float, count: int) -> Floats:
+    """Return samples, from the first time on, of SciPy's quadratic spline, less their mean."""
+    knots = np.empty(len(times_s) + 3)
+    for i in range(3):
+        knots[i], knots[-1 - i] = times_s[0], times_s[-1]
+    for i in range(3, len(times_s)):
+        knots[i] = (times_s[i - 2] + times_s[i - 1]) / 2
+    weights = _spline_weights(knots, times_s, values)
+    samples = np.empty(count)
+    middle, total = 1, 0.0
+    for i in range(count):
+        time_s = min(times_s[0] + i * step_s, times_s[-1])
+        while time_s > knots[middle + 2]:
+            middle += 1
+        before, at, after = _basis(knots, middle, time_s)
+        samples[i] = (
+            before * weights[middle - 1] + at * weights[middle] + after * weights[middle + 1]
+        )
+        total += samples[i]
+    for i in range(count):
+        samples[i] -= total / count
+    return samples
+
+
+@kernel
+def _spline_weights(knots: Floats, times_s: Floats, values: Floats) -> Floats:
+    """Return the weight of each B-spline. Three meet at each time, so the system is tridiagonal."""
+    weights, upper = np.empty(len(values)), np.zeros(len(values))
+    weights[0], weights[-1] = values[0], values[-1]
+    for i in range(1, len(values) - 1):
+        before, at, after = _basis(knots, i, times_s[i])
+        pivot = at - before * upper[i - 1]
+        upper[i], weights[i] = after / pivot, (values[i] - before * weights[i - 1]) / pivot
+    for i in range(len(values) - 2, 0, -1):
+        weights[i] -= upper[i] * weights[i + 1]
+    return weights
+
+
+@kernel
+def _basis(knots: Floats, middle: int, time_s: float) -> tuple[float, float, float]:
+    """Return the three quadratic B-splines that aren't zero in the middle one's central piece."""
+    start, end = knots[middle + 1], knots[middle + 2]
+    before = (end - time_s) ** 2 / ((end - knots[middle]) * (end - start))
+    after = (time_s - start) ** 2 / ((knots[middle + 3] - start) * (end - start))
+    return before, 1 - before - after, after

@@ -1,0 +1,61 @@
+"""Small measurements that several feature sets make. NaN is a missing value, in and out."""
+
+import math
+
+import numpy as np
+
+from featurestore.signal.arrays import ABSENT, Floats, Indices
+from featurestore.signal.jit import kernel
+
+MS_PER_S = 1000.0
+
+
+def ratio(numerator: float, denominator: float) -> float:
+    """Return the quotient; NaN where the denominator is 0."""
+    return numerator / denominator if denominator else math.nan
+
+
+@kernel
+def durations_ms(starts: Indices, ends: Indices, fs_hz: float) -> Floats:
+    """Return the time from each start to its end; NaN where either is absent."""
+    durations = np.empty(len(starts))
+    for i in range(len(starts)):
+        is_present = starts[i] != ABSENT and ends[i] != ABSENT
+        durations[i] = (ends[i] - starts[i]) * MS_PER_S / fs_hz if is_present else np.nan
+    return durations
+
+
+@kernel
+def values_at(signal: Floats, samples: Indices) -> Floats:
+    """Return the signal's value at each sample; NaN where that is absent or past the end."""
+    values = np.empty(len(samples))
+    for i in range(len(samples)):
+        values[i] = signal[samples[i]] if 0 <= samples[i] < len(signal) else np.nan
+    return values
+
+
+@kernel
+def heights(signal: Floats, samples: Indices, levels: Floats) -> Floats:
+    """Return how far the signal is above each beat's level at its sample."""
+    values = values_at(signal, samples)
+    for i in range(len(values)):
+        values[i] -= levels[i]
+    return values
+
+
+@kernel
+def mean_and_sd(values: Floats) -> tuple[float, float, int]:
+    """Return the mean, the sample standard deviation and the count of the values that aren't NaN.
+
+    The mean of none is NaN, and so is the deviation of fewer than two.
+    """
+    count, total, squares = 0, 0.0, 0.0
+    for value in values:
+        if not np.isnan(value):
+            count += 1
+            total += value
+    mean = total / count
+    for value in values:
+        if not np.isnan(value):
+            squares += (value - mean) ** 2
+    return mean, np.sqrt(squares / (count - 1)) if count > 1 else np.nan, count

@@ -1,0 +1,164 @@
+"""A user's function: a hash that notices a change in it, and a way to reach workers without it."""
+
+import ast
+import hashlib
+import inspect
+import pickle
+import sys
+import textwrap
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path, PurePath
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from featurestore.errors import UsageError
+
+PLAIN_TYPES = (bool, int, float, complex, str, bytes, PurePath, np.generic, type(None))
+
+
+def code_hash(function: Callable[..., Any]) -> str:
+    """Return a hash of the function, and of the user's own functions and constants that it uses.
+
+    Comments, docstrings, layout and the rest of its file leave the hash as it is. So do installed
+    libraries, and any data that the function reads.
+    """
+    texts = _Walk(function).texts
+    return hashlib.sha256("\n".join(texts).encode()).hexdigest()[:12]
+
+
+def pickled_by_value(function: Callable[..., Any]) -> bytes:
+    """Return a pickle that holds the function's code, and that of the user's modules it uses."""
+    import cloudpickle
+
+    registered = cloudpickle.list_registry_pickle_by_value()
+    names = _Walk(function).module_names - registered
+    modules = [sys.modules[name] for name in names if name in sys.modules]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps(function)
+    except (pickle.PicklingError, TypeError) as error:
+        raise UsageError(
+            f"The function {function.__name__} can't be sent to workers ({error}); open files and "
+            "connections inside it, or run with --workers 0."
+        ) from error
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def explain(error: BaseException) -> str:
+    """Return an exception as part of a sentence, with the last line of a user's code it passed."""
+    text = f"{type(error).__name__}: {error}".removesuffix(": ").rstrip(".")
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if is_users_file(frame.filename)]
+    return f"{text} ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else text
+
+
+def is_users_file(file: str | None) -> bool:
+    """Return whether a source file is neither Python's, nor an installed package's, nor ours."""
+    if file is None or file.startswith("<frozen"):
+        return False
+    path = Path(file)
+    libraries = (Path(traceback.__file__).parent, Path(__file__).parents[1])
+    is_installed = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+    return not is_installed and not any(path.is_relative_to(folder) for folder in libraries)
+
+
+class _Walk:
+    """Follows the names that a function uses, as far as they lead through the user's own code."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.texts: list[str] = []
+        self.module_names: set[str] = set()
+        self._seen: dict[int, object] = {}
+        # The function's own package counts as the user's even where it is installed.
+        self._package = function.__module__.partition(".")[0]
+        self._visit(function, ())
+
+    def _visit(self, value: object, attributes: tuple[str, ...]) -> None:
+        if isinstance(value, PLAIN_TYPES):
+            self.texts.append(repr(value))
+        elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            self.texts.append(f"{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}")
+        elif isinstance(value, ModuleType):
+            self._visit_module(value, attributes)
+        elif id(value) not in self._seen:
+            self._seen[id(value)] = value
+            for part in self._parts(value):
+                self._visit(part, attributes)
+
+    def _visit_module(self, module: ModuleType, attributes: tuple[str, ...]) -> None:
+        if self._is_own(module.__name__):
+            self.module_names.add(module.__name__)
+            for name in attributes:
+                if name in vars(module):
+                    rest = tuple(other for other in attributes if other != name)
+                    self._visit(vars(module)[name], rest)
+
+    def _parts(self, value: Any) -> list[object]:
+        """Describe a function or class of the user's. Of anything else, return what it holds."""
+        if isinstance(value, Mapping):
+            return [*value.keys(), *value.values()]
+        if isinstance(value, set | frozenset):
+            return sorted(value, key=repr)
+        if isinstance(value, list | tuple):
+            return list(value)
+        if isinstance(value, FunctionType) and self._is_own(value.__globals__.get("__name__", "")):
+            self._visit_function(value)
+            return []
+        if isinstance(value, type):
+            if not self._is_own(value.__module__):
+                return []
+            self.module_names.add(value.__module__)
+            members = vars(value).items()
+            return [each for name, each in members if callable(each) or not name.startswith("_")]
+        # Decorators, properties, partials and other feature sets each keep a function somewhere.
+        holders = ("__wrapped__", "__func__", "fget", "func", "keywords", "function")
+        parts = [getattr(value, name, None) for name in holders]
+        if self._is_own(type(value).__module__):
+            parts += [type(value), getattr(value, "__dict__", None)]
+        return [part for part in parts if part is not None]
+
+    def _visit_function(self, function: FunctionType) -> None:
+        self.module_names.add(function.__globals__["__name__"])
+        self.texts.append(_statements(function))
+        names = tuple(dict.fromkeys(_names(function.__code__)))
+        outside = [function.__globals__[name] for name in names if name in function.__globals__]
+        enclosed = inspect.getclosurevars(function).nonlocals
+        for value in (function.__defaults__, function.__kwdefaults__, enclosed, *outside):
+            self._visit(value, names)
+
+    def _is_own(self, module_name: str) -> bool:
+        file = getattr(sys.modules.get(module_name), "__file__", None)
+        return module_name.partition(".")[0] == self._package or is_users_file(file)
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _statements(function: FunctionType) -> str:
+    """Return the function's body in a standard layout, which no version of Python changes."""
+    try:
+        definition = ast.parse(textwrap.dedent(inspect.getsource(function.__code__))).body[0]
+    except (OSError, SyntaxError):
+        return _bytecode(function.__code__)
+    if not isinstance(definition, ast.FunctionDef) or definition.name != function.__code__.co_name:
+        return _bytecode(function.__code__)
+    body = definition.body[1:] if ast.get_docstring(definition) else definition.body
+    return "\n".join(ast.unparse(statement) for statement in body)
+
+
+def _bytecode(code: CodeType) -> str:
+    """Stand in for source that isn't at hand, as at Python's prompt."""
+    constants = [
+        _bytecode(each) if isinstance(each, CodeType) else repr(each) for each in code.co_consts
+    ]
+    return repr((code.co_code, code.co_names, constants))
