@@ -16,6 +16,11 @@ class Samples(NamedTuple):
 
     length: int
     read: Callable[[int, int], Signal]
+    notes: tuple[str, ...] = ()
+
+    def whole(self) -> Signal:
+        """Return all the values."""
+        return self.read(0, self.length)
 
 
 class Channel(NamedTuple):
@@ -47,6 +52,7 @@ class Contents(NamedTuple):
         rate_origin: Where the rate comes from, if from elsewhere: "the time column".
         recorded_at: The start in UTC, or None.
         notes: What was assumed or left out, as whole sentences that don't name the file.
+        no_rate_because: Why what looks like a rate isn't taken: "its times run backwards".
     """
 
     format: str
@@ -55,9 +61,10 @@ class Contents(NamedTuple):
     rate_origin: str | None = None
     recorded_at: datetime.datetime | None = None
     notes: tuple[str, ...] = ()
+    no_rate_because: str | None = None
 
 
-def in_memory(values: NDArray[Any]) -> Samples:
+def in_memory(values: NDArray[Any], notes: tuple[str, ...] = ()) -> Samples:
     """Return the samples of an array. Infinite values become invalid ones."""
 
     def read(start: int, stop: int) -> Signal:
@@ -66,12 +73,19 @@ def in_memory(values: NDArray[Any]) -> Samples:
         block[np.isinf(block)] = np.nan
         return block
 
-    return Samples(len(values), read)
+    return Samples(len(values), read, notes)
 
 
-def part_of(samples: Samples, first: int, length: int) -> Samples:
-    """Return `length` of the samples, from the one at `first` on."""
-    return Samples(length, lambda start, stop: samples.read(first + start, first + stop))
+def with_gaps(samples: Samples, firsts: Sequence[int], starts: Sequence[int]) -> Samples:
+    """Return the samples cut before each of `firsts`, and the pieces moved to `starts`."""
+    if firsts == starts:
+        return samples
+
+    def piece(first: int, last: int) -> Samples:
+        return Samples(last - first, lambda start, stop: samples.read(first + start, first + stop))
+
+    pieces = list(map(piece, firsts, [*firsts[1:], samples.length]))
+    return spliced(starts, pieces, starts[-1] + pieces[-1].length)._replace(notes=samples.notes)
 
 
 def spliced(starts: Sequence[int], pieces: Sequence[Samples], length: int) -> Samples:

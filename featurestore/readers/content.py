@@ -1,11 +1,12 @@
 """The bytes of one recording's files, fetched once and hashed on their way."""
 
+import io
 import posixpath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import xxhash
 
-from featurestore.errors import ReadError
+from featurestore.readers.failures import Cause, RecordingError
 from featurestore.readers.files import FileInfo, FileSystem
 from featurestore.readers.limits import GIBIBYTE, MEBIBYTE, MOST_LOADED_BYTES
 
@@ -67,7 +68,9 @@ class Content:
         first = self._hashed_bytes if 0 < start - self._hashed_bytes <= MEBIBYTE else start
         data = self._fetch(first, stop)
         if len(data) < stop - first:
-            raise ReadError(f"{self.path} shrank while it was read; run this again.")
+            raise RecordingError(
+                f"{self.path} shrank while it was read; run this again.", Cause.UNREACHABLE
+            )
         if first <= self._hashed_bytes < stop:
             self._hash.update(memoryview(data)[self._hashed_bytes - first :])
             self._hashed_bytes = stop
@@ -75,11 +78,7 @@ class Content:
 
     def whole(self) -> bytes:
         """Return all its bytes, for formats that can't be read in parts."""
-        if self.size > MOST_LOADED_BYTES:
-            raise ReadError(
-                f"{self.path} is over the limit of {MOST_LOADED_BYTES // GIBIBYTE} GiB for its "
-                "format; split it, or save it as WFDB or EDF, which have no limit."
-            )
+        check_loadable(self.path, self.size)
         return self.read(0, self.size)
 
     def digest(self) -> bytes:
@@ -94,29 +93,54 @@ class Content:
         try:
             return self._file_system.read(self.path, start, stop)
         except OSError as error:
-            raise ReadError(
-                f"{self.path} can't be opened ({error.strerror or error}); "
-                "check that it exists and may be read, and run this again."
-            ) from None
+            raise _unreachable(self.path, error) from None
+
+
+class ContentStream(io.RawIOBase):
+    """A file's bytes as a file object, for libraries that seek in one."""
+
+    def __init__(self, content: Content) -> None:
+        self._content = content
+        self._position = 0
+
+    def readable(self) -> bool:
+        """Return True."""
+        return True
+
+    def seekable(self) -> bool:
+        """Return True."""
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        """Move, and return the new position."""
+        self._position = max((0, self._position, self._content.size)[whence] + offset, 0)
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        """Fill the buffer, and return with how many bytes."""
+        data = self._content.read(self._position, self._position + len(buffer))
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
 
 
 class RecordFiles:
     """The files that a reader may open for one entry. It remembers which it did."""
 
-    __slots__ = ("_file_system", "_kept_bytes", "entry", "opened", "path")
+    __slots__ = ("_room_bytes", "entry", "file_system", "opened", "path")
 
-    def __init__(self, file_system: FileSystem, entry: Entry) -> None:
+    def __init__(self, file_system: FileSystem, entry: Entry, kept_bytes: int = KEPT_BYTES) -> None:
         self.entry = entry
         self.path = entry.files[0].path
         self.opened: dict[str, Content] = {}
-        self._file_system = file_system
-        self._kept_bytes = 0
+        self.file_system = file_system
+        self._room_bytes = kept_bytes
 
     def main(self) -> Content:
         """Return the file that stands for the recording. An empty one is refused."""
         content = self.open(self.entry.files[0])
         if content.size == 0:
-            raise ReadError(f"{self.path} is empty; copy or export it again.")
+            raise RecordingError(f"{self.path} is empty; copy or export it again.", Cause.EMPTY)
         return content
 
     def find(self, path: str) -> FileInfo | None:
@@ -130,17 +154,38 @@ class RecordFiles:
         for info in self.entry.files:
             if info.path.casefold() == path.casefold():
                 return info
-        return self._file_system.info(path)
+        try:
+            return self.file_system.info(path)
+        except OSError as error:
+            raise _unreachable(self.path, error) from None
 
     def open(self, info: FileInfo) -> Content:
         """Return a file's bytes, which from now on count towards the recording's hash."""
         content = self.opened.get(info.path)
         if content is None:
-            keep = self._kept_bytes + info.size <= KEPT_BYTES
-            self._kept_bytes += info.size if keep else 0
-            content = self.opened[info.path] = Content(self._file_system, info, keep)
+            keep = info.size <= self._room_bytes
+            self._room_bytes -= info.size if keep else 0
+            content = self.opened[info.path] = Content(self.file_system, info, keep)
         return content
 
     def content_hash(self) -> str:
         """Return one hash of all the files opened. Their names and times play no part."""
         return xxhash.xxh3_128_hexdigest(b"".join([file.digest() for file in self.opened.values()]))
+
+
+def check_loadable(path: str, n_bytes: int) -> None:
+    """Refuse a file that would take too much memory, before any of it is taken."""
+    if n_bytes > MOST_LOADED_BYTES:
+        raise RecordingError(
+            f"{path} is over the limit of {MOST_LOADED_BYTES // GIBIBYTE} GiB for its format; "
+            "split it, or save it as WFDB or EDF, which have no limit.",
+            Cause.OVER_LIMIT,
+        )
+
+
+def _unreachable(path: str, error: OSError) -> RecordingError:
+    return RecordingError(
+        f"{path} can't be read ({error.strerror or error}); "
+        "check that it exists and may be read, and run this again.",
+        Cause.MISSING_FILE if isinstance(error, FileNotFoundError) else Cause.UNREACHABLE,
+    )

@@ -6,6 +6,8 @@ import functools
 import re
 import unicodedata
 
+from featurestore.errors import UsageError
+
 CLOCK = re.compile(
     r"(?:(?<=\d)t|\b)(\d{1,2}):(\d{1,2})(?::(\d{1,2})(?:[.,:](\d{1,9}))?)?(?!\d)"
     r"(?: ?([ap])\.? ?m\b\.?)?"
@@ -64,14 +66,16 @@ def parse_time(text: str, order: DateOrder) -> datetime.datetime | None:
         return None
 
 
-def parse_time_preferring(text: str, order: DateOrder) -> datetime.datetime | None:
-    """Return the moment in a format's own order, or in the other where only that is a date."""
-    return parse_time(text, order) or parse_time(text, other_order(order))
+def parse_time_day_first(text: str) -> datetime.datetime | None:
+    """Return the moment with the day first, or with the month first where only that is a date."""
+    return parse_time(text, DateOrder.DAY_FIRST) or parse_time(text, DateOrder.MONTH_FIRST)
 
 
-def other_order(order: DateOrder) -> DateOrder:
-    """Return the order that this one is not."""
-    return DateOrder.MONTH_FIRST if order is DateOrder.DAY_FIRST else DateOrder.DAY_FIRST
+def date_order_named(name: str | None) -> DateOrder | None:
+    """Return the order that the option `--date-order` names, if it was given."""
+    if name is not None and name.lower() not in tuple(DateOrder):
+        raise UsageError(f"--date-order {name!r} is neither dmy nor mdy; give one of those.")
+    return None if name is None else DateOrder(name.lower())
 
 
 def _seconds_after_midnight(clock: re.Match[str]) -> float | None:

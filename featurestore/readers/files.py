@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import NamedTuple, Protocol
 
 # A folder that holds this is a store, whose Parquet files are no recordings.
-STORE_MARKER = "_featurestore"
+STORE_MARKER = "featurestore.json"
 SYSTEM_FOLDERS = frozenset(
     {"__MACOSX", "__pycache__", "$RECYCLE.BIN", "System Volume Information", "lost+found", "@eaDir"}
 )
@@ -111,9 +111,9 @@ class LocalFiles:
                     raise
                 unreadable.append(prefix)
                 continue
-            if STORE_MARKER in subfolders:
+            if STORE_MARKER in names:
                 continue
-            yield Folder(prefix, names, subfolders, self.info)
+            yield Folder(prefix, _drained(names), subfolders, self.info)
             ancestors |= {identity}
             for name in sorted(subfolders, reverse=True):
                 if not is_hidden_folder(name) and enters(f"{prefix}{name}/"):
@@ -123,7 +123,7 @@ class LocalFiles:
         """Return the file's full path."""
         return self._root + path
 
-    def _scan(self, prefix: str) -> tuple[Iterator[str], set[str]]:
+    def _scan(self, prefix: str) -> tuple[list[str], set[str]]:
         names, subfolders = [], set()
         with os.scandir(self._root + prefix) as found:
             for item in found:
@@ -131,8 +131,13 @@ class LocalFiles:
                     subfolders.add(item.name)
                 else:
                     names.append(item.name)
-        # Handed out by popping, so that millions of names aren't held twice.
-        return (names.pop() for _ in range(len(names))), subfolders
+        return names, subfolders
+
+
+def _drained(names: list[str]) -> Iterator[str]:
+    """Yield the names and let go of them, so that millions aren't held twice."""
+    while names:
+        yield names.pop()
 
 
 def _is_folder(item: os.DirEntry[str]) -> bool:

@@ -6,14 +6,15 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from featurestore.errors import ReadError, listed
+from featurestore.errors import listed
 from featurestore.readers.channels import Channel
+from featurestore.readers.failures import Cause, RecordingError
 from featurestore.readers.units import may_be_voltage
 
 TWELVE_LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")
 
 ECG_WORD = re.compile(
-    r"(?<![a-z])(?:ecg|ekg)|(?:ecg|ekg)(?![a-z])|ele[ck]trocardio\w*|экг|心电图?|心電図"  # noqa: RUF001
+    r"(?<![a-z])(?:ecg|ekg)|(?:ecg|ekg)(?![a-z])|ele[ck]trocardio\w*|экг|心电图?|心電図"
 )
 LEAD_WORD = re.compile(r"lead|ableitung|derivation|derivacion|derivazione|derivacao|afleiding|mdc")
 # Modified limb leads (MLII), and the names of the Romance languages (DII, D2).
@@ -21,14 +22,14 @@ LIMB_LEAD = re.compile(r"(?:ml|d|l)?(i{1,3})|(?:ml|d|l)([123])")
 LIMB_ELECTRODES = {"lara": "i", "llra": "ii", "llla": "iii"}
 OTHER_LEAD = re.compile(r"av[rlf]|m?v[1-9]?r?|mcl[1-6]?|(?:cm|cc|cs|ml)\d\d?|v[xyz]|a[si]|es")
 OTHER_SIGNAL = re.compile(
-    r"resp|breath|thora|abdo|airflow|flow|nasal|snor|pleth|ppg|bvp|spo2|sao2|co2|press|temp|eeg|eog"
+    r"mmhg|resp|breath|thora|abdo|airflow|flow|nasal|snor|pleth|ppg|bvp|spo2|sao2|co2|press|temp|eeg|eog"
     r"|emg|accel|gyro|magn|marker|annot|event|trigger|status|quality|label|battery|pulse|rate|peak"
     r"|(?<![a-z])(?:[an]?i?bp|art|pap|cvp|icp|hr|bpm|rri?|ibi|acc|eda|gsr|pcg|scg|icg|egg|sound"
     r"|fp[12z]|[fcpo]z|[fcpot][1-8]|pos|position|light|lux)(?![a-z])"
 )
 NO_NAME = re.compile(
     r"(?:record.*)?(?:ch|chan|channel|kanal|canal|col|column|sig|signal|samples?|data|values?|val"
-    r"|wert|voltage|volts?|spannung|amplitude|amp|raw|adc|analog|[mu]v|y)*\d*(?:fmt\d+)?"
+    r"|wert|voltage|volts?|spannung|amplitude|amp|raw|clean|filtered|adc|analog|[mu]v|y)*\d*(?:fmt\d+)?"
 )
 
 
@@ -78,25 +79,35 @@ def kind_of(name: str, unit: str | None = None) -> Kind:
     return Kind.UNNAMED if NO_NAME.fullmatch(lead) else Kind.UNKNOWN
 
 
+def is_common_name(name: str) -> bool:
+    """Return whether a name is made of a channel's usual words alone, and so is no person's."""
+    rest = canonical(name).removeprefix("ecg")
+    return any(pattern.fullmatch(rest) for pattern in (LIMB_LEAD, OTHER_LEAD, NO_NAME))
+
+
 def choose_channel(channels: Sequence[Channel], lead: str | None, path: str) -> Channel:
     """Return the channel that `lead` names, or with none the best ECG channel."""
     if not channels:
-        raise ReadError(f"{path} holds no signal; remove it from the source, or export it again.")
+        raise RecordingError(
+            f"{path} holds no signal; remove it from the source, or export it again.", Cause.NO_LEAD
+        )
     if lead is not None:
         if named := _named(channels, lead):
             return named
         if canonical(lead) != "ecg":
-            raise ReadError(
-                f"{path} has no lead {lead!r}; pass --lead with one of {_names(channels)}."
+            raise RecordingError(
+                f"{path} has no lead {lead!r}; pass --lead with one of {_names(channels)}.",
+                Cause.NO_LEAD,
             )
 
     kinds = [kind_of(channel.heading or channel.name, channel.unit) for channel in channels]
     best = min(kinds)
     if best < Kind.UNKNOWN or (best == Kind.UNKNOWN and kinds.count(best) == 1):
         return channels[kinds.index(best)]
-    raise ReadError(
+    raise RecordingError(
         f"{path} has no channel that is named as an ECG; "
-        f"if one of {_names(channels)} is one, name it with --lead."
+        f"if one of {_names(channels)} is one, name it with --lead.",
+        Cause.NO_LEAD,
     )
 
 

@@ -19,9 +19,11 @@ DOCUMENT = re.compile(
     r"|records|reference(?:-\w+)?|labels?|requirements|robots",
     re.IGNORECASE,
 )
-# Text files are opened to tell signals from labels. Once this many whose names differ only in
-# their numbers have all been signals, the rest of that series is taken on trust.
-TRUSTED_AFTER = 8
+# Files are opened to tell signals from labels, and one recording from many. Once this many whose
+# names differ only in their numbers have held one each, the rest of that series is taken on
+# trust, unless they are much larger.
+TRUSTED_AFTER, TRUSTED_GROWTH = 8, 2
+PEEKED_BYTES = 256 * 1024
 MOST_SERIES = 10_000
 NUMBERING = re.compile(r"[0-9a-f]*\d[0-9a-f]*")
 SURROGATE = re.compile("[\ud800-\udfff]")
@@ -52,7 +54,7 @@ class Listing:
         self._annotations = "." + annotations.lstrip(".").lower() if annotations else None
         root = source.root.rstrip("/") + "/"
         self._excluded = {absolute(path).removeprefix(root) for path in exclude}
-        self._signals_in_series: collections.Counter[str] = collections.Counter()
+        self._series: dict[str, tuple[int, int]] = {}
 
     def __iter__(self) -> Iterator[Entry]:
         try:
@@ -88,12 +90,13 @@ class Listing:
             return
         # One file's companions are asked for by name: its folder may hold millions.
         stem, suffix = os.path.splitext(name)
-        names = {name}
+        prefix, paths = name[: name.rfind("/") + 1], {name}
         if suffix.lower() in (HEADER, *SIGNAL_SUFFIXES):
             others = (HEADER, *SIGNAL_SUFFIXES, self._annotations or HEADER)
-            names.update(stem + (other.upper() if suffix.isupper() else other) for other in others)
-        infos = {name: info for name in names if (info := files.info(name))}
-        yield Folder("", infos, (), infos.get)
+            paths.update(stem + (other.upper() if suffix.isupper() else other) for other in others)
+        infos = {path: info for path in paths if (info := files.info(path))}
+        stem_folder = [stem.removeprefix(prefix)] if files.is_folder(stem) else []
+        yield Folder(prefix, [path.removeprefix(prefix) for path in infos], stem_folder, infos.get)
 
     def _entries_in(self, folder: Folder) -> Iterator[Entry]:
         suffixes_by_stem = self._group(folder)
@@ -103,7 +106,7 @@ class Listing:
             suffixes, record_id = suffixes_by_stem[stem], folder.prefix + stem
             if suffixes not in plain_records:
                 plain_records[suffixes] = self._as_plain_record(suffixes)
-            if (plain := plain_records[suffixes]) and record_id + plain[0] not in claimed:
+            if (plain := plain_records[suffixes]) and record_id + plain[1] not in claimed:
                 files = [_info(folder, record_id + suffix) for suffix in plain]
                 yield Entry(record_id, "wfdb", tuple(files))
             else:
@@ -116,7 +119,7 @@ class Listing:
         shared: dict[Suffixes, Suffixes] = {}
         for name in folder.names:
             stem, dot, ending = name.rpartition(".")
-            if name.startswith((".", "~$")) and name != self.source.file:
+            if name.startswith((".", "~$")) and folder.prefix + name != self.source.file:
                 self._pass_over(folder.prefix + name, "hidden")
                 continue
             if not dot:
@@ -141,18 +144,24 @@ class Listing:
         They may be segments, which look like records, or MATLAB files, which look like recordings.
         """
         lone = {
-            suffixes: header
+            suffixes
             for suffixes in set(suffixes_by_stem.values())
-            if (header := _header_among(suffixes))
-            and not any(suffix.lower() in SIGNAL_SUFFIXES for suffix in suffixes)
+            if _header_among(suffixes) and not any(s.lower() in SIGNAL_SUFFIXES for s in suffixes)
         }
+        stems = [stem for stem, suffixes in suffixes_by_stem.items() if suffixes in lone]
         named_by_header: dict[str, list[str]] = {}
-        for stem, suffixes in suffixes_by_stem.items() if lone else ():
-            if suffixes in lone:
-                header = _info(folder, folder.prefix + stem + lone[suffixes])
-                files = RecordFiles(self.source.file_system, Entry(stem, "wfdb", (header,)))
-                named_by_header[stem] = reader("wfdb").companions(files)
-        claimed = {path for paths in named_by_header.values() for path in paths}
+        claimed: set[str] = set()
+        for stem in stems:
+            header = _header_among(suffixes_by_stem.get(stem, ()))
+            if header is None or stem in named_by_header:
+                continue
+            entry = Entry(stem, "wfdb", (_info(folder, folder.prefix + stem + header),))
+            paths = reader("wfdb").companions(RecordFiles(self.source.file_system, entry))
+            named_by_header[stem] = paths
+            claimed.update(paths)
+            # A header whose namesake is another's signal file may itself list that other.
+            if not any(path.endswith(HEADER) for path in paths):
+                stems += [os.path.splitext(path)[0].removeprefix(folder.prefix) for path in paths]
         return named_by_header, claimed
 
     def _entries_of(
@@ -168,7 +177,8 @@ class Listing:
                 *(s for s in others if s.lower() in (*SIGNAL_SUFFIXES, self._annotations)),
             ]
             files = [_info(folder, record_id + suffix) for suffix in own]
-            files += filter(None, map(folder.info, named))
+            listed_paths = {file.path for file in files}
+            files += filter(None, (folder.info(path) for path in named if path not in listed_paths))
             candidates.append([Entry(record_id, "wfdb", tuple(files))])
             others = [suffix for suffix in others if suffix not in own]
         for suffix in others:
@@ -189,22 +199,33 @@ class Listing:
 
     def _recordings_in(self, folder: Folder, stem: str, suffix: str) -> list[Entry]:
         path = folder.prefix + stem + suffix
-        format_name = FORMAT_BY_SUFFIX.get(suffix.lower())
-        if format_name is None or path in self._excluded or DOCUMENT.fullmatch(stem):
+        is_named = path == self.source.file
+        format_name = FORMAT_BY_SUFFIX.get(suffix.lower(), "table" if is_named else None)
+        if format_name is None or path in self._excluded:
+            return []
+        if DOCUMENT.fullmatch(stem) and format_name == "table" and not is_named:
             return []
         entry = Entry(folder.prefix + stem, format_name, (_info(folder, path),))
-        series = NUMBERING.sub("", (stem + suffix).lower())
-        is_trusted = format_name == "table" and self._signals_in_series[series] >= TRUSTED_AFTER
-        if is_trusted or not hasattr(reader(format_name), "members"):
-            return [entry]
+        members = self._members(entry, NUMBERING.sub("", (stem + suffix).lower()))
+        # A file that was asked for by name is owed the reason why it is no recording.
+        return [entry._replace(member=member) for member in members or [None] * is_named]
+
+    def _members(self, entry: Entry, series: str) -> list[str | None]:
+        """Return what a file holds, without opening it if its series has shown that already."""
+        n_single, largest = self._series.get(series, (0, 0))
+        if n_single >= TRUSTED_AFTER and entry.size <= TRUSTED_GROWTH * largest:
+            return [None]
+        files = RecordFiles(self.source.file_system, entry, kept_bytes=PEEKED_BYTES)
         try:
-            members = reader(format_name).members(RecordFiles(self.source.file_system, entry))
+            members = reader(entry.format).members(files)
         except FeatureStoreError:
-            return [entry]  # Reading it fails in the same way, and the failure gets its row.
-        if len(self._signals_in_series) > MOST_SERIES:
-            self._signals_in_series.clear()
-        self._signals_in_series[series] = self._signals_in_series[series] + 1 if members else 0
-        return [entry._replace(member=member) for member in members]
+            return [None]  # Reading it fails in the same way, and the failure gets its row.
+        if len(self._series) > MOST_SERIES:
+            self._series.clear()
+        self._series[series] = (
+            (n_single + 1, max(largest, entry.size)) if members == [None] else (0, 0)
+        )
+        return members
 
     def _is_meant(self, entry: Entry) -> bool:
         return any(self.source.covers(file.path) for file in entry.files)
@@ -212,6 +233,14 @@ class Listing:
     def _pass_over(self, path: str, kind: str) -> None:
         if self.source.covers(path):
             self.passed_over[_escaped(kind)] += 1
+
+
+def find_entry(root: str, path: str, record_id: str) -> Entry:
+    """Return the entry of a recording that an earlier listing found in the file at `path`."""
+    for entry in Listing(Source(root, file=path)):
+        if entry.record_id == record_id:
+            return entry
+    raise ReadError(f"{root}/{path} no longer holds {record_id!r}; put it back, or extract again.")
 
 
 def _header_among(suffixes: Iterable[str]) -> str | None:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import xxhash
 
-from featurestore.errors import ReadError, UsageError
+from featurestore.errors import UsageError
 from featurestore.readers.channels import Channel, Contents, Samples, Signal
 from featurestore.readers.content import Entry, RecordFiles
+from featurestore.readers.failures import Cause, RecordingError
 from featurestore.readers.files import FileInfo
 from featurestore.readers.leads import choose_channel
 from featurestore.readers.limits import HIGHEST_RATE_HZ, LONGEST_DURATION_DAYS, LOWEST_RATE_HZ
@@ -60,24 +61,27 @@ class Recording:
 
         self.record_id: str = files.entry.record_id
         self.lead: str = channel.name
-        self.fs_hz: float = _rate_hz(channel, options, files.path)
+        self.fs_hz: float = _rate_hz(contents, channel, options, files.path)
         self.n_samples: int = self._samples.length
         self.calibrated: bool = self._scale is not None
         self.recorded_at: datetime.datetime | None = contents.recorded_at
         self.uses_fs_option: bool = channel.fs_hz is None
         self.uses_unit_option: bool = stated_scale is None
-        self.notes: tuple[str, ...] = contents.notes
+        self.notes: tuple[str, ...] = contents.notes + self._samples.notes
 
         if options.fs_hz and abs(options.fs_hz / self.fs_hz - 1) > SAME_RATE_TOLERANCE:
             self.notes += ("The file states another rate than --fs, and its own is used.",)
         if options.unit and millivolts_per(options.unit) != self._scale:
             self.notes += ("The file states another unit than --unit, and its own is used.",)
         if self.n_samples == 0:
-            raise ReadError(f"{files.path} is empty of samples; copy or export it again.")
+            raise RecordingError(
+                f"{files.path} is empty of samples; copy or export it again.", Cause.EMPTY
+            )
         if self.duration_s > LONGEST_DURATION_DAYS * 86_400:
-            raise ReadError(
+            raise RecordingError(
                 f"{files.path} spans more than the limit of {LONGEST_DURATION_DAYS} days; "
-                "check its times and its length, or split it."
+                "check its times and its length, or split it.",
+                Cause.OVER_LIMIT,
             )
 
     @property
@@ -100,7 +104,7 @@ class Recording:
         return samples
 
     def content_hash(self) -> str:
-        """Return a hash of its bytes. After the samples were read in order, this fetches nothing."""
+        """Return a hash of its bytes. Once it has been read, this fetches nothing."""
         if self._files.entry.member is None:
             return self._files.content_hash()
         # Of the member alone, so that adding a recording to a file leaves the others unchanged.
@@ -109,20 +113,24 @@ class Recording:
 
 
 def open_recording(source: Source, entry: Entry, options: ReadOptions) -> Recording:
-    """Return the entry's recording, or raise a `ReadError` that names file, cause and remedy."""
+    """Return the entry's recording, or raise a `RecordingError` that names file, cause and remedy."""
     files = RecordFiles(source.file_system, entry)
     contents = read_contents(files)
     channel = choose_channel(contents.channels, options.lead, files.path)
     return Recording(files, contents, channel, options)
 
 
-def _rate_hz(channel: Channel, options: ReadOptions, path: str) -> float:
+def _rate_hz(contents: Contents, channel: Channel, options: ReadOptions, path: str) -> float:
     rate_hz = options.fs_hz if channel.fs_hz is None else channel.fs_hz
     if rate_hz is None:
-        raise ReadError(f"{path} states no sampling rate; give it with --fs HZ.")
+        reason = f" ({contents.no_rate_because})" if contents.no_rate_because else ""
+        raise RecordingError(
+            f"{path} states no sampling rate{reason}; give it with --fs HZ.", Cause.NO_RATE
+        )
     if not LOWEST_RATE_HZ <= rate_hz <= HIGHEST_RATE_HZ:
-        raise ReadError(
+        raise RecordingError(
             f"{path} has a sampling rate of {rate_hz:.4g} Hz, outside {RATE_RANGE}; "
-            "correct the file, or pick another channel with --lead."
+            "correct the file, or pick another channel with --lead.",
+            Cause.OVER_LIMIT,
         )
     return float(rate_hz)

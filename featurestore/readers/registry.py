@@ -1,6 +1,6 @@
 """The formats that are read. A new one is a module in `formats/`, and a line here.
 
-The module has `read(files: RecordFiles) -> Contents`. It may also have
+The module has `read(files: RecordFiles) -> Contents`, and
 `members(files) -> list[str | None]`, which the listing calls to learn what a file holds: no
 recording (`[]`), one (`[None]`), or many, by name.
 """
@@ -9,13 +9,21 @@ import functools
 import importlib
 from types import ModuleType
 
-from featurestore.errors import ReadError
 from featurestore.readers.channels import Contents
 from featurestore.readers.content import RecordFiles
+from featurestore.readers.failures import Cause, RecordingError
 
 SUFFIXES_BY_FORMAT = {
     "wfdb": (".hea",),
+    "edf": (".edf", ".bdf"),
+    "table": (".csv", ".tsv", ".txt", ".tab", ".asc", ".dat", ".xlsx", ".xls", ".ods"),
+    "matlab": (".mat",),
+    "numpy": (".npy", ".npz"),
+    "parquet": (".parquet", ".pq"),
+    "hdf5": (".h5", ".hdf5", ".hdf"),
 }
+# Tables that a device wrote. These modules have `recognises(text)` and `read(text)`.
+DEVICES = ("opensignals", "polar", "apple_watch")
 FORMAT_BY_SUFFIX = {
     suffix: name for name, suffixes in SUFFIXES_BY_FORMAT.items() for suffix in suffixes
 }
@@ -30,5 +38,5 @@ def reader(format_name: str) -> ModuleType:
 def read_contents(files: RecordFiles) -> Contents:
     """Return what an entry's files say of it."""
     if files.entry.problem:
-        raise ReadError(files.entry.problem)
+        raise RecordingError(files.entry.problem, Cause.BAD_ID)
     return reader(files.entry.format).read(files)

@@ -1,38 +1,80 @@
 """Bytes to text, in whichever encoding an editor or a spreadsheet left them."""
 
 import codecs
+import re
+from collections.abc import Iterator
+
+from featurestore.readers.content import Content, check_loadable
+from featurestore.readers.limits import MEBIBYTE
 
 # The longer marks first: UTF-32's begins with UTF-16's.
 BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 SNIFFED_BYTES = 512
-# Marks of no width, the end-of-file mark of DOS, and the padding of a preallocated file.
-INVISIBLE = ("\ufeff", "\u200b", "\u200e", "\u200f", "\u2060", "\x1a", "\x00")
-# Word processors and regional settings put these where a program expects ASCII.
-LOOKALIKES = {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\u2028": "\n"}
+BLOCK_BYTES = 2 * MEBIBYTE
+# The end-of-file mark of DOS, and the padding of a fixed-width or preallocated file.
+PADDING = ("\x1a", "\x00")
+# Word processors and regional settings put these where a program expects ASCII, or nothing.
+LOOKALIKES = {
+    **dict.fromkeys("\ufeff\u200b\u200e\u200f\u061c\u2060", ""),
+    **dict.fromkeys("\u00a0\u202f\u2009", " "),
+    "\u2212": "-",
+}
+# What Windows-1252 makes of Western text: accented letters a few at a time, and some signs.
+NOT_WESTERN = re.compile(
+    r"[^\x00-\x7fÀ-ÿŒœŠšŽžµ°±²³§·«»¿¡ºª€£®©™…–—\xa0\xb4\u2018-\u201e]"
+    r"|[À-ÿ]{4}|(?<![A-Za-zÀ-ÿ])[À-ÿµ°±²³]{3}|(?<![A-Za-zÀ-ÿ])[À-ÿ]{2}(?![A-Za-zÀ-ÿ])"
+)
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+# Byte by byte, so that a UTF-8 file with one line pasted from Excel reads rightly too.
+ELSE_WINDOWS_1252 = "featurestore-windows-1252"
+codecs.register_error(ELSE_WINDOWS_1252, _as_windows_1252)
 
 
 def decode(data: bytes, encoding: str | None = None) -> str:
-    """Return the text with plain line ends. What isn't Unicode is read as Windows-1252."""
-    encoding = encoding or unicode_encoding(data) or "cp1252"
-    text = data.decode(encoding, errors="replace")
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    for mark in INVISIBLE:
-        if mark in text:
-            text = text.replace(mark, "")
-    if not text.isascii():
-        for lookalike, plain in LOOKALIKES.items():
-            text = text.replace(lookalike, plain)
-    return text
+    """Return the text with plain line ends. Bytes that aren't Unicode are taken as Windows-1252."""
+    return _cleaned(data.decode(encoding or _encoding(data), ELSE_WINDOWS_1252))
 
 
-def unicode_encoding(data: bytes) -> str | None:
-    """Return the Unicode encoding that the bytes are in, or None for a legacy code page."""
+def decode_blocks(content: Content) -> Iterator[str]:
+    """Yield a file's text a few megabytes at a time, each block ending where a line does."""
+    check_loadable(content.path, content.size)
+    decoder, unfinished = None, []
+    for start in range(0, content.size, BLOCK_BYTES):
+        data = content.read(start, start + BLOCK_BYTES)
+        decoder = decoder or codecs.getincrementaldecoder(_encoding(data))(ELSE_WINDOWS_1252)
+        text = decoder.decode(data)
+        end = (text.rfind("\n") + 1) or (text.rfind("\r") + 1)
+        if end:
+            yield _cleaned("".join([*unfinished, text[:end]]))
+            unfinished = []
+        unfinished.append(text[end:])
+    yield _cleaned("".join(unfinished))
+
+
+def is_in_unknown_code_page(data: bytes) -> bool:
+    """Return whether the bytes are neither Unicode nor plausible as Windows-1252."""
+    if _encoding(data) != "utf-8":
+        return False
+    escaped = data.decode("utf-8", "surrogateescape")
+    n_stray = len(re.findall("[\udc80-\udcff]", escaped))
+    if n_stray == 0:
+        return False
+    n_valid = len(re.findall("[^\x00-\x7f]", escaped)) - n_stray
+    return n_valid < n_stray and NOT_WESTERN.search(data.decode("cp1252", "replace")) is not None
+
+
+def _encoding(data: bytes) -> str:
     start = data[:SNIFFED_BYTES]
     if b"\0" in start or not start.isascii():
         for mark, encoding in BYTE_ORDER_MARKS:
@@ -42,10 +84,15 @@ def unicode_encoding(data: bytes) -> str | None:
         even_zeros, odd_zeros = start[0::2].count(0), start[1::2].count(0)
         if abs(even_zeros - odd_zeros) > len(start) // 4:
             return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
-    if not data.isascii():
-        try:
-            # Incremental, since the start of a file may end in the middle of a character.
-            codecs.getincrementaldecoder("utf-8")().decode(data)
-        except UnicodeDecodeError:
-            return None
     return "utf-8"
+
+
+def _cleaned(text: str) -> str:
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    for mark in PADDING:
+        text = text.replace(mark, "")
+    if not text.isascii():
+        for lookalike, plain in LOOKALIKES.items():
+            text = text.replace(lookalike, plain)
+    return text

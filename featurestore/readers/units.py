@@ -1,4 +1,4 @@
-"""Units of voltage, as files and people spell them."""
+"""Units of voltage and of time, as files and people spell them."""
 
 import functools
 import re
@@ -16,17 +16,32 @@ MILLIVOLTS_BY_PREFIX = {
     "mikro": 1e-3,
     # What the micro sign turns into when its bytes are read in the wrong code page.
     "âμ": 1e-3,
-    "î1⁄4": 1e-3,
+    "î1\u20444": 1e-3,
     "æ": 1e-3,
     "?": 1e-3,
     "\ufffd": 1e-3,
     "n": 1e-6,
     "nano": 1e-6,
 }
-MILLIVOLTS_BY_NAME = {"в": 1e3, "мв": 1.0, "мкв": 1e-3, "毫伏": 1.0, "微伏": 1e-3}  # noqa: RUF001
+MILLIVOLTS_BY_NAME = {"в": 1e3, "мв": 1.0, "мкв": 1e-3, "毫伏": 1.0, "微伏": 1e-3}
 VOLTAGE = re.compile(r"(.*?)[ -]?v(?:olts?|oltios?)?")
 # Units that say nothing of the quantity: an ECG in raw counts has them.
 ARBITRARY = re.compile(r"|-+|n\.?u\.?|a\.?u\.?|adus?|adc.*|lsb|counts?|raw|bits?|units?|n/?a|none")
+SECONDS_BY_UNIT = (
+    (re.compile(r"s|se[ck]s?|se[ck][ou]nde?[ns]?|segundos?|сек|с|秒"), 1.0),  # noqa: RUF001
+    (re.compile(r"ms|mse[ck]s?|millis|milli ?se[ck]\w*|мс|毫秒"), 1e-3),
+    (re.compile(r"[uμ]s|[uμ]secs?|micros|mi[ck]ro ?se[ck]\w*"), 1e-6),
+    (re.compile(r"ns|nsecs?|nanos|nano ?se[ck]\w*"), 1e-9),
+    (re.compile(r"mins?|minute[ns]?"), 60.0),
+    (re.compile(r"h|hrs|hours?"), 3600.0),
+)
+
+
+@functools.lru_cache(maxsize=256)
+def seconds_per(unit: str) -> float | None:
+    """Return the seconds in one `unit`, or None where it is no unit of time."""
+    spelled = unicodedata.normalize("NFKC", unit).strip().casefold()
+    return next((seconds for name, seconds in SECONDS_BY_UNIT if name.fullmatch(spelled)), None)
 
 
 @functools.lru_cache(maxsize=256)

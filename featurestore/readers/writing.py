@@ -2,11 +2,20 @@
 
 import datetime
 import os
-from collections.abc import Mapping
+import struct
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from featurestore.readers.annotations import (
+    AUXILIARY,
+    BEAT_SYMBOLS,
+    RHYTHM_CHANGE,
+    SKIP,
+    VALUE_BITS,
+)
 
 # One step is a microvolt, which leaves 16 bits a range of 32 mV either way.
 GAIN_PER_MV = 1000
@@ -48,3 +57,29 @@ def write_wfdb(
     header = Path(f"{record}.hea")
     header.write_text("\n".join(lines) + "\n", encoding="utf-8")
     return header
+
+
+def write_annotations(
+    path: str | os.PathLike[str],
+    suffix: str,
+    samples: Iterable[int],
+    symbols: Iterable[str],
+    rhythms: Mapping[int, str] | None = None,
+) -> Path:
+    """Write a record's beats, and the rhythms that begin at given samples; return the file."""
+    code_of = {symbol: code for code, symbol in BEAT_SYMBOLS.items()}
+    marks = [(int(at), RHYTHM_CHANGE, f"({name}".encode()) for at, name in (rhythms or {}).items()]
+    marks += [(int(at), code_of[symbol], b"") for at, symbol in zip(samples, symbols, strict=True)]
+    data, previous = bytearray(), 0
+    for sample, code, text in sorted(marks):
+        interval, previous = sample - previous, sample
+        if interval >= 2**VALUE_BITS:
+            data += struct.pack("<3H", SKIP << VALUE_BITS, *divmod(interval, 2**16))
+            interval = 0
+        data += struct.pack("<H", code << VALUE_BITS | interval)
+        if text:
+            data += struct.pack("<H", AUXILIARY << VALUE_BITS | len(text))
+            data += text + bytes(len(text) % 2)
+    file = Path(f"{os.fspath(path)}.{suffix}")
+    file.write_bytes(data + bytes(2))
+    return file

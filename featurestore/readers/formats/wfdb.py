@@ -4,9 +4,9 @@ import functools
 import itertools
 import posixpath
 
-from featurestore.errors import ReadError
 from featurestore.readers.channels import Channel, Contents, Samples, Signal, spliced
 from featurestore.readers.content import Content, RecordFiles
+from featurestore.readers.failures import Cause, RecordingError
 from featurestore.readers.formats.wfdb_header import Header, Segment, SignalSpec, parse_header
 from featurestore.readers.formats.wfdb_signals import open_signal
 from featurestore.readers.units import millivolts_per
@@ -29,20 +29,25 @@ def read(files: RecordFiles) -> Contents:
         for index, spec in enumerate(header.signals)
         if spec.file_name != NO_FILE
     ]
-    return Contents("WFDB", channels, "the header", recorded_at=header.recorded_at)
+    return _contents("WFDB", header, channels)
 
 
 def companions(files: RecordFiles) -> list[str]:
     """Return the paths that a header names, with those that its segments' files usually have."""
     try:
         header = parse_header(files.main())
-    except ReadError:
+    except RecordingError:
         return []
     names = [spec.file_name for spec in header.signals]
     names += [segment.name + suffix for segment in header.segments for suffix in (".hea", ".dat")]
     folder = posixpath.dirname(header.path)
     paths = dict.fromkeys(posixpath.join(folder, _base_name(name)) for name in names)
     return [path for path in paths if path != header.path]
+
+
+def _contents(format_name: str, header: Header, channels: list[Channel]) -> Contents:
+    reason = None if header.frame_rate_hz else "WFDB's own tools would assume 250 Hz"
+    return Contents(format_name, channels, "the header", None, header.recorded_at, (), reason)
 
 
 def _rate_hz(header: Header, spec: SignalSpec) -> float | None:
@@ -69,9 +74,10 @@ def _named_file(files: RecordFiles, header: Header, name: str) -> Content:
             return files.open(info)
     # A line that names no file may be anything, the patient's name included.
     missing = (paths[-1] if paths else folder + base_name) if suffix else "a signal file"
-    raise ReadError(
+    raise RecordingError(
         f"{header.path} needs {missing}, which is missing or outside the source; "
-        "copy it beside the header."
+        "copy it beside the header.",
+        Cause.MISSING_FILE,
     )
 
 
@@ -95,7 +101,7 @@ def _read_segmented(files: RecordFiles, header: Header) -> Contents:
         )
         for index, spec in enumerate(layout)
     ]
-    return Contents("WFDB, in segments", channels, "the header", recorded_at=header.recorded_at)
+    return _contents("WFDB, in segments", header, channels)
 
 
 def _segment_header(files: RecordFiles, header: Header, segment: Segment) -> Header | None:
@@ -103,7 +109,7 @@ def _segment_header(files: RecordFiles, header: Header, segment: Segment) -> Hea
         return None
     part = parse_header(_named_file(files, header, segment.name + ".hea"))
     if part.segments or part.frame_rate_hz not in (None, header.frame_rate_hz):
-        raise ReadError(
+        raise RecordingError(
             f"{part.path} is a segment of {header.path}, but has another rate or segments of its "
             "own; mend one of the two."
         )
@@ -134,7 +140,7 @@ def _open_segmented(
 def _in_unit_of(wanted: SignalSpec, part: Header, index: int, samples: Samples) -> Samples:
     spec = part.signals[index]
     if spec.samples_per_frame != wanted.samples_per_frame:
-        raise ReadError(
+        raise RecordingError(
             f"{part.path} has {wanted.name} at another rate than the record's other segments; "
             "move it out, to be read as a record of its own."
         )

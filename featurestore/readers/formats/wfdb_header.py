@@ -5,9 +5,9 @@ import math
 import re
 from typing import NamedTuple
 
-from featurestore.errors import ReadError
 from featurestore.readers.content import Content
-from featurestore.readers.dates import DateOrder, parse_time_preferring
+from featurestore.readers.dates import parse_time_day_first
+from featurestore.readers.failures import RecordingError
 from featurestore.readers.limits import MEBIBYTE, MOST_CHANNELS, MOST_HEADER_BYTES
 from featurestore.readers.text import decode
 
@@ -96,7 +96,7 @@ def parse_header(content: Content) -> Header:
         record_name,
         _number(rate) if rate else None,
         int(n_frames or 0) or None,
-        parse_time_preferring(start, DateOrder.DAY_FIRST) if start else None,
+        parse_time_day_first(start) if start else None,
         [] if n_segments else [_signal(path, *line, index) for index, line in enumerate(body)],
         [_segment(path, *line) for line in body] if n_segments else [],
     )
@@ -148,5 +148,5 @@ def _number(text: str) -> float:
     return float(text.replace(",", "."))
 
 
-def _refusal(path: str, cause: str) -> ReadError:
-    return ReadError(f"The WFDB header {path} {cause}; mend it, or copy it again.")
+def _refusal(path: str, cause: str) -> RecordingError:
+    return RecordingError(f"The WFDB header {path} {cause}; mend it, or copy it again.")

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from featurestore.errors import ReadError
 from featurestore.readers.channels import Samples, Signal
 from featurestore.readers.content import Content
+from featurestore.readers.failures import Cause, RecordingError
 from featurestore.readers.formats.wfdb_header import Header, SignalSpec
 from featurestore.readers.integers import unpack_24_bits
 
@@ -65,7 +65,7 @@ def open_signal(header: Header, index: int, content: Content) -> Samples:
     ]
     packing = PACKINGS.get(spec.format)
     if packing is None or any(other.format != spec.format for other in group):
-        raise ReadError(
+        raise RecordingError(
             f"{header.path} gives {content.path} an unknown format, or several; "
             f"mend it to one of {', '.join(map(str, sorted(PACKINGS)))}."
         )
@@ -103,9 +103,10 @@ def _count_frames(
         held = max(n_samples, 0) // sum([spec.samples_per_frame for spec in group])
     if header.n_frames is not None and held < header.n_frames:
         extent = f"holds {held:,}" if content.size else "is empty: it holds none"
-        raise ReadError(
+        raise RecordingError(
             f"{content.path} {extent} of the {header.n_frames:,} samples that {header.path} "
-            "claims; it was cut short, so copy it again."
+            "claims; it was cut short, so copy it again.",
+            Cause.TRUNCATED,
         )
     return header.n_frames or held
 

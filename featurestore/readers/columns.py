@@ -1,0 +1,218 @@
+"""Columns of numbers as a recording: which is the time, which are signals, and at what rate."""
+
+import datetime
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from featurestore.readers import headings
+from featurestore.readers.channels import (
+    Channel,
+    Contents,
+    Samples,
+    Signal,
+    in_memory,
+    with_gaps,
+)
+from featurestore.readers.leads import Kind, is_common_name, kind_of
+from featurestore.readers.timebase import Timebase, UnevenTimesError, fit_timebase
+from featurestore.readers.units import seconds_per
+
+# ECG is sampled at 50 Hz to 20 kHz: a range so narrow that only one unit of time can fit.
+SHORTEST_PERIOD_S, LONGEST_PERIOD_S = 1 / 20_000, 1 / 50
+TIME_UNITS_S = {"seconds": 1, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
+# From 1980 to 2100. Smaller stamps count from the start of the recording or of the device.
+EARLIEST_UNIX_S, LATEST_UNIX_S = 3.2e8, 4.1e9
+# A counter that wraps around, even after 16, rises at nine steps in ten.
+RISING_SHARE = 0.9
+SAME_RATE_TOLERANCE = 0.01
+
+
+class Column(NamedTuple):
+    """A column. `name` is empty where it has none; `is_clock` marks dates or times of day."""
+
+    name: str
+    unit: str | None
+    open: Callable[[], Samples]
+    is_clock: bool = False
+
+
+class Stated(NamedTuple):
+    """What a file says beside its columns."""
+
+    fs_hz: float | None = None
+    unit: str | None = None
+    lead: str | None = None
+    recorded_at: datetime.datetime | None = None
+
+
+class _Timing(NamedTuple):
+    timebase: Timebase
+    has_stamp: np.typing.NDArray[np.bool_]
+    origin: str
+
+
+def is_time(column: Column) -> bool:
+    """Return whether a column's heading or content shows it to be the time."""
+    if column.is_clock or headings.means(headings.TIME, column.name):
+        return True
+    is_signal = kind_of(column.name) is Kind.OTHER_SIGNAL
+    return not is_signal and seconds_per(column.unit or "") is not None
+
+
+def contents_of(
+    format_name: str, origin: str, columns: Sequence[Column], stated: Stated, trusted: bool = True
+) -> Contents:
+    """Return the recording in columns of one length.
+
+    Args:
+        format_name: As `Contents` has it.
+        origin: Likewise.
+        columns: In the file's order.
+        stated: What holds for columns that don't say otherwise.
+        trusted: Whether the names are surely those of columns, and not the words of a title.
+    """
+    columns = [column._replace(open=functools.cache(column.open)) for column in columns]
+    times, signals = _sort_out(columns)
+    timing, problem = _first_timing(times)
+    fs_hz, rate_origin, notes = stated.fs_hz or _rate_in_column(columns), None, []
+    if timing and not (fs_hz and abs(timing.timebase.fs_hz / fs_hz - 1) < SAME_RATE_TOLERANCE):
+        if fs_hz:
+            notes.append("Its time column contradicts the rate that it states, and is believed.")
+        fs_hz, rate_origin = timing.timebase.fs_hz, timing.origin
+    if problem and not timing:
+        notes.append(f"Its time column {problem}, and is ignored.")
+
+    trusted = trusted or (len(columns) > 1 and any(_is_known(column) for column in columns))
+    channels = []
+    for number, column in enumerate(signals, 1):
+        name = column.name or (stated.lead if len(signals) == 1 else None) or f"column {number}"
+        is_shown = trusted or is_common_name(name)
+        channels.append(
+            Channel(
+                name if is_shown else f"column {number}",
+                column.unit or stated.unit,
+                fs_hz,
+                functools.partial(_placed, column, timing) if timing else column.open,
+                None if is_shown else name,
+            )
+        )
+    if len(signals) > 1 and not any(column.name for column in signals):
+        notes.append(
+            "Its channels have no names: the first is read, unless --lead numbers another."
+        )
+    recorded_at, start_notes = _start(times)
+    return Contents(
+        format_name,
+        channels,
+        origin,
+        rate_origin,
+        recorded_at or stated.recorded_at,
+        (*notes, *start_notes),
+        f"its time column {problem}" if problem else None,
+    )
+
+
+def _is_known(column: Column) -> bool:
+    is_time_heading = headings.snake_case(column.name) in ("t", "time", "timestamp")
+    return is_time_heading or bool(column.name and is_common_name(column.name))
+
+
+def _sort_out(columns: Sequence[Column]) -> tuple[list[Column], list[Column]]:
+    """Return the columns that may give the time, the likeliest first, and the signals."""
+    times, counters, signals = [], [], []
+    is_headed = any(column.name for column in columns)
+    for position, column in enumerate(columns):
+        is_index = headings.means(headings.INDEX, column.name) and (is_headed or position == 0)
+        is_at_edge = position in (0, 1, len(columns) - 1) and kind_of(column.name) > Kind.ECG
+        if is_time(column):
+            times.append(column)
+        elif headings.means(headings.RATE, column.name) or headings.is_id(column.name):
+            continue
+        elif len(columns) > 1 and (is_index or is_at_edge) and _rises(column.open().whole()):
+            if not (is_index and column.name):
+                counters.append(column)
+        else:
+            signals.append(column)
+    # A device's own count of time is steadier than the clock of the phone that logged it.
+    times.sort(key=lambda column: (column.is_clock, column.unit is None))
+    return times + counters, signals
+
+
+def _rises(values: Signal) -> bool:
+    values = values[~np.isnan(values)]
+    rising, falling = np.sum(values[1:] > values[:-1]), np.sum(values[1:] < values[:-1])
+    return bool(rising > RISING_SHARE * len(values) or (falling == 0 and rising > len(values) / 20))
+
+
+def _first_timing(times: Sequence[Column]) -> tuple[_Timing | None, str | None]:
+    """Return the timing from the first column that has one, or why the first named has none."""
+    problems = []
+    for column in times:
+        stamps = column.open().whole()
+        has_stamp = ~np.isnan(stamps)
+        try:
+            seconds, unit_name = _unit_of(column, stamps[has_stamp])
+            timebase = fit_timebase(stamps[has_stamp] * seconds)
+        except UnevenTimesError as error:
+            if is_time(column):
+                problems.append(str(error))
+        else:
+            origin = f"the time column, taken as {unit_name}" if unit_name else "the time column"
+            return _Timing(timebase, has_stamp, origin), None
+    return None, next(iter(problems), None)
+
+
+def _unit_of(column: Column, stamps: Signal) -> tuple[float, str | None]:
+    """Return the seconds in a unit of the column, and the unit's name if it was inferred."""
+    if len(stamps) < 2 or np.abs(stamps).max() > LATEST_UNIX_S * 1e9:
+        raise UnevenTimesError("holds no times")
+    if seconds := 1.0 if column.is_clock else seconds_per(column.unit or ""):
+        return seconds, None
+    steps = np.diff(stamps)
+    step = float(np.median(steps))
+    if np.mean(steps <= 0) > 1 - RISING_SHARE:
+        step = float(stamps[-1] - stamps[0]) / len(steps)
+    for name, seconds in TIME_UNITS_S.items():
+        if not SHORTEST_PERIOD_S < step * seconds <= LONGEST_PERIOD_S * (1 + SAME_RATE_TOLERANCE):
+            continue
+        is_unix = EARLIEST_UNIX_S < stamps[0] * seconds < LATEST_UNIX_S
+        counts_rows = np.mean(steps == 1) > RISING_SHARE or not is_time(column)
+        if not is_unix and counts_rows and np.all(stamps == np.rint(stamps)):
+            raise UnevenTimesError("may count samples or milliseconds")
+        return seconds, name
+    raise UnevenTimesError("runs backwards" if step < 0 else "has steps that fit no unit of time")
+
+
+def _start(times: Sequence[Column]) -> tuple[datetime.datetime | None, tuple[str, ...]]:
+    for column in sorted(times, key=lambda column: not column.is_clock):
+        samples = column.open()
+        if samples.notes and column.is_clock:
+            return None, samples.notes
+        first = samples.read(0, min(samples.length, 1)).sum()
+        stated_s = 1.0 if column.is_clock else seconds_per(column.unit or "")
+        for seconds in [stated_s] if stated_s else TIME_UNITS_S.values():
+            if EARLIEST_UNIX_S < float(first) * seconds < LATEST_UNIX_S:
+                return datetime.datetime.fromtimestamp(first * seconds, datetime.UTC), ()
+    return None, ()
+
+
+def _rate_in_column(columns: Sequence[Column]) -> float | None:
+    for column in columns:
+        if headings.means(headings.RATE, column.name):
+            values = column.open().whole()
+            rates_hz = np.unique(values[~np.isnan(values)])
+            if len(rates_hz) == 1:
+                return float(rates_hz[0])
+    return None
+
+
+def _placed(column: Column, timing: _Timing) -> Samples:
+    """Return a column's samples, each where its stamp puts it."""
+    samples = column.open()
+    if not timing.has_stamp.all():
+        samples = in_memory(samples.whole()[timing.has_stamp], samples.notes)
+    timebase = timing.timebase
+    return with_gaps(samples, timebase.first_rows.tolist(), timebase.first_samples.tolist())

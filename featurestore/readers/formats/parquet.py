@@ -1,0 +1,166 @@
+"""Parquet tables: a row a sample, perhaps with a column of ids, or a row a recording, in lists."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from featurestore.readers import headings
+from featurestore.readers.channels import Contents, Samples, in_memory
+from featurestore.readers.clocks import is_clock_time, parse_clock
+from featurestore.readers.columns import Column, Stated, contents_of, is_time
+from featurestore.readers.content import Content, RecordFiles, check_loadable
+from featurestore.readers.failures import library_errors
+from featurestore.readers.formats.arrays import FEWEST_SAMPLES, recordings_in
+from featurestore.readers.formats.containers import (
+    Recordings,
+    list_members,
+    member_names,
+    read_member,
+)
+from featurestore.readers.leads import Kind, kind_of
+from featurestore.readers.numbers import parse_measure
+
+SECONDS_BY_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+VALUE_BYTES = 8
+
+
+def members(files: RecordFiles) -> list[str | None]:
+    """Return the names of the file's recordings: none for a table of labels or features."""
+    return list_members(files, _open)
+
+
+def read(files: RecordFiles) -> Contents:
+    """Return one of them."""
+    return read_member(files, _open)
+
+
+def _open(content: Content) -> Recordings:
+    with library_errors(content.path, "Parquet"):
+        file = pq.ParquetFile(pa.BufferReader(content.whole()))
+        groups = [file.metadata.row_group(index) for index in range(file.num_row_groups)]
+        n_values = sum(g.column(i).num_values for g in groups for i in range(g.num_columns))
+        check_loadable(content.path, n_values * VALUE_BYTES)
+        table = file.read(use_threads=False)
+        names = table.column_names
+        keys = (*headings.RECORD_ID, *headings.SUBJECT_ID)
+        ids = next((table[n] for key in keys for n in names if headings.means(key, n)), None)
+        if any(_is_list(column.type) for column in table.columns):
+            return _a_row_each(table, ids, content.path)
+        return _a_row_a_sample(table, ids, content.path)
+
+
+def _a_row_each(table: pa.Table, ids: Any, path: str) -> Recordings:
+    names = member_names(range(len(table)) if ids is None else ids.to_pylist(), path)
+    if not names or not _row(table, 0, path):
+        return {}
+
+    def read_row(row: int) -> Contents:
+        recordings = _row(table, row, path)
+        return next(iter(recordings.values()))() if recordings else Contents("Parquet", [], "")
+
+    return {name: functools.partial(read_row, row) for row, name in enumerate(names)}
+
+
+def _row(table: pa.Table, row: int, path: str) -> Recordings:
+    variables = {name: np.array(value) for name, value in _metadata(table).items()}
+    with library_errors(path, "Parquet"):
+        for name, column in zip(table.column_names, table.columns, strict=True):
+            cell = column[row]
+            if cell.is_valid and _is_list(column.type):
+                values = cell.values.to_numpy(zero_copy_only=False)
+                variables[name] = np.stack(values) if _is_list(cell.values.type) else values
+            elif cell.is_valid and not headings.is_id(name):
+                variables[name] = np.array(cell.as_py())
+    return recordings_in(variables, path, "Parquet")
+
+
+def _a_row_a_sample(table: pa.Table, ids: Any, path: str) -> Recordings:
+    columns = _columns(table, path)
+    values = [c for c in columns if not is_time(c) and not headings.is_id(c.name)]
+    best = min((kind_of(column.name, column.unit) for column in values), default=Kind.OTHER_SIGNAL)
+    is_evident = best <= Kind.ECG
+    if best is Kind.OTHER_SIGNAL or (len(table) < FEWEST_SAMPLES and not is_evident):
+        return {}
+    whole: Recordings = {None: functools.partial(_contents, table, path)}
+    if ids is None:
+        return whole
+    if best is Kind.UNKNOWN and sum(kind_of(c.name) is Kind.UNKNOWN for c in values) > 1:
+        return {}
+
+    coded = ids.combine_chunks().cast(pa.string()).fill_null("").dictionary_encode()
+    codes = coded.indices.to_numpy()
+    if len(coded.dictionary) > len(table) / 2:
+        # The ids number the rows: of a signal's samples, or of a table of something else.
+        return whole if is_evident and pa.types.is_integer(ids.type) else {}
+    if len(coded.dictionary) == 1:
+        return whole
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+    def read_rows(own: Any) -> Contents:
+        return _contents(table.take(own), path)
+
+    table = table.combine_chunks()
+    names = member_names(coded.dictionary.to_pylist(), path)
+    return {name: functools.partial(read_rows, own) for name, own in zip(names, rows, strict=True)}
+
+
+def _contents(table: pa.Table, path: str) -> Contents:
+    settings = _metadata(table)
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if len(table) and headings.means(headings.UNIT, name):
+            settings[name] = str(column[0].as_py())
+    rate = next((v for key, v in settings.items() if headings.means(headings.RATE, key)), "")
+    unit = next((v for key, v in settings.items() if headings.means(headings.UNIT, key)), None)
+    measure = parse_measure(rate)
+    stated = Stated(measure and measure[0], unit)
+    return contents_of("Parquet", "the columns", _columns(table, path), stated)
+
+
+def _columns(table: pa.Table, path: str) -> list[Column]:
+    columns = []
+    for field, values in zip(table.schema, table.columns, strict=True):
+        name, unit = headings.split_unit(field.name.replace("__index_level_0__", ""))
+        unit = unit or (field.metadata or {}).get(b"unit", b"").decode(errors="replace") or None
+        if opener := _opener(values):
+            is_clock = not _is_number(field.type)
+            columns.append(Column(name, unit, functools.partial(_guarded, opener, path), is_clock))
+    return columns
+
+
+def _opener(values: pa.ChunkedArray) -> Callable[[], Samples] | None:
+    """Return what reads a column as numbers, times as seconds; None for any other column."""
+    kind = values.type
+    if _is_number(kind):
+        return lambda: in_memory(values.cast(pa.float64(), safe=False).to_numpy())
+    if pa.types.is_timestamp(kind) or pa.types.is_duration(kind) or pa.types.is_time64(kind):
+        ticks = values.cast(pa.int64()).cast(pa.float64(), safe=False)
+        return lambda: in_memory(ticks.to_numpy() * SECONDS_BY_UNIT[kind.unit])
+    is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
+    if is_text and len(values) and is_clock_time(values[0].as_py() or ""):
+        return lambda: parse_clock([pc.fill_null(values, "").to_pylist()])
+    return None
+
+
+def _guarded(opener: Callable[[], Samples], path: str) -> Samples:
+    with library_errors(path, "Parquet"):
+        return opener()
+
+
+def _metadata(table: pa.Table) -> dict[str, str]:
+    items = (table.schema.metadata or {}).items()
+    return {
+        key.decode(errors="replace"): value[:80].decode(errors="replace") for key, value in items
+    }
+
+
+def _is_number(kind: pa.DataType) -> bool:
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+
+
+def _is_list(kind: pa.DataType) -> bool:
+    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)

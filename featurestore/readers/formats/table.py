@@ -1,0 +1,217 @@
+"""Tables of samples in text files and workbooks: a column a channel, and perhaps one of times."""
+
+import functools
+import re
+from types import ModuleType
+
+import numpy as np
+
+from featurestore.readers import headings
+from featurestore.readers.channels import Contents, Samples, in_memory
+from featurestore.readers.clocks import parse_clock
+from featurestore.readers.columns import Column, Stated, contents_of, is_time
+from featurestore.readers.content import RecordFiles
+from featurestore.readers.dates import DateOrder, parse_time
+from featurestore.readers.failures import Cause, RecordingError
+from featurestore.readers.formats.table_layout import Cell, Field, Layout, find_layout
+from featurestore.readers.formats.table_text import Text, numbers_in
+from featurestore.readers.leads import Kind, is_common_name, kind_of
+from featurestore.readers.limits import MOST_CHANNELS
+from featurestore.readers.numbers import parse_measure
+from featurestore.readers.registry import DEVICES, reader
+from featurestore.readers.sheets import SEPARATORS, split_line
+from featurestore.readers.units import millivolts_per
+
+SETTING = re.compile(
+    r"[#%/\s\"]*([^\d,;:=\t|\"]{1,60}?)[\s\"]*(?:[,;:=\t|]+|(?=\d))[\s\"]*(.{1,80})"
+)
+# A line with more numbers than this is a signal laid on its side.
+MOST_COLUMNS = 512
+# With fewer rows and no heading that says so, a table of numbers is taken for something else.
+FEWEST_ROWS = 50
+MOST_ROWS_AS_CHANNELS = 16
+
+
+def members(files: RecordFiles) -> list[str | None]:
+    """Return no recording for prose, labels and the logs of other sensors."""
+    text = Text(files.main())
+    claims_to_be_table = files.path.lower().endswith((".csv", ".tsv"))
+    if text.is_binary:
+        return [None] if claims_to_be_table else []
+    if _device(text) or _sideways_separator(text):
+        return [None]
+    if layout := find_layout(text.head):
+        return [None] if _holds_signal(layout, len(text.head) - layout.first_line) else []
+    # What is left of an export that failed is reported, and a table of words is not.
+    lines = [line for line in text.head if line.strip()]
+    is_table = len(lines) > 1 and any(separator in lines[-1] for separator in SEPARATORS[:-1])
+    return [None] if not lines or (claims_to_be_table and not is_table) else []
+
+
+def read(files: RecordFiles) -> Contents:
+    """Return the table's columns, through its device's module where it has one."""
+    text = Text(files.main())
+    if text.is_binary:
+        raise RecordingError(
+            f"{text.path} is neither text nor of a known format; export it as CSV, EDF or WFDB, "
+            "or if it is a WFDB signal file, put its header beside it."
+        )
+    if device := _device(text):
+        return device.read(text)
+    if separator := _sideways_separator(text):
+        return _read_sideways(text, separator)
+    return read_table(text)
+
+
+def read_table(text: Text, format_name: str = "Table", unit: str | None = None) -> Contents:
+    """Return the columns of a table; those that state no unit are in `unit`."""
+    layout = require_layout(text)
+    if layout.has_stray_cells:
+        raise RecordingError(
+            f"{text.path} has more cells in a row than it has headings, as when commas both "
+            "separate and mark decimals; save it with semicolons, or give each column a heading."
+        )
+    for index, field in enumerate(layout.fields):
+        if _is_record_id(field) and 1 < len(_distinct(text, layout, index)) < len(text.head) / 2:
+            raise RecordingError(
+                f"{text.path} holds several recordings, by its column of ids; "
+                "save each as a file of its own, or all as Parquet."
+            )
+    stated = _stated(layout)
+    columns = _columns(text, layout)
+    return contents_of(
+        format_name, "the headings", columns, stated._replace(unit=stated.unit or unit), False
+    )
+
+
+def require_layout(text: Text) -> Layout:
+    """Return the layout of a table that must hold samples."""
+    layout = find_layout(text.head)
+    if layout is None:
+        raise RecordingError(
+            f"{text.path} is empty of samples: it has no rows of numbers; export it again.",
+            Cause.EMPTY,
+        )
+    if len(layout.fields) > MOST_CHANNELS:
+        raise RecordingError(
+            f"{text.path} has more than the limit of {MOST_CHANNELS:,} columns; "
+            "save it with a row a sample.",
+            Cause.OVER_LIMIT,
+        )
+    return layout
+
+
+def open_column(text: Text, layout: Layout, index: int) -> Samples:
+    """Return a column's numbers, or its clock times as seconds."""
+    field = layout.fields[index]
+    cells = text.cells(layout.first_line, layout.separator, len(layout.fields), index)
+    if field.holds is Cell.CLOCK:
+        return parse_clock(cells)
+    beside = parse_measure(field.sample[0]) if field.sample else None
+    return numbers_in(cells, text.path, beside[1] if beside else None)
+
+
+def _device(text: Text) -> ModuleType | None:
+    return next((device for device in map(reader, DEVICES) if device.recognises(text)), None)
+
+
+def _columns(text: Text, layout: Layout) -> list[Column]:
+    return [
+        Column(
+            field.name,
+            field.unit,
+            functools.partial(open_column, text, layout, index),
+            field.holds is Cell.CLOCK,
+        )
+        for index, field in enumerate(layout.fields)
+        if field.holds in (Cell.NUMBER, Cell.CLOCK)
+        or (field.holds is Cell.MISSING and kind_of(field.name) <= Kind.ECG)
+    ]
+
+
+def _holds_signal(layout: Layout, n_rows: int) -> bool:
+    numeric = [field for field in layout.fields if field.holds in (Cell.NUMBER, Cell.MISSING)]
+    values = [f for f in numeric if not _is_time(f) and not headings.is_id(f.name)]
+    best = min((kind_of(field.name, field.unit) for field in values), default=Kind.OTHER_SIGNAL)
+    words = [field for field in layout.fields if field.holds is Cell.TEXT]
+    if any(len(set(field.sample)) > max(len(field.sample) / 2, 1) for field in words):
+        return False
+    if best <= Kind.ECG or any(millivolts_per(field.unit or "") for field in values):
+        return True
+    if best is Kind.OTHER_SIGNAL or n_rows < FEWEST_ROWS:
+        return False
+    has_ids = any(headings.is_id(f.name) and len(set(f.sample)) > 1 for f in layout.fields)
+    return not has_ids and (not words or any(map(_is_time, layout.fields)))
+
+
+def _is_time(field: Field) -> bool:
+    nothing = functools.partial(in_memory, np.empty(0))
+    return is_time(Column(field.name, field.unit, nothing, field.holds is Cell.CLOCK))
+
+
+def _is_record_id(field: Field) -> bool:
+    return headings.is_id(field.name) and len(set(field.sample)) <= len(field.sample) / 2
+
+
+def _distinct(text: Text, layout: Layout, index: int) -> set[str]:
+    blocks = text.cells(layout.first_line, layout.separator, len(layout.fields), index)
+    return {cell.strip() for cells in blocks for cell in cells} - {""}
+
+
+def _stated(layout: Layout) -> Stated:
+    """Return the settings in lines like "Sampling rate: 500 Hz" above the table."""
+    stated = Stated(fs_hz=1 / layout.period_s if layout.period_s else None)
+    for line in layout.preamble:
+        if not (setting := SETTING.fullmatch(line.strip())):
+            continue
+        key, value = setting[1], setting[2].strip(' \t,;|"')
+        if headings.means(headings.RATE, key):
+            stated = stated._replace(fs_hz=_rate_hz(key, value) or stated.fs_hz)
+        elif headings.means(headings.UNIT, key) and millivolts_per(value):
+            stated = stated._replace(unit=value)
+        elif headings.means(headings.LEADS, key) and is_common_name(value):
+            stated = stated._replace(lead=value)
+        elif headings.means(headings.START, key):
+            day_first, month_first = (parse_time(value, order) for order in DateOrder)
+            if not day_first or not month_first or day_first == month_first:
+                stated = stated._replace(recorded_at=day_first or month_first)
+    return stated
+
+
+def _rate_hz(key: str, value: str) -> float | None:
+    measure = parse_measure(re.sub(r"[,;\t] *(?=\D)", " ", value), ".")
+    # A bare "rate" or "frequency" may be the heart's, or the mains'.
+    if measure is None or headings.snake_case(key) in ("rate", "freq", "frequency"):
+        return None
+    factor = {"": 1, "hz": 1, "hertz": 1, "sps": 1, "khz": 1000}.get(measure[1].casefold())
+    return measure[0] * factor if factor else None
+
+
+def _sideways_separator(text: Text) -> str | None:
+    line = max([*text.head[:MOST_ROWS_AS_CHANNELS], text.cut_line], key=len)
+    for separator in SEPARATORS:
+        if line.count(separator) > MOST_COLUMNS:
+            cells = split_line(line, separator)[:MOST_COLUMNS]
+            if sum(parse_measure(cell) is not None for cell in cells) > 0.9 * MOST_COLUMNS:
+                return separator
+    return None
+
+
+def _read_sideways(text: Text, separator: str) -> Contents:
+    lines = [line for block in text.lines(0) for line in block if line.count(separator) > 1]
+    if len(lines) > MOST_ROWS_AS_CHANNELS:
+        raise RecordingError(
+            f"{text.path} seems to hold a recording in each row; "
+            "save it as a NumPy or Parquet file, or each row as a file of its own."
+        )
+    columns = []
+    for line in lines:
+        cells = split_line(line, separator) or [""]
+        name, unit = headings.split_unit("" if parse_measure(cells[0]) else cells.pop(0)[:200])
+        columns.append(Column(name, unit, functools.partial(numbers_in, [cells], text.path)))
+    if len({column.open().length for column in columns}) > 1:
+        raise RecordingError(
+            f"{text.path} has a signal in each row, but rows of unlike length; "
+            "save each as a file of its own."
+        )
+    return contents_of("Table, a row a channel", "the headings", columns, Stated(), False)

@@ -1,0 +1,229 @@
+"""How a text table of samples is laid out, judged by its first lines."""
+
+import collections
+import enum
+import itertools
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from featurestore.readers import headings
+from featurestore.readers.clocks import is_clock_time
+from featurestore.readers.leads import Kind, kind_of
+from featurestore.readers.numbers import is_missing, parse_measure
+from featurestore.readers.sheets import DECORATION, FOOTER, SEPARATORS, WHITESPACE, split_line
+
+# Stands for the separator of a single column, whose commas are decimal.
+NO_SEPARATOR = "\x1f"
+SAMPLED_LINES = 24
+# The table starts where this many lines in a row hold samples; its headings are as near.
+RUN_OF_LINES = 3
+INTEGER_OR_PAIR = re.compile(r"\s*-?\d{1,15}(?:,(\d{1,15}))?\s*")
+SPACED_HEADING = re.compile(r"(?i)(?:(?:lead|elapsed) )?\S+(?: *[(\[][^)\]]*[)\]]| #)?")
+SAMPLE_INTERVAL = re.compile(r"(0\.\d*[1-9]\d*) ?sec")
+
+
+class Cell(enum.Enum):
+    """What a cell holds."""
+
+    NUMBER = enum.auto()
+    CLOCK = enum.auto()
+    MISSING = enum.auto()
+    TEXT = enum.auto()
+
+
+class Field(NamedTuple):
+    """A column: its name (empty without one), its unit, its content, and some of its cells."""
+
+    name: str
+    unit: str | None
+    holds: Cell
+    sample: list[str]
+
+
+class Layout(NamedTuple):
+    """A table.
+
+    Attributes:
+        separator: Between cells.
+        first_line: The number of lines above the samples.
+        fields: The columns.
+        preamble: The lines above the headings.
+        has_stray_cells: Whether rows have more cells than there are headings.
+        period_s: The time between rows, where the row of units gives it.
+    """
+
+    separator: str
+    first_line: int
+    fields: list[Field]
+    preamble: list[str]
+    has_stray_cells: bool = False
+    period_s: float | None = None
+
+
+def classify(cell: str) -> Cell:
+    """Return what a cell holds. A number may be followed by its unit."""
+    if is_missing(cell):
+        return Cell.MISSING
+    measure = parse_measure(cell) or parse_measure(cell, ",")
+    if measure and headings.is_unit(measure[1]):
+        return Cell.NUMBER
+    return Cell.CLOCK if is_clock_time(cell) else Cell.TEXT
+
+
+def find_layout(lines: list[str]) -> Layout | None:
+    """Return the layout of the table that the lines begin, or None where they hold no numbers."""
+    filled = [line for line in lines if re.search(r"\w", line) and not _is_remark(line)]
+    # The later half lies below any title; spread out, since a recording may start with a gap.
+    later = filled[max(len(filled) // 2, min(len(filled), 200) - SAMPLED_LINES) :]
+    sample = later[:: max(len(later) // SAMPLED_LINES, 1)]
+    sample = [line for line in sample if re.search(r"\d", line)]
+    if not sample:
+        return None
+    separator = max(SEPARATORS, key=lambda separator: _fitness(sample, separator))
+    if _fitness(sample, NO_SEPARATOR) >= _fitness(sample, separator) or (
+        separator == "," and _has_decimal_commas(filled, later)
+    ):
+        is_pair = separator == "," and not _has_decimal_commas(filled, later)
+        separator = separator if is_pair or separator in "\t;|" else NO_SEPARATOR
+
+    rows = [split_line(line, separator) for line in sample]
+    width = collections.Counter(map(len, rows)).most_common(1)[0][0]
+    samples = [[row[index] for row in rows if index < len(row)] for index in range(width)]
+    kinds = [_most_held(cells) for cells in samples]
+    first_line = _first_line(lines, separator, kinds)
+    if first_line is None:
+        return None
+    fields = [Field("", None, kind, cells) for kind, cells in zip(kinds, samples, strict=True)]
+    return _headed(Layout(separator, first_line, fields, lines[:first_line]))
+
+
+def _is_remark(line: str) -> bool:
+    is_comment = line.startswith(("# ", "%", "//"))
+    return is_comment or bool(DECORATION.match(line) or FOOTER.match(line))
+
+
+def _fitness(sample: list[str], separator: str) -> float:
+    """Return how well a separator cuts the lines into values, in rows of one width."""
+    if separator != NO_SEPARATOR and sum(separator in line for line in sample) <= len(sample) / 2:
+        return 0.0
+    rows = [split_line(line, separator) for line in sample]
+    cells = [cell for row in rows for cell in row]
+    n_values = sum(classify(cell) is not Cell.TEXT for cell in cells)
+    n_alike = collections.Counter(map(len, rows)).most_common(1)[0][1]
+    # One that is there on purpose wins even where most columns are text.
+    bonus = {",": 0.01, WHITESPACE: 0.0, NO_SEPARATOR: 0.0}.get(separator, 1.0)
+    return (n_values / max(len(cells), 1) + bonus) * (1 + n_alike / len(rows) / 10)
+
+
+def _has_decimal_commas(filled: list[str], later: list[str]) -> bool:
+    """Return whether lines like "512,498" hold one number each, and not two."""
+    pairs = [INTEGER_OR_PAIR.fullmatch(line) for line in later if re.search(r"\d", line)]
+    if sum(pair is None for pair in pairs) > len(pairs) / 100:
+        # Unquoted commas that group thousands leave most lines with none.
+        return sum("," in line for line in later) <= len(later) / 2
+    seconds = [pair[1] for pair in pairs if pair]
+    if any(part is None or (len(part) > 1 and part[0] == "0") for part in seconds):
+        return True
+    titles = [line for line in filled[: len(filled) // 2] if not INTEGER_OR_PAIR.fullmatch(line)]
+    if titles and not any(map(headings.is_unit, split_line(titles[-1], ",")[1:])):
+        return "," not in titles[-1]
+    # A signal moves little from one sample to the next, and the decimals of one do as they please.
+    values = np.array(seconds, np.float64)
+    return len(values) > 1 and bool(np.std(np.diff(values)) > np.std(values))
+
+
+def _most_held(cells: list[str]) -> Cell:
+    counts = collections.Counter(map(classify, cells))
+    del counts[Cell.MISSING]
+    return counts.most_common(1)[0][0] if counts else Cell.MISSING
+
+
+def _first_line(lines: list[str], separator: str, kinds: list[Cell]) -> int | None:
+    valued = [index for index, kind in enumerate(kinds) if kind in (Cell.NUMBER, Cell.CLOCK)]
+    run: list[int] = []
+    for number, line in enumerate(lines if valued else []):
+        cells = split_line(line, separator)
+        if not cells or _is_remark(line):
+            continue
+        held = [classify(cells[index]) if index < len(cells) else Cell.MISSING for index in valued]
+        fits = [cell is kinds[index] for cell, index in zip(held, valued, strict=True)]
+        is_gap = Cell.TEXT not in held and (held[0] is Cell.MISSING and len(cells) <= len(kinds))
+        is_sample = fits[0] or sum(fits) > len(fits) / 2 or is_gap
+        run = [*run, number] if is_sample and not _numbers_columns(cells) else []
+        if len(run) == RUN_OF_LINES:
+            break
+    return run[0] if run else None
+
+
+def _numbers_columns(cells: list[str]) -> bool:
+    """Return whether a row is the 0, 1, 2 with which pandas heads columns that have no names."""
+    numbers = cells[1:] if not cells[0] else cells
+    return len(cells) > 1 and numbers == [str(number) for number in range(len(numbers))]
+
+
+def _headed(layout: Layout) -> Layout:
+    """Return the layout with the names and units from the lines just above the samples."""
+    width = len(layout.fields)
+    filled = [number for number, line in enumerate(layout.preamble) if re.search(r"\w", line)]
+    names: list[str] = []
+    units: list[str] = []
+    for number in filled[: -RUN_OF_LINES - 1 : -1]:
+        cells = _heading_cells(layout.preamble[number], layout.separator, width)
+        bare = [cell.strip("()[]") for cell in cells]
+        if not units and all(headings.is_unit(c) or SAMPLE_INTERVAL.match(c) for c in bare):
+            units = [] if [cell.upper() for cell in bare] == ["V"] else bare
+        elif _are_names(cells, width):
+            names, layout = cells, layout._replace(preamble=layout.preamble[:number])
+            break
+
+    if names and len(names) == width - 1 and _counts_up(layout.fields[0].sample):
+        names, units = ["", *names], ["", *units]  # As R writes row names.
+    layout = layout._replace(has_stray_cells=0 < len(names) < width)
+    fields = []
+    absent = Field("", None, Cell.MISSING, [])
+    for field, name, unit in itertools.zip_longest(layout.fields, names, units[:width]):
+        field = field or absent
+        name, own_unit = headings.split_unit(name or "")
+        if interval := SAMPLE_INTERVAL.match(unit or ""):
+            layout, name, unit = layout._replace(period_s=float(interval[1])), "index", None
+        fields.append(field._replace(name=name, unit=own_unit or unit or _unit_in(field.sample)))
+    return layout._replace(fields=fields)
+
+
+def _heading_cells(line: str, separator: str, width: int) -> list[str]:
+    line = re.sub(r"^(?:#|%|//) ?(?=[\w'\" ])", "", line)
+    readings = [split_line(line, other) for other in (separator, *SEPARATORS[:-1])]
+    if separator == WHITESPACE:
+        readings += [re.split(r"\s{2,}", line.strip()), SPACED_HEADING.findall(line)]
+    cells = next((cells for cells in readings if len(cells) == width), readings[0])
+    return [cell.strip("' ")[:200] for cell in cells]
+
+
+def _are_names(cells: list[str], width: int) -> bool:
+    """Return whether a row heads the columns, and is no title or line like "Rate: 500"."""
+    if any(classify(cell) in (Cell.NUMBER, Cell.CLOCK) or ":" in cell[-1:] for cell in cells):
+        return False
+    if any(re.search(r"[:=] *\d|\d{2}", cell) and kind_of(cell) > Kind.ECG for cell in cells[:1]):
+        return False
+    is_setting = any(headings.means(key, cells[0]) for key in (headings.UNIT, headings.LEADS))
+    if is_setting and width == 2 and headings.snake_case(cells[0]) in ("unit", "units", "lead"):
+        return False
+    if len(cells) == width:
+        return True
+    names = [headings.split_unit(cell)[0] for cell in cells]
+    is_known = any(headings.means(headings.TIME, n) or kind_of(n) <= Kind.ECG for n in names)
+    return is_known and (len(cells) > 1 or len(cells[0].split()) == 1)
+
+
+def _counts_up(cells: list[str]) -> bool:
+    numbers = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 20]
+    return len(numbers) == len(cells) and all(a < b for a, b in itertools.pairwise(numbers))
+
+
+def _unit_in(cells: list[str]) -> str | None:
+    """Return the unit that is typed beside most of a column's numbers."""
+    measures = [parse_measure(cell) for cell in cells]
+    units = collections.Counter(measure[1] for measure in measures if measure)
+    return units.most_common(1)[0][0] or None if units else None

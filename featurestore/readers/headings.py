@@ -1,0 +1,76 @@
+"""What the headings of columns, and the names of variables, say of their content."""
+
+import re
+import unicodedata
+
+from featurestore.readers.units import may_be_voltage, millivolts_per, seconds_per
+
+BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{<]\s*(?:in )?([^()\[\]{}]*?)\s*[)\]}>]")
+LAST_WORD = re.compile(r"(.*?)(?:(?:[\s_]in)?[\s_/,.-]+|^)([^\W_]+)")
+OTHER_UNIT = re.compile(r"mmhg|bpm|hz|[kmµμ]?g|[cm]?m|%|°?c|ohms?|[µμu]s|years?|[ymdhs:./ -]{5,}f*")
+TIME = re.compile(
+    r"t|ts|secs?|(?:\w+_)?(?:elapsed|epoch|unix|utc|clock)(?:_\w+)?|\w*(?:time|zeit|tijd)\w*"
+    r"|(?:temps|tiempo|tempo|heure|hora|czas|tid|aika|время|时间|時間|時刻|시간)\w*"
+)
+INDEX = re.compile(
+    r"|#|n|nr|no|i?dx|index|level_0|unnamed_\d+|row|n?seq\w*|frame|counter|id|\w*sample\w*"
+)
+RATE = re.compile(
+    r"(?:ecg_)?(?:f_?s|sr|sf|s_?rate|s_?freq|rate|freq|frequency|hz|abtastrate|abtastfrequenz"
+    r"|messrate|samples_per_second|samp\w*?_?(?:rate|freq|frequency)"
+    r"|fre[cq]uenc\w+_(?:echantillonnage|muestreo)|frequenza_di_campionamento)(?:_in)?(?:_hz)?"
+)
+UNIT = re.compile(r"(?:\w+_)?(?:units?|einheit|unite|unidad|unita)")
+LEADS = re.compile(r"(?:lead|channel|ch|sig|signal)s?(?:_?(?:name|label)s?)?|ableitung|columns")
+START = re.compile(r"recorded(?:_at|_date)?|(?:start|recording|acquisition)(?:_?(?:date|time))+")
+# In order of preference, where a file has several.
+RECORD_ID = (
+    re.compile(r"record(?:ing)?_?ids?"),
+    re.compile(r"(?:record(?:ing)?|rec)s?(?:_?(?:name|number|no|id))?"),
+    re.compile(r"(?:file|f)_?(?:name|path|id)s?|file|path|datei(?:name)?|fichier|archivo"),
+    re.compile(r"(?:ecg|ekg|exam|study|signal)_?ids?"),
+    re.compile(r"ids?"),
+)
+SUBJECT_ID = (
+    re.compile(r"subject_?ids?"),
+    re.compile(
+        r"(?:subject|subj|patient|participant|person|proband)(?:_?(?:id|number|no|nr))?|pid"
+    ),
+)
+
+
+def snake_case(heading: str) -> str:
+    """Return a heading in one spelling: "Record ID" and "recordId" are both "record_id"."""
+    parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", "_", heading.strip())
+    unaccented = re.sub(r"(?<=[A-Za-z])[\u0300-\u036f]", "", unicodedata.normalize("NFKD", parted))
+    return "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFC", unaccented).casefold()))
+
+
+def means(pattern: re.Pattern[str], heading: str) -> bool:
+    """Return whether a heading, however it is spelled, is one of a pattern's."""
+    return pattern.fullmatch(snake_case(heading)) is not None
+
+
+def is_id(heading: str) -> bool:
+    """Return whether a heading is that of recordings' or subjects' ids."""
+    return any(means(pattern, heading) for pattern in RECORD_ID + SUBJECT_ID)
+
+
+def split_unit(heading: str) -> tuple[str, str | None]:
+    """Return the name and the unit in a heading like "Lead I [uV]", "ecg_mv" or "time/s"."""
+    heading = heading.strip(" '\"")
+    if (found := BRACKETED.fullmatch(heading)) and is_unit(found[2]):
+        return found[1], found[2]
+    if found := LAST_WORD.fullmatch(heading):
+        name, word = found.groups()
+        is_lead_v = word in "vV" and name.casefold() in ("", "lead")
+        if (millivolts_per(word) and not is_lead_v) or seconds_per(word):
+            return name, word
+    return heading, None
+
+
+def is_unit(text: str) -> bool:
+    """Return whether the text is a unit, of whichever quantity."""
+    if may_be_voltage(text) or seconds_per(text):
+        return True
+    return OTHER_UNIT.fullmatch(text.casefold()) is not None

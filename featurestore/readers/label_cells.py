@@ -1,0 +1,190 @@
+"""The cells of a label or event table as typed Arrow columns."""
+
+import dataclasses
+import datetime
+import re
+from collections.abc import Collection, Sequence
+
+import pyarrow as pa
+
+from featurestore.readers import headings
+from featurestore.readers.columns import EARLIEST_UNIX_S, LATEST_UNIX_S, TIME_UNITS_S
+from featurestore.readers.dates import DateOrder, parse_time
+from featurestore.readers.label_sheet import Sheet
+from featurestore.readers.numbers import decimal_mark, is_missing, parse_measure, parse_number
+from featurestore.readers.units import seconds_per
+
+TIME_TYPE = pa.timestamp("us", "UTC")
+# Spreadsheets count days from here. The range is 1927 to 2119, so that no year passes for one.
+SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30, tzinfo=datetime.UTC)
+FIRST_SERIAL_DAY, LAST_SERIAL_DAY = 10_000, 80_000
+TRUTH = {"true": True, "false": False, "wahr": True, "falsch": False, "vrai": True, "faux": False}
+WHOLE_WITH_POINT = re.compile(r"(-?\d+)[.,]0")
+# Digits that are a code and not a quantity: a leading zero, or more than a float holds.
+CODE = re.compile(r"0\d+|\+?\d{16,}")
+TIME_OF_DAY = re.compile(r"(?:(?:event|recording|acquisition|ecg|exam)_)?time|(?:uhr)?zeit|hour")
+ELAPSED = re.compile(r"(?:(\d{1,4}):)?(\d{1,4}):(\d\d(?:[.,]\d+)?)")
+# Of the ways to write "no value", those that can't be somebody's label: "?" and "NA" can.
+NO_TEXT = re.compile(r"|NaN|nan|NULL|null|<NA>|#N/A|[nN]/[aA]")
+
+Times = list[datetime.datetime | None]
+
+
+def texts(cells: Sequence[str]) -> list[str | None]:
+    """Return ids or labels as written, but for the ".0" that pandas adds to whole numbers."""
+    distinct = {cell for cell in set(cells) if not NO_TEXT.fullmatch(cell)}
+    text_of = {cell: cell for cell in distinct}
+    if all(cell.isdecimal() or WHOLE_WITH_POINT.fullmatch(cell) for cell in distinct):
+        text_of = {cell: cell if cell.isdecimal() else cell[:-2] for cell in distinct}
+    return [text_of.get(cell) for cell in cells]
+
+
+def find_time(
+    sheet: Sheet, name: str | None, patterns: Sequence[re.Pattern[str]]
+) -> tuple[Sheet, list[int]]:
+    """Return the column of dates, if any, and that of their hours if the sheet now joins the two.
+
+    The first pattern's heading is believed; the others' only above dates.
+    """
+    column = None if name is None else sheet.named(name, "--time-column")
+    if column is None:
+        named = (i for p in patterns for i, own in enumerate(sheet.names) if headings.means(p, own))
+        dated = (index for index in named if holds_dates(sheet.columns[index], numbers=True))
+        column = next(dated, sheet.find(patterns[:1]))
+    if column is None:
+        return sheet, []
+    clock = sheet.find([TIME_OF_DAY])
+    if clock is None or clock == column or any(":" in date for date in sheet.columns[column]):
+        return sheet, [column]
+    if not all(re.fullmatch(r"\d\d?:\d\d.{0,16}|", hour) for hour in sheet.columns[clock]):
+        return sheet, [column]
+    columns = list(sheet.columns)
+    pairs = zip(columns[column], columns[clock], strict=True)
+    columns[column] = [date and f"{date} {hour}" for date, hour in pairs]
+    return dataclasses.replace(sheet, columns=columns), [column, clock]
+
+
+def times(sheet: Sheet, column: int, order: DateOrder | None) -> Times:
+    """Return a column's moments in UTC. Dates that could be read in two ways are refused."""
+    cells = sheet.columns[column]
+    distinct = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
+    readings = _readings(distinct, order, numbers=True)
+    complete = [reading for reading in readings if None not in reading.values()]
+    if not complete:
+        best = max(readings, key=lambda reading: sum(map(bool, reading.values())))
+        row = cells.index(next(cell for cell in distinct if best[cell] is None))
+        remedy = "write it like 2024-03-05 08:15:00, and all rows in one order"
+        raise sheet.refusal(column, row, "isn't a date like the others", remedy)
+    for cell in distinct:
+        if complete[0][cell] != complete[-1][cell]:
+            remedy = "pass --date-order dmy or mdy, or write dates like 2024-03-05"
+            raise sheet.refusal(column, cells.index(cell), "may be day- or month-first", remedy)
+    return [complete[0].get(cell) for cell in cells]
+
+
+def holds_dates(cells: Sequence[str], numbers: bool = False) -> bool:
+    """Return whether the first cell with a value is a date; with `numbers`, or stands for one."""
+    first = [cell for cell in cells if not is_missing(cell)][:1]
+    return any(any(reading.values()) for reading in _readings(first, None, numbers))
+
+
+def seconds(sheet: Sheet, column: int) -> list[float | None]:
+    """Return a column of times since a recording's start, in seconds."""
+    cells = sheet.columns[column]
+    mark = decimal_mark(cells) or sheet.decimal_mark
+    own_unit_s = seconds_per(headings.split_unit(sheet.names[column])[1] or "s") or 1.0
+    values: list[float | None] = []
+    for row, cell in enumerate(cells):
+        measure = parse_measure(cell, mark or ".")
+        unit_s = seconds_per(measure[1]) if measure and measure[1] else own_unit_s
+        if elapsed := ELAPSED.fullmatch(cell):
+            hours, minutes, rest = elapsed.groups("0")
+            values.append((int(hours) * 60 + int(minutes)) * 60 + float(rest.replace(",", ".")))
+        elif is_missing(cell):
+            values.append(None)
+        elif mark is None and "," in cell:
+            problem = "may have a decimal comma or one between thousands"
+            raise sheet.refusal(column, row, problem, "write it with a decimal point alone")
+        elif measure and unit_s and measure[0] >= 0:
+            values.append(measure[0] * unit_s)
+        else:
+            problem = "isn't a time since the recording's start"
+            raise sheet.refusal(column, row, problem, "write it in seconds, or like 1:02:30")
+    return values
+
+
+def other_columns(
+    sheet: Sheet, used: Collection[int], reserved: Collection[str], order: DateOrder | None
+) -> dict[str, pa.Array]:
+    """Return the columns that have no role, typed, under snake_case names that aren't taken."""
+    columns: dict[str, pa.Array] = {}
+    for index, (heading, cells) in enumerate(zip(sheet.names, sheet.columns, strict=True)):
+        name = headings.snake_case(heading)
+        is_row_number = index == 0 and any(sheet.names) and name in ("", "unnamed_0")
+        if index in used or is_row_number or not (name or any(cells)):
+            continue
+        name = name or f"column_{index + 1}"
+        while name in reserved or name in columns:
+            name += "_in_file"
+        is_id = name == "id" or name.endswith("_id")
+        columns[name] = (
+            pa.array(texts(cells), pa.string()) if is_id else _typed(sheet, cells, order)
+        )
+    return columns
+
+
+def _typed(sheet: Sheet, cells: Sequence[str], order: DateOrder | None) -> pa.Array:
+    """Return the narrowest type that loses nothing of any cell."""
+    distinct = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
+    if distinct and all(cell.casefold() in TRUTH for cell in distinct):
+        return pa.array([TRUTH.get(cell.casefold()) for cell in cells], pa.bool_())
+    if distinct and (numbers := _numbers(distinct, sheet.decimal_mark)):
+        if all(number.is_integer() and abs(number) < 2**53 for number in numbers.values()):
+            whole = {cell: int(number) for cell, number in numbers.items()}
+            return pa.array([whole.get(cell) for cell in cells], pa.int64())
+        return pa.array([numbers.get(cell) for cell in cells], pa.float64())
+    if holds_dates(distinct[:1]):
+        readings = _readings(distinct, order, numbers=False)
+        complete = [reading for reading in readings if None not in reading.values()]
+        if complete and complete[0] == complete[-1]:
+            return pa.array([complete[0].get(cell) for cell in cells], TIME_TYPE)
+    return pa.array([None if NO_TEXT.fullmatch(cell) else cell for cell in cells], pa.string())
+
+
+def _numbers(distinct: Sequence[str], usual_mark: str | None) -> dict[str, float] | None:
+    mark = decimal_mark(distinct) or usual_mark
+    numbers, units = {}, set()
+    for cell in distinct:
+        measure = parse_measure(cell, mark) if mark else None
+        if measure is None or CODE.fullmatch(cell) or not headings.is_unit(measure[1]):
+            return None
+        numbers[cell] = measure[0]
+        units.add(measure[1])
+    return numbers if len(units) == 1 else None
+
+
+def _readings(
+    distinct: Sequence[str], order: DateOrder | None, numbers: bool
+) -> list[dict[str, datetime.datetime | None]]:
+    """Return the moment of each cell, in each order of day and month that is allowed."""
+    readings = []
+    for allowed in [order] if order else DateOrder:
+        reading = {cell: parse_time(cell, allowed) for cell in distinct}
+        if numbers:
+            reading = {cell: moment or _counted_time(cell) for cell, moment in reading.items()}
+        readings.append(reading)
+        # Nobody writes the month first with points between, nor the day after a leading year.
+        if all(re.match(r"\d{4}|\d\d?\.\d\d?\.\d", cell) for cell in distinct):
+            break
+    return readings
+
+
+def _counted_time(cell: str) -> datetime.datetime | None:
+    """Return the moment that a spreadsheet's count of days, or Unix time, stands for."""
+    number = parse_number(cell.replace(",", ".")) or 0.0
+    if FIRST_SERIAL_DAY <= number <= LAST_SERIAL_DAY:
+        return SPREADSHEET_EPOCH + datetime.timedelta(seconds=round(number * 86_400))
+    for unit_s in TIME_UNITS_S.values():
+        if EARLIEST_UNIX_S < number * unit_s < LATEST_UNIX_S:
+            return datetime.datetime.fromtimestamp(number * unit_s, datetime.UTC)
+    return None

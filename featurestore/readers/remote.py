@@ -1,0 +1,227 @@
+"""Files on S3, or on any other file system that fsspec knows."""
+
+import errno
+import functools
+import os
+import time
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import fsspec
+
+from featurestore.errors import ReadError, import_extra
+from featurestore.readers.files import STORE_MARKER, FileInfo, FileSystem, Folder, is_hidden_folder
+
+S3_PROTOCOLS = ("s3", "s3a")
+# Beyond the retries of the client itself, which gives up on some server errors within a second.
+RETRY_DELAYS_S = (0.2, 1.0)
+# The one folder of a store that a listing in order of name reaches before the store's marker.
+STORE_FOLDER_BEFORE_MARKER = "blobs"
+LAST_CHARACTER = "\U0010ffff"
+
+Result = TypeVar("Result")
+
+
+def remote_files(root: str) -> FileSystem:
+    """Return the files below an address. A process shares one connection for the same settings."""
+    settings = tuple(item for item in sorted(os.environ.items()) if item[0].startswith("AWS_"))
+    return _connect(root, os.getpid(), settings)
+
+
+@functools.lru_cache(maxsize=16)
+def _connect(root: str, _process: int, _settings: tuple[tuple[str, str], ...]) -> FileSystem:
+    protocol = root.partition("://")[0]
+    if protocol in S3_PROTOCOLS:
+        return S3Files(root, _s3_client(_process, _settings))
+    try:
+        return RemoteFiles(root, fsspec.filesystem(protocol))
+    except (ImportError, ValueError, TypeError):
+        raise ReadError(
+            f"There is no file system for {protocol}:// addresses; "
+            "install and configure fsspec's package for it, or use a folder or s3://."
+        ) from None
+
+
+@functools.lru_cache(maxsize=4)
+def _s3_client(_process: int, _settings: tuple[tuple[str, str], ...]) -> Any:
+    s3fs = import_extra("s3fs", "s3")
+    # Without concurrency, s3fs doesn't ask for a file's size before it fetches it.
+    return s3fs.S3FileSystem(skip_instance_cache=True, use_listings_cache=False, max_concurrency=1)
+
+
+class RemoteFiles:
+    """Files through fsspec, listed a folder at a time."""
+
+    def __init__(self, root: str, client: Any) -> None:
+        self._client = client
+        self._root = client._strip_protocol(root).rstrip("/") + "/"
+
+    def info(self, path: str) -> FileInfo | None:
+        """Return a file's size and time, or None where there is no such file."""
+        try:
+            details = _patiently(lambda: self._client.info(self._root + path))
+        except FileNotFoundError:
+            return None
+        return _file_info(path, details) if details["type"] == "file" else None
+
+    def is_folder(self, path: str) -> bool:
+        """Return whether the path is a folder."""
+        return _patiently(lambda: self._client.isdir(self._root + path))
+
+    def read(self, path: str, start: int = 0, stop: int | None = None) -> bytes:
+        """Return a range of a file's bytes, in one request."""
+        return _patiently(
+            lambda: self._client.cat_file(self._root + path, start=start or None, end=stop)
+        )
+
+    def walk(self, enters: Callable[[str], bool], unreadable: list[str]) -> Iterator[Folder]:
+        """Yield folders in order of name."""
+        waiting = [""]
+        while waiting:
+            prefix = waiting.pop()
+            files, subfolders = {}, set()
+            for details in _patiently(
+                functools.partial(self._client.ls, self._root + prefix, True)
+            ):
+                name = details["name"].rstrip("/").rpartition("/")[2]
+                if details["type"] == "directory":
+                    subfolders.add(name)
+                else:
+                    files[prefix + name] = _file_info(prefix + name, details)
+            if prefix + STORE_MARKER not in files:
+                yield Folder(prefix, [path[len(prefix) :] for path in files], subfolders, files.get)
+                inner = (f"{prefix}{name}/" for name in subfolders if not is_hidden_folder(name))
+                waiting += sorted(filter(enters, inner), reverse=True)
+
+    def local_path(self, path: str) -> None:
+        """Return None: no other library can open these."""
+
+
+class _OpenFolder:
+    """A folder whose keys are still arriving."""
+
+    def __init__(self, prefix: str) -> None:
+        self.prefix = prefix
+        self.subfolders: set[str] = set()
+        # Size and time in one integer, since a folder may hold millions.
+        self._packed: dict[str, int] = {}
+
+    def add(self, name: str, info: FileInfo) -> None:
+        self._packed[name] = info.mtime_ns << 64 | info.size
+
+    def close(self) -> Folder:
+        return Folder(self.prefix, self._packed, self.subfolders, self._info)
+
+    def _info(self, path: str) -> FileInfo | None:
+        packed = self._packed.get(path[len(self.prefix) :])
+        return None if packed is None else FileInfo(path, packed % 2**64, packed >> 64)
+
+
+class S3Files(RemoteFiles):
+    """Files on S3, listed a thousand to a request however many folders they are in."""
+
+    def __init__(self, root: str, client: Any) -> None:
+        super().__init__(root, client)
+        self._bucket, _, self._key = self._root.partition("/")
+
+    def info(self, path: str) -> FileInfo | None:
+        """Return a file's size and time as a listing has them, or None if there is no such file."""
+        first = next(iter(self._page(path, MaxKeys=1).get("Contents", [])), None)
+        return _object_info(path, first) if first and first["Key"] == self._key + path else None
+
+    def is_folder(self, path: str) -> bool:
+        """Return whether any key lies below the path."""
+        try:
+            return bool(self._page(path and path + "/", MaxKeys=1).get("Contents"))
+        except FileNotFoundError:
+            return False
+
+    def walk(self, enters: Callable[[str], bool], unreadable: list[str]) -> Iterator[Folder]:
+        """Yield each folder once the keys have passed beyond it."""
+        folders, skipped = [_OpenFolder("")], [LAST_CHARACTER]
+        for info in self._objects(skipped):
+            while not info.path.startswith(folders[-1].prefix):
+                yield folders.pop().close()
+            *inner, name = info.path[len(folders[-1].prefix) :].split("/")
+            for folder in inner:
+                prefix = f"{folders[-1].prefix}{folder}/"
+                folders[-1].subfolders.add(folder)
+                folders.append(_OpenFolder(prefix))
+                if is_hidden_folder(folder) or not enters(prefix):
+                    skipped[0] = folders.pop().prefix
+                    break
+                if folder == STORE_FOLDER_BEFORE_MARKER and self.info(
+                    folders[-2].prefix + STORE_MARKER
+                ):
+                    del folders[-1]
+                    skipped[0] = folders.pop().prefix
+                    break
+            else:
+                if name == STORE_MARKER:
+                    skipped[0] = folders.pop().prefix
+                elif name:
+                    folders[-1].add(name, info)
+            if not folders:
+                return
+        yield from (folder.close() for folder in reversed(folders))
+
+    def _objects(self, skipped: list[str]) -> Iterator[FileInfo]:
+        """Yield the objects in order, leaping over the prefix that the caller puts in `skipped`."""
+        paging: dict[str, str] = {}
+        while True:
+            page = self._page("", **paging)
+            path = ""
+            for details in page.get("Contents", []):
+                path = details["Key"][len(self._key) :]
+                if not path.startswith(skipped[0]):
+                    yield _object_info(path, details)
+            if not page.get("IsTruncated"):
+                return
+            if path.startswith(skipped[0]):
+                paging = {
+                    "StartAfter": max(self._key + skipped[0] + LAST_CHARACTER, self._key + path)
+                }
+            else:
+                paging = {"ContinuationToken": page["NextContinuationToken"]}
+
+    def _page(self, prefix: str, **paging: str | int) -> dict[str, Any]:
+        request = {"Bucket": self._bucket, "Prefix": self._key + prefix, **paging}
+        return _patiently(lambda: self._client.call_s3("list_objects_v2", **request))
+
+
+def _object_info(path: str, details: dict[str, Any]) -> FileInfo:
+    # S3 keeps whole seconds. The digits below them come from the ETag, so that an object
+    # that is replaced within the same second still shows as changed.
+    tag = zlib.crc32(details.get("ETag", "").encode()) % 10**9
+    return FileInfo(path, details["Size"], int(details["LastModified"].timestamp()) * 10**9 + tag)
+
+
+def _file_info(path: str, details: dict[str, Any]) -> FileInfo:
+    names = ("mtime", "LastModified", "last_modified", "updated", "created")
+    moment = next((details[name] for name in names if details.get(name)), 0)
+    if isinstance(moment, str):
+        return FileInfo(path, details["size"], zlib.crc32(moment.encode()))
+    seconds = moment.timestamp() if hasattr(moment, "timestamp") else moment
+    return FileInfo(path, details["size"], int(seconds * 10**9))
+
+
+def _patiently(request: Callable[[], Result]) -> Result:
+    """Return a request's answer, asking again after a failure that may pass.
+
+    The error is worded here, because a client's own may quote a key or a signed address.
+    """
+    for delay_s in (*RETRY_DELAYS_S, None):
+        try:
+            return request()
+        except FileNotFoundError:
+            raise FileNotFoundError(errno.ENOENT, "no such file") from None
+        except Exception as error:
+            kind = type(error.__cause__ or error).__name__
+            if isinstance(error, PermissionError) or "Credential" in kind or "Profile" in kind:
+                raise PermissionError(
+                    errno.EACCES, "access is denied with these credentials"
+                ) from None
+            if delay_s is not None:
+                time.sleep(delay_s)
+    raise OSError(errno.EIO, f"the server failed or didn't answer: {kind}")
