@@ -1,19 +1,76 @@
-"""The default delineator."""
+"""The default delineator.
 
-from featurestore.signal.arrays import Floats, Indices
-from featurestore.signal.filters import bandpass
+Beats are sorted by form. The waves are found once in the mean beat of each form, and then fitted to
+each of its beats.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from featurestore.signal.arrays import Floats, Indices, Singles
+from featurestore.signal.bounds import Network, describe, find_bounds, shipped_network
+from featurestore.signal.candidates import WORK_HZ
+from featurestore.signal.filters import convolve
+from featurestore.signal.fitting import fit_beats, settle_points
 from featurestore.signal.gaps import bridge_gaps, usable_stretches
-from featurestore.signal.peaks import is_inverted
-from featurestore.signal.slopes import delineate_by_slope
-from featurestore.signal.waves import Waves
+from featurestore.signal.peaks import peak_signs, refine_peaks
+from featurestore.signal.resampling import rebin
+from featurestore.signal.templates import BLOCK_SIZE, cut_beats, mean_beat, sort_by_form
+from featurestore.signal.waves import N_POINTS, Waves
+
+# The slope under a low-pass that halves 24 Hz and leaves under 3 % of 50 and 60 Hz hum.
+SLOPE_TAPS = np.convolve([-0.5, 0.0, 0.5], [0.25, 0.5, 0.25])
+
+
+class Form(NamedTuple):
+    """Some beats of one form that lie near each other."""
+
+    members: Indices
+    rows: Singles
+    owned: Singles
+    slopes: Singles
+    channels: Singles
 
 
 def delineate(
-    signal: Floats, fs_hz: float, beats: Indices, stretches: Indices | None = None
+    signal: Floats,
+    fs_hz: float,
+    beats: Indices,
+    stretches: Indices | None = None,
+    network: Network | None = None,
 ) -> Waves:
-    """Return the waves of each beat of an unfiltered signal of either polarity."""
+    """Return the waves of each beat of an unfiltered signal of either polarity.
+
+    A caller that has bridged the gaps already passes that signal and its usable stretches.
+    """
+    fs_hz = float(fs_hz)
     if stretches is None:
-        signal = bridge_gaps(signal, usable_stretches(signal, float(fs_hz)))
-    filtered = bandpass(signal, fs_hz, 1.5, 50.0, 3)
-    inverted = is_inverted(signal, float(fs_hz), beats)
-    return delineate_by_slope(-filtered if inverted else filtered, fs_hz, beats)
+        stretches = usable_stretches(signal, fs_hz)
+        signal = bridge_gaps(signal, stretches)
+    positions, signs = refine_peaks(signal, fs_hz, beats), peak_signs(signal, fs_hz, beats)
+    lags = np.empty((N_POINTS, len(beats)))
+    for form in find_forms(signal, fs_hz, positions, signs):
+        bounds, probabilities = find_bounds(form.channels, network or shipped_network())
+        lags[:, form.members] = fit_beats(form.rows, form.owned, form.slopes, bounds, probabilities)
+    times = positions + lags * (fs_hz / WORK_HZ)
+    return Waves(*settle_points(signal, fs_hz, beats, signs, times, stretches))
+
+
+def find_forms(signal: Floats, fs_hz: float, positions: Floats, signs: Floats) -> Iterator[Form]:
+    """Yield the forms of each block of beats. Every beat is a member of one."""
+    step, count = fs_hz / WORK_HZ, len(positions)
+    slopes, positions = convolve(rebin(signal, step), SLOPE_TAPS), positions / step
+    rows, owned = cut_beats(slopes, positions, signs)
+    intervals = positions[1:] - positions[:-1]
+    n_blocks = -(-count // BLOCK_SIZE)
+    for block in range(n_blocks):
+        start, stop = block * count // n_blocks, (block + 1) * count // n_blocks
+        forms = sort_by_form(rows[start:stop])
+        for form in range(forms.max() + 1):
+            members = start + (forms == form).nonzero()[0]
+            own_rows, own_samples = rows[members], owned[members]
+            template = mean_beat(own_rows, own_samples)
+            channels = describe(*template, len(members), intervals[start : stop - 1])
+            yield Form(members, own_rows, own_samples, template.slopes, channels)

@@ -83,13 +83,22 @@ def climb_to_peaks(
 
 
 @kernel
-def is_inverted(signal: Floats, fs_hz: float, beats: Indices) -> bool:
-    """Return whether most R peaks of a finite signal point down. A tie goes by the first."""
+def peak_signs(signal: Floats, fs_hz: float, beats: Indices) -> Floats:
+    """Return 1 for each R peak of a finite signal that points up, and -1 for each other."""
     shoulder, last = max(1, round(SHOULDER_S * fs_hz)), len(signal) - 1
-    votes = 0.0
+    signs = np.empty(len(beats))
     for i, beat in enumerate(beats):
         sides = signal[max(beat - shoulder, 0)] + signal[min(beat + shoulder, last)]
-        votes += np.sign(2 * signal[beat] - sides) * (1.5 if i == 0 else 1.0)
+        signs[i] = 1.0 if 2 * signal[beat] >= sides else -1.0
+    return signs
+
+
+@kernel
+def is_inverted(signal: Floats, fs_hz: float, beats: Indices) -> bool:
+    """Return whether most R peaks of a finite signal point down. A tie goes by the first."""
+    votes = 0.0
+    for i, sign in enumerate(peak_signs(signal, fs_hz, beats)):
+        votes += 1.5 * sign if i == 0 else sign
     return votes < 0
 
 

@@ -1,0 +1,121 @@
+"""Fit the default delineator's network, and write it into the package. Needs PyTorch.
+
+    python -m benchmarks.fit_delineator DATA
+
+DATA holds ludb.
+"""
+
+import argparse
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from benchmarks.delineation_examples import FS_HZ, Example, training_examples
+from torch.nn import functional
+
+from featurestore.signal.arrays import Floats, Singles
+from featurestore.signal.bounds import BOUNDS, DILATIONS, N_CHANNELS, WEIGHTS_FILE, Network
+from featurestore.signal.candidates import WORK_HZ
+from featurestore.signal.delineation import find_forms
+from featurestore.signal.detection import detect_beats
+from featurestore.signal.peaks import peak_signs, refine_peaks
+from featurestore.signal.templates import LENGTH, R_INDEX
+
+UNITS = 16
+EPOCHS = 10
+BATCH_SIZE = 32
+LEARNING_RATE = 0.006
+WEIGHT_DECAY = 0.05
+# A mark counts for the samples around it, as two cardiologists differ by about this many.
+MARK_SCATTER = 0.7
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """A template as the network sees it, and where its beats have their bounds."""
+
+    subject: str
+    channels: Singles
+    targets: Singles
+    """For each bound, the share of the marks at each sample, and last the share that is absent."""
+
+
+def prepare(examples: Iterable[Example]) -> list[Lesson]:
+    """Return a lesson for each form of beat that is marked in each example."""
+    return [lesson for example in examples for lesson in _lessons(example)]
+
+
+def _lessons(example: Example) -> Iterator[Lesson]:
+    signal, bounds = example.signal, example.bounds
+    beats = detect_beats(signal, FS_HZ)
+    positions = refine_peaks(signal, FS_HZ, beats)
+    onsets, offsets = (bounds[:, BOUNDS.index(name)] for name in ("qrs_onset", "qrs_offset"))
+    holds = (onsets <= positions[:, None]) & (positions[:, None] <= offsets)
+    for form in find_forms(signal, FS_HZ, positions, peak_signs(signal, FS_HZ, beats)):
+        members, rows = np.nonzero(holds[form.members])
+        if len(rows):
+            lags = bounds[rows] - positions[form.members[members], None]
+            yield Lesson(example.subject, form.channels, _targets(R_INDEX + lags * WORK_HZ / FS_HZ))
+
+
+def _targets(marks: Floats) -> Singles:
+    distances = np.arange(LENGTH) - marks.clip(0, LENGTH - 1)[..., None]
+    bumps = np.exp(-0.5 * np.minimum((distances / MARK_SCATTER) ** 2, 40))
+    shares = np.nan_to_num(bumps / bumps.sum(axis=2, keepdims=True))
+    return np.dstack([shares, np.isnan(marks)]).mean(axis=0).astype(np.float32)
+
+
+def logits_of(network: list[torch.Tensor], channels: torch.Tensor) -> torch.Tensor:
+    """Return what the package's kernels compute, for a batch, in a form that has gradients."""
+    entry, layers, biases, exit_weights = network
+    state = entry @ channels
+    for weights, bias, dilation in zip(layers, biases, DILATIONS, strict=True):
+        active = torch.relu(state + bias[:, None])
+        state = state + functional.conv1d(active, weights, padding=dilation, dilation=dilation)
+    return exit_weights @ state
+
+
+def fit(lessons: list[Lesson]) -> Network:
+    """Return the network that these lessons teach."""
+    torch.manual_seed(0)
+    network = [
+        0.4 * torch.randn(UNITS, N_CHANNELS),
+        0.07 * torch.randn(len(DILATIONS), UNITS, UNITS, 3),
+        torch.zeros(len(DILATIONS), UNITS),
+        0.05 * torch.randn(len(BOUNDS), UNITS),
+    ]
+    channels = torch.from_numpy(np.array([lesson.channels for lesson in lessons]))
+    targets = torch.from_numpy(np.array([lesson.targets for lesson in lessons]))
+    order = torch.cat([torch.randperm(len(lessons)) for _ in range(EPOCHS)])
+    batches = order.split(BATCH_SIZE)
+    optimiser = torch.optim.AdamW(
+        [part.requires_grad_() for part in network], weight_decay=WEIGHT_DECAY
+    )
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser, LEARNING_RATE, len(batches), pct_start=0.1
+    )
+    for batch in batches:
+        logits = functional.pad(logits_of(network, channels[batch]), (0, 1))
+        loss = -(targets[batch] * logits.log_softmax(dim=2)).sum(dim=2).mean()
+        optimiser.zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(network, 1.0)
+        optimiser.step()
+        schedule.step()
+    return Network(*(part.detach().numpy() for part in network))
+
+
+def _as_json(network: Network) -> str:
+    parts = {
+        part: array.astype(float).round(4).tolist() for part, array in network._asdict().items()
+    }
+    return json.dumps(parts, separators=(",", ":")).replace("]],", "]],\n") + "\n"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", type=Path)
+    WEIGHTS_FILE.write_text(_as_json(fit(prepare(training_examples(parser.parse_args().data)))))

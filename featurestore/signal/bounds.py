@@ -1,0 +1,134 @@
+"""Where the waves of a template begin and end, as a small convolutional network reads it.
+
+Cardiologists end a wave by eye, and no threshold on slope or curvature follows them across notched,
+biphasic and flat waves. benchmarks/fit_delineator.py fits the network to their marks.
+"""
+
+import functools
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from featurestore.signal.arrays import Floats, Singles
+from featurestore.signal.candidates import WORK_HZ
+from featurestore.signal.jit import kernel, vector_kernel
+from featurestore.signal.statistics import extreme_index, median
+from featurestore.signal.templates import LENGTH, QRS_START, QRS_STOP, R_INDEX, TINY, Template
+
+WEIGHTS_FILE = Path(__file__).with_name("delineator.json")
+BOUNDS = ("p_onset", "p_offset", "qrs_onset", "qrs_offset", "t_onset", "t_offset")
+# Each layer sees three samples this far apart; together they see half a second either way.
+DILATIONS = (1, 2, 4, 8, 16, 32, 2, 1)
+N_CHANNELS = 9
+# Slopes are compressed beyond this share of the steepest, so that P waves and complexes both show.
+KNEE_SHARE = 0.02
+# A bound is the mean of its probabilities within 64 ms of the likeliest sample.
+BOUND_REACH = 8
+
+
+class Network(NamedTuple):
+    """A linear layer in, residual convolutions with rectified units, and a linear layer out."""
+
+    entry: Singles
+    """(units, channels)"""
+    layers: Singles
+    """(layers, units, units, 3)"""
+    biases: Singles
+    """(layers, units)"""
+    exit: Singles
+    """(bounds, units)"""
+
+
+@functools.cache
+def shipped_network() -> Network:
+    """Return the network that comes with the package."""
+    stored = json.loads(WEIGHTS_FILE.read_text())
+    return Network(*(np.array(stored[part], np.float32) for part in Network._fields))
+
+
+def find_bounds(channels: Singles, network: Network) -> tuple[Floats, Floats]:
+    """Return the position of each of `BOUNDS` in the template, and the probability that it exists."""
+    return _read_off(
+        network.exit @ _convolutions(network.entry @ channels, network.layers, network.biases)
+    )
+
+
+@kernel
+def describe(
+    slopes: Singles, scatter: Singles, coverage: Singles, count: int, intervals: Floats
+) -> Singles:
+    """Return what the network sees of a template of `count` beats, a row for each channel."""
+    knee = TINY
+    for k in range(QRS_START, QRS_STOP):
+        knee = max(knee, KNEE_SHARE * abs(slopes[k]))
+    changes = np.empty(max(len(intervals) - 1, 1))
+    changes[0] = 0.0
+    for i in range(len(intervals) - 1):
+        changes[i] = abs(intervals[i + 1] - intervals[i])
+    interval = median(intervals) if len(intervals) else WORK_HZ
+    irregularity = np.log(median(changes) / interval + 0.02) / 2 + 1
+    rate, plenty = np.log(WORK_HZ / interval), 1 / np.sqrt(count)
+    channels = np.empty((N_CHANNELS, LENGTH), np.float32)
+    for k in range(LENGTH):
+        broad = 0.0
+        for near in range(max(k - 3, 0), min(k + 4, LENGTH)):
+            broad += slopes[near] * (4 - abs(near - k)) / 16
+        values = (
+            _compressed(slopes[k] / knee),
+            _compressed(2 * broad / knee),
+            _compressed(scatter[k] / knee),
+            np.float64(coverage[k]),
+            (k - R_INDEX) / R_INDEX,
+            rate,
+            irregularity,
+            plenty,
+            1.0,
+        )
+        for channel, value in enumerate(values):
+            channels[channel, k] = value
+    return channels
+
+
+@kernel
+def _compressed(value: float) -> float:
+    """Linear near 0, and like a fourth root far from it."""
+    root = np.sqrt(np.sqrt(1 + value * value))
+    return value / (root * np.sqrt(root))
+
+
+@vector_kernel
+def _convolutions(state: Singles, layers: Singles, biases: Singles) -> Singles:
+    margin = max(DILATIONS)
+    active = np.zeros((len(state), LENGTH + 2 * margin), np.float32)
+    for layer, dilation in enumerate(DILATIONS):
+        for unit in range(len(state)):
+            for k in range(LENGTH):
+                active[unit, margin + k] = max(state[unit, k] + biases[layer, unit], np.float32(0))
+        for source in range(len(state)):
+            before, at = active[source, margin - dilation :], active[source, margin:]
+            after = active[source, margin + dilation :]
+            for unit in range(len(state)):
+                taps = layers[layer, unit, source]
+                w0, w1, w2 = taps[0], taps[1], taps[2]
+                for k in range(LENGTH):
+                    state[unit, k] += w0 * before[k] + w1 * at[k] + w2 * after[k]
+    return state
+
+
+@kernel
+def _read_off(logits: Singles) -> tuple[Floats, Floats]:
+    """Each row holds the log odds of each sample against there being no such bound."""
+    positions, probabilities = np.empty(len(logits)), np.empty(len(logits))
+    for bound, row in enumerate(logits):
+        top = 0
+        for k in range(LENGTH):
+            top = k if row[k] > row[top] else top
+        mass = moment = 0.0
+        for k in range(max(top - BOUND_REACH, 0), min(top + BOUND_REACH + 1, LENGTH)):
+            odds = np.exp(row[k] - row[top])
+            mass, moment = mass + odds, moment + odds * k
+        positions[bound] = moment / mass
+        probabilities[bound] = mass / (mass + np.exp(-np.float64(row[top])))
+    return positions, probabilities
