@@ -17,6 +17,14 @@ def do_nothing(*_arguments: Any) -> None:
     """Stand in for a function that the caller has no use for."""
 
 
+def apply_numbered(
+    function: Callable[[Partition], Result], numbered: tuple[int, Partition], _watch: Watch
+) -> tuple[int, Result]:
+    """Be the task for a plain function, and keep each argument's number with its result."""
+    number, argument = numbered
+    return number, function(argument)
+
+
 class Cluster(Protocol):
     """Runs a task over partitions."""
 
@@ -26,6 +34,13 @@ class Cluster(Protocol):
 
     def expect(self, partitions: int) -> None:
         """Hint that at least so many partitions will come, so that processes may start now."""
+
+    def require(self, check: Callable[[], object]) -> None:
+        """Have each worker of a cluster that we didn't start run a check, before any `map`.
+
+        The check raises a `FeatureStoreError` on a machine that lacks something, and the error
+        raised here names every such worker. One that joins later runs it before its first task.
+        """
 
     def map(
         self,
@@ -54,6 +69,9 @@ class InProcess:
     def expect(self, partitions: int) -> None:
         """Start nothing."""
 
+    def require(self, check: Callable[[], object]) -> None:
+        """Check nothing: this is the caller's own process."""
+
     def map(
         self,
         task: Callable[[Partition, Watch], Result],
@@ -68,15 +86,12 @@ class InProcess:
 def open_cluster(
     options: ClusterOptions,
     prepare: Callable[[], object] = do_nothing,
-    check: Callable[[], object] = do_nothing,
 ) -> Iterator[Cluster]:
     """Give the cluster that the options ask for. Nothing starts or connects until it is used.
 
     Args:
         options: Where to run, and the limits of one item.
         prepare: Run by each new process, with no time limit: the place to import and compile.
-        check: Run by each worker of a cluster that we didn't start, before it gets any work.
-            It raises a `FeatureStoreError` if that machine lacks something.
     """
     if options.workers == 0:
         yield InProcess()
@@ -85,6 +100,6 @@ def open_cluster(
 
     with contextlib.ExitStack() as cleanup:
         if options.is_remote:
-            yield RemoteCluster(options, prepare, check, cleanup)
+            yield RemoteCluster(options, prepare, cleanup)
         else:
             yield LocalCluster(options, prepare, cleanup)

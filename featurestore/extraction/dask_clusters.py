@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import abc
 import contextlib
+import dataclasses
 import functools
 import itertools
 import logging
@@ -43,7 +44,6 @@ class _DaskCluster(abc.ABC):
         self,
         options: ClusterOptions,
         prepare: Callable[[], object],
-        check: Callable[[], object],
         cleanup: contextlib.ExitStack,
     ) -> None:
         self._options = options
@@ -52,7 +52,7 @@ class _DaskCluster(abc.ABC):
             token=uuid.uuid4().hex,
             version=featurestore.__version__,
             prepare=cloudpickle.dumps(prepare),
-            check=cloudpickle.dumps(check),
+            check=cloudpickle.dumps(do_nothing),
             timeout_s=options.timeout_s,
             memory_bytes=_parse_memory(options.memory_limit),
         )
@@ -117,7 +117,7 @@ class LocalCluster(_DaskCluster):
     def __init__(
         self, options: ClusterOptions, prepare: Callable[[], object], cleanup: contextlib.ExitStack
     ) -> None:
-        super().__init__(options, prepare, do_nothing, cleanup)
+        super().__init__(options, prepare, cleanup)
         self._slots = options.workers or usable_cores()
         self._pool = on_worker.open_pool(self._run)
         cleanup.callback(on_worker.close_pool, self._run.token)
@@ -130,6 +130,9 @@ class LocalCluster(_DaskCluster):
     def expect(self, partitions: int) -> None:
         """Start a process for each, up to the number asked for."""
         self._pool.grow(min(partitions, self._slots))
+
+    def require(self, check: Callable[[], object]) -> None:
+        """Check nothing: the processes run on the caller's own machine."""
 
     def _open_client(self) -> Any:
         client = self._cleanup.enter_context(start_local(self._slots))
@@ -155,14 +158,21 @@ class RemoteCluster(_DaskCluster):
         return max(self._threads, 1)
 
     def expect(self, partitions: int) -> None:
-        """Start nothing: sandboxes start where the scheduler sends partitions."""
+        """Connect, so that a wrong address shows early. Sandboxes start where partitions go."""
+        self._look_around()
+
+    def require(self, check: Callable[[], object]) -> None:
+        """Run the check on every worker; see `Cluster.require`."""
+        self._run = dataclasses.replace(self._run, check=cloudpickle.dumps(check))
+        client = self._client
+        with _cluster_errors():
+            _check_workers(client, self._run)
 
     def _open_client(self) -> Any:
         client = self._options.client
         if client is None:
             client = self._cleanup.enter_context(connect(str(self._options.scheduler)))
         self._cleanup.callback(self._close_sandboxes, client)
-        _check_workers(client, self._run)
         return client
 
     def _close_sandboxes(self, client: Any) -> None:

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from featurestore.errors import UsageError
+
+if TYPE_CHECKING:
+    from featurestore.features.registry import Names
+    from featurestore.readers.labels import LabelOptions
 
 # A thousand times what a usual recording needs, so that only a hang takes longer.
 DEFAULT_TIMEOUT_S = 60.0
@@ -52,11 +57,11 @@ class ExtractOptions:
     """All that `featurestore.extract` takes besides the source and the store; see there."""
 
     dataset: str | None = None
-    features: Sequence[Any] | None = None
-    define: Sequence[str] = ()
-    modules: Sequence[str] = ()
+    features: Names | None = None
+    define: str | Sequence[str] = ()
+    modules: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] = ()
     labels: str | None = None
-    label_columns: Mapping[str, str] = field(default_factory=dict)
+    label_options: LabelOptions | None = None
     subject_from: str | None = None
     label_from: str | None = None
     annotations: str | None = None
@@ -68,6 +73,6 @@ class ExtractOptions:
     prune: bool = False
     retry_failed: bool = False
     dry_run: bool = False
-    group_access: bool = False
+    group: bool = False
     publish_every_s: float = DEFAULT_PUBLISH_EVERY_S
     cluster: ClusterOptions = field(default_factory=ClusterOptions)

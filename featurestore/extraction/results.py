@@ -68,7 +68,7 @@ class ExtractResult:
         dry_run: Whether the store was left as it was.
     """
 
-    version: int | None
+    version: int
     dataset: str
     extracted: int = 0
     skipped: int = 0

@@ -5,6 +5,7 @@ import pyarrow as pa
 RECORDS = "records"
 LABELS = "labels"
 ANNOTATIONS = "annotations"
+PREDICTIONS = "predictions"
 
 TIME = pa.timestamp("us", tz="UTC")
 
@@ -38,6 +39,8 @@ RECORDS_SCHEMA = pa.schema(
         _column("given_unit", pa.string(), "The unit given, where the file states none."),
         _column("fingerprint", pa.string(), "Digest of its files' names, sizes and times."),
         _column("content_hash", pa.string(), "Digest of the bytes that were read."),
+        _column("annotations_hash", pa.string(), "Digest of the annotation file imported."),
+        _column("distant_files", pa.string(), "JSON: files it reads that a listing can't foresee."),
         _column("set_versions", pa.string(), "JSON: the version of each set that made its rows."),
         _column("set_errors", pa.string(), "JSON: what each set that failed on it raised."),
         _column(
@@ -68,3 +71,4 @@ ANNOTATIONS_SCHEMA = pa.schema(
 )
 
 SCHEMAS = {RECORDS: RECORDS_SCHEMA, LABELS: LABELS_SCHEMA, ANNOTATIONS: ANNOTATIONS_SCHEMA}
+GRAINS = {RECORDS: "recording", LABELS: "label", ANNOTATIONS: "mark"}

@@ -1,0 +1,195 @@
+"""Turning finished work into one change to the store.
+
+The merge is made against whichever version is newest at the commit, and made again if another
+writer comes first. So two runs at once lose nothing and double nothing.
+"""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from featurestore.extraction import records
+from featurestore.extraction.records import Attempt, Record
+from featurestore.extraction.relabel import relabel
+from featurestore.extraction.statements import STATED_SCHEMA, Statements, joined, not_of
+from featurestore.extraction.tables import LABELS, RECORDS, RECORDS_SCHEMA
+from featurestore.store.change import Delete
+from featurestore.store.manifest import DataFile
+from featurestore.store.snapshot import Snapshot
+from featurestore.store.writer import Writer
+
+# Files that were only touched are hashed again by every run until their new times are stored.
+# Below this many, that is cheaper than a version in which nothing has changed.
+MOST_TOUCHED_UNRECORDED = 1000
+
+# It remembers which side of a model's split a recording was on, should the recording come back.
+KEPT_WHEN_PRUNED = ("splits",)
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """What is to enter, and leave, one dataset."""
+
+    dataset: str
+    attempts: Sequence[Attempt] = ()
+    files: Sequence[DataFile] = ()
+    statements: Statements = field(default_factory=Statements)
+    pruned: Sequence[str] = ()
+
+
+@dataclass
+class Edit:
+    """The rows that a delivery adds to and takes from one version.
+
+    Attributes:
+        tables: Rows that are still to be written, by table.
+        delete: Rows that they and the delivery's files replace.
+        remove: Whole files that they replace.
+        labelled: The ids of the recordings whose labels, subject or time change.
+        matters: Whether it is worth a version of its own.
+    """
+
+    tables: dict[str, pa.Table] = field(default_factory=dict)
+    delete: list[Delete] = field(default_factory=list)
+    remove: list[DataFile] = field(default_factory=list)
+    labelled: pa.Array = field(default_factory=lambda: pa.nulls(0, pa.string()))
+    matters: bool = False
+
+    def write(self, writer: Writer) -> list[DataFile]:
+        """Write its rows, and return their files."""
+        return [writer.write(name, rows) for name, rows in self.tables.items() if len(rows)]
+
+
+def merge(snapshot: Snapshot, delivery: Delivery) -> Edit:
+    """Return what the delivery does to this version."""
+    edit = Edit(matters=bool(delivery.files or delivery.pruned))
+    if delivery.attempts or delivery.statements:
+        _Merge(snapshot, delivery, edit).run()
+    if delivery.pruned:
+        tables = [table for table in snapshot.tables if table not in KEPT_WHEN_PRUNED]
+        edit.delete.append(Delete(tables, _keys(delivery.dataset, delivery.pruned)))
+    return edit
+
+
+class _Merge:
+    def __init__(self, snapshot: Snapshot, delivery: Delivery, edit: Edit) -> None:
+        self._snapshot = snapshot
+        self._delivery = delivery
+        self._edit = edit
+
+    def run(self) -> None:
+        delivery = self._delivery
+        attempted = _ids([attempt.record.record_id for attempt in delivery.attempts])
+        stated = delivery.statements
+        of_erased = stated.of_erased_subjects(delivery.dataset, self._snapshot.erased)
+        stored = self._stored_records(
+            pa.chunked_array([attempted, *stated.facts["record_id"].chunks])
+        )
+        is_attempted = pc.is_in(stored["record_id"], attempted)
+
+        rows = records.to_table(self._updates(stored.filter(is_attempted)))
+        others = not_of(not_of(stored, rows["record_id"]), of_erased)
+        rows, restated = _with_facts(rows, stated.facts)
+        others, corrected = _with_facts(others, stated.facts)
+        changed_ids = [rows["record_id"].filter(restated), others["record_id"].filter(corrected)]
+        rows = joined([rows, others.filter(corrected)])
+        self._edit.tables[RECORDS] = rows
+        self._delete(
+            [RECORDS], stored["record_id"].filter(pc.is_in(stored["record_id"], rows["record_id"]))
+        )
+
+        changed_ids.append(self._relabel(stated.apart_from(of_erased), rows["record_id"]))
+        chunks = [chunk for ids in changed_ids for chunk in ids.chunks]
+        self._edit.labelled = pc.unique(pa.chunked_array(chunks, pa.string()))
+        self._edit.matters |= len(self._edit.labelled) > 0
+
+    def _stored_records(self, record_ids: pa.ChunkedArray) -> pa.Table:
+        if RECORDS not in self._snapshot.tables or not len(record_ids):
+            return records.to_table([])
+        rows = self._snapshot.sql(
+            "SELECT * FROM records SEMI JOIN _ids USING (record_id) WHERE dataset = $dataset",
+            {"dataset": self._delivery.dataset},
+            {"_ids": pa.table({"record_id": record_ids})},
+        )
+        return rows.select(RECORDS_SCHEMA.names).cast(RECORDS_SCHEMA)
+
+    def _updates(self, stored: pa.Table) -> list[Record]:
+        """Return the rows of `records` that the attempts change, and delete what is stale."""
+        old_by_id = {record.record_id: record for record in records.from_table(stored)}
+        ids_by_stale = collections.defaultdict(list)
+        changed, touched = [], 0
+        for attempt in self._delivery.attempts:
+            old = old_by_id.get(attempt.record.record_id)
+            update = records.update(old, attempt)
+            if update is None:
+                continue
+            if update.stale_tables:
+                ids_by_stale[update.stale_tables].append(update.record.record_id)
+            if update.record != old:
+                changed.append(update.record)
+                touched += old is not None and not old.differs_in_substance(update.record)
+        for tables, record_ids in ids_by_stale.items():
+            self._delete(sorted(tables), record_ids)
+        self._edit.matters |= len(changed) > touched or touched > MOST_TOUCHED_UNRECORDED
+        return sorted(changed, key=lambda record: record.record_id)
+
+    def _relabel(self, stated: Statements, new_ids: pa.ChunkedArray) -> pa.ChunkedArray:
+        """Add the change of labels to the edit, and return the ids that it concerns."""
+        annotated = [each for each in self._delivery.attempts if each.spans is not None]
+        if not len(stated.labels) and not annotated:
+            return pa.chunked_array([], pa.string())
+        # A recording may have been pruned, dropped or erased since its labels were matched.
+        present = self._snapshot.sql(
+            "SELECT record_id FROM records WHERE dataset = ?", [self._delivery.dataset]
+        )["record_id"]
+        labels = stated.about(
+            pa.chunked_array([*present.chunks, *new_ids.chunks], pa.string())
+        ).labels
+        is_span = pc.or_(pc.is_valid(labels["start_s"]), pc.is_valid(labels["end_s"]))
+        spans = not_of(_spans(annotated), labels["record_id"].filter(is_span))
+        respanned = _ids([attempt.record.record_id for attempt in annotated])
+        change = relabel(self._snapshot, self._delivery.dataset, joined([labels, spans]), respanned)
+        self._edit.tables[LABELS] = change.rows
+        if change.replaces_all:
+            self._edit.remove += self._snapshot.files(LABELS)
+        else:
+            self._delete([LABELS], change.changed.filter(pc.is_in(change.changed, present)))
+        return pa.chunked_array([change.changed])
+
+    def _delete(self, tables: Sequence[str], record_ids: Sequence[str] | pa.Array) -> None:
+        if len(record_ids):
+            self._edit.delete.append(Delete(tables, _keys(self._delivery.dataset, record_ids)))
+
+
+def _with_facts(rows: pa.Table, facts: pa.Table) -> tuple[pa.Table, pa.ChunkedArray]:
+    """Return rows of `records` with the subjects and times stated, and which of them changed."""
+    said = facts.take(pc.index_in(rows["record_id"], facts["record_id"]))
+    differences = []
+    for name in ("subject_id", "recorded_at"):
+        old, new = rows[name], pc.coalesce(said[name], rows[name])
+        differences.append(pc.coalesce(pc.not_equal(old, new), pc.is_valid(new)))
+        place = rows.schema.get_field_index(name)
+        rows = rows.set_column(place, rows.field(place), new)
+    return rows, pc.or_(*differences)
+
+
+def _spans(annotated: Sequence[Attempt]) -> pa.Table:
+    rows = [
+        {"record_id": record.record_id, "label": label, "rank": 0, "start_s": start, "end_s": end}
+        for record, spans in annotated
+        for start, end, label in spans or ()
+    ]
+    return pa.Table.from_pylist(rows, STATED_SCHEMA)
+
+
+def _ids(record_ids: Sequence[str]) -> pa.Array:
+    return pa.array(record_ids, pa.string())
+
+
+def _keys(dataset: str, record_ids: Sequence[str] | pa.Array) -> pa.Table:
+    return pa.table({"dataset": pa.repeat(dataset, len(record_ids)), "record_id": record_ids})

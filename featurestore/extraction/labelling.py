@@ -1,0 +1,53 @@
+"""Adding and correcting the labels of a dataset, which touches no feature."""
+
+from __future__ import annotations
+
+import pyarrow.compute as pc
+
+from featurestore.extraction.datasets import choose_dataset
+from featurestore.extraction.delivery import Delivery, merge
+from featurestore.extraction.results import MOST_REPORTED, LabelResult
+from featurestore.extraction.statements import match_statements
+from featurestore.extraction.tables import GRAINS
+from featurestore.readers.labels import LabelOptions, read_labels
+from featurestore.store.catalog import Catalog
+from featurestore.store.change import Change
+from featurestore.store.snapshot import Snapshot
+
+
+def label_dataset(
+    catalog: Catalog, path: str, dataset: str | None = None, options: LabelOptions | None = None
+) -> LabelResult:
+    """Store what a label file says of a dataset's recordings, as one version if it is news."""
+    snapshot = catalog.snapshot()
+    settings = choose_dataset(snapshot, dataset)
+    name = settings.name
+    label_rows = read_labels(path, options or LabelOptions())
+    stored = snapshot.sql("SELECT record_id FROM records WHERE dataset = ? ORDER BY 1", [name])
+    statements = match_statements(label_rows, path, stored["record_id"], settings.root)
+    changed = 0
+
+    def build(newest: Snapshot) -> Change | None:
+        nonlocal changed
+        edit = merge(newest, Delivery(name, statements=statements))
+        changed = len(edit.labelled)
+        if not edit.matters:
+            return None
+        return Change(
+            add=edit.write(lease.writer),
+            delete=edit.delete,
+            remove=edit.remove,
+            grains=GRAINS,
+            summary={"dataset": name, "labelled": changed},
+        )
+
+    with catalog.lease() as lease:
+        version = catalog.commit("label", build)
+    return LabelResult(
+        version=version,
+        dataset=name,
+        matched=len(pc.unique(statements.labels["record_id"])),
+        changed=changed,
+        unmatched=len(statements.unmatched),
+        unmatched_ids=list(statements.unmatched[:MOST_REPORTED]),
+    )

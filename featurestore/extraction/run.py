@@ -1,0 +1,162 @@
+"""One extraction: survey the source, map the work over a cluster, publish the results."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from featurestore.errors import FeatureStoreError
+from featurestore.extraction import partitions
+from featurestore.extraction.cluster import Cluster, apply_numbered, do_nothing, open_cluster
+from featurestore.extraction.inventory import decode_entry
+from featurestore.extraction.options import ExtractOptions
+from featurestore.extraction.preparation import compile_kernels, prepare_process
+from featurestore.extraction.publisher import Publisher
+from featurestore.extraction.results import ExtractResult, Progress
+from featurestore.extraction.survey import Request, Survey, survey, understand
+from featurestore.extraction.tally import Tally
+from featurestore.extraction.task import Extraction, Report
+from featurestore.extraction.visibility import check_visible
+from featurestore.store.catalog import Catalog
+from featurestore.store.writer import Writer
+
+
+def run_extraction(
+    source: str, store: str, options: ExtractOptions, progress: Progress | None = None
+) -> ExtractResult:
+    """Bring a dataset up to date with its source; see `featurestore.extract`."""
+    snapshot = Catalog.open(store).snapshot() if Catalog.exists(store) else None
+    request = understand(source, snapshot, options)
+    if options.dry_run:
+        found = survey(request, snapshot, options, do_nothing)
+        version = snapshot.version if snapshot else 0
+        foreseen = _result(version, request, found, Tally(extracted=len(found.plan.work)))
+        return dataclasses.replace(foreseen, dry_run=True)
+
+    prepare = functools.partial(prepare_process, request.sets)
+    with open_cluster(options.cluster, prepare) as cluster:
+        expect = _Starter(cluster, request, options).expect
+        found = survey(request, snapshot, options, expect)
+        expect(found.plan.work["size_bytes"])
+        catalog = Catalog.create(store, options.group)
+        with catalog.lease() as lease:
+            run = _Run(cluster, request, options, lease.writer, progress or do_nothing)
+            publisher = Publisher(catalog, lease.writer, request, found.statements, options)
+            version = run.carry_out(found, publisher)
+    run.tally.warn()
+    return _result(version, request, found, run.tally, publisher.labelled)
+
+
+class _Starter:
+    """Starts processes once there is work for them, and not before their kernels are compiled."""
+
+    def __init__(self, cluster: Cluster, request: Request, options: ExtractOptions) -> None:
+        self._cluster = cluster
+        is_local = not options.cluster.is_remote and options.cluster.workers != 0
+        self._uncompiled = request.sets if is_local else []
+
+    def expect(self, sizes_bytes: pa.ChunkedArray) -> None:
+        if not len(sizes_bytes):
+            return
+        if self._uncompiled:
+            compile_kernels(self._uncompiled)
+            self._uncompiled = []
+        total_bytes = pc.sum(sizes_bytes).as_py()
+        self._cluster.expect(partitions.processes_worth_starting(total_bytes, len(sizes_bytes)))
+
+
+class _Run:
+    def __init__(
+        self,
+        cluster: Cluster,
+        request: Request,
+        options: ExtractOptions,
+        writer: Writer,
+        progress: Progress,
+    ) -> None:
+        self.tally = Tally()
+        self._cluster = cluster
+        self._progress = progress
+        self._task = Extraction(
+            request.dataset,
+            options.fs,
+            options.unit,
+            request.sets,
+            request.revisions,
+            request.wanted,
+            writer,
+        )
+
+    def carry_out(self, found: Survey, publisher: Publisher) -> int:
+        """Do the planned work, and return the version that holds the last of it."""
+        if not len(found.plan.work):
+            return publisher.finish(found.pruned, map)
+        try:
+            for report in self._reports(found.plan.work):
+                publisher.add(report.attempts, report.files)
+                if publisher.is_due and self.tally.attempted < len(found.plan.work):
+                    publisher.publish_so_far(self._map_in_order)
+        except (KeyboardInterrupt, SystemExit, FeatureStoreError):
+            # What is finished is kept. Should that fail too, the first error says more.
+            with contextlib.suppress(FeatureStoreError, OSError):
+                publisher.publish_so_far(map)
+            raise
+        return publisher.finish(found.pruned, self._map_in_order)
+
+    def _reports(self, work: pa.Table) -> Iterator[Report]:
+        def show(unreported: int) -> None:
+            self._progress(min(self.tally.attempted + unreported, len(work)), len(work))
+
+        root, writer = self._task.dataset.root, self._task.writer
+        self._cluster.require(functools.partial(check_visible, root, _some_files(work), writer))
+        show(0)
+        sizes_bytes = np.from_dlpack(work["size_bytes"].combine_chunks())
+        slices = partitions.cut(sizes_bytes, lambda: self._cluster.slots)
+        for report in self._cluster.map(self._task, (work[s].to_pydict() for s in slices), show):
+            self.tally.add(report.attempts)
+            self.tally.add_notes(report.notes)
+            show(0)
+            yield report
+
+    def _map_in_order(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Act as `map` does, on the workers, so that the rows of files don't pass the driver."""
+        numbered = self._cluster.map(functools.partial(apply_numbered, function), enumerate(items))
+        return [result for _, result in sorted(numbered, key=operator.itemgetter(0))]
+
+
+def _some_files(work: pa.Table) -> list[str]:
+    """Return a few files from all over the work, by which to tell that a worker sees the source."""
+    sample = (work.slice(place, 1).to_pylist()[0] for place in {0, len(work) // 2, len(work) - 1})
+    files = [decode_entry(row["record_id"], row["entry"]).files[0] for row in sample]
+    # A broken link is listed with no size, and is missing on every machine.
+    return [file.path for file in files if file.size]
+
+
+def _result(
+    version: int, request: Request, found: Survey, tally: Tally, labelled: int = 0
+) -> ExtractResult:
+    return ExtractResult(
+        version=version,
+        dataset=request.dataset.name,
+        extracted=tally.extracted,
+        skipped=found.found - tally.extracted - tally.failed,
+        failed=tally.failed,
+        unusable=tally.unusable,
+        held=found.plan.held,
+        gone=len(found.gone),
+        pruned=len(found.pruned),
+        passed_over=found.passed_over,
+        labelled=labelled,
+        unmatched=len(found.statements.unmatched),
+        reasons=found.plan.reasons,
+        failed_sets=dict(tally.failed_sets),
+        failures=tally.failures,
+    )

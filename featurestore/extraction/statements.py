@@ -1,0 +1,138 @@
+"""What label files and paths say of recordings, matched to their ids."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from featurestore.errors import FeatureStoreWarning, ReadError, UsageError, counted, listed
+from featurestore.extraction.tables import LABELS_SCHEMA, RECORDS_SCHEMA
+from featurestore.readers.matching import match_labels
+from featurestore.readers.patterns import PathPattern
+from featurestore.readers.source import absolute, split
+from featurestore.store.erased import Erased
+
+FACTS_SCHEMA = pa.schema(map(RECORDS_SCHEMA.field, ("record_id", "subject_id", "recorded_at")))
+STATED_SCHEMA = LABELS_SCHEMA.remove(LABELS_SCHEMA.get_field_index("dataset"))
+EXAMPLES = 3
+
+
+@dataclass(frozen=True)
+class Statements:
+    """Labels, subjects and times to be stored.
+
+    Attributes:
+        labels: The columns of `labels` but `dataset`, then any others. A row with no label
+            states only those others.
+        facts: `record_id`, each once, with its `subject_id` and `recorded_at`, or null.
+        unmatched: The ids in a label file that name no recording.
+    """
+
+    labels: pa.Table = field(default_factory=lambda: pa.Table.from_batches([], STATED_SCHEMA))
+    facts: pa.Table = field(default_factory=lambda: pa.Table.from_batches([], FACTS_SCHEMA))
+    unmatched: Sequence[str] = ()
+
+    def __bool__(self) -> bool:
+        return bool(len(self.labels) or len(self.facts))
+
+    def about(self, record_ids: pa.Array | pa.ChunkedArray) -> Statements:
+        """Return what is said of these recordings."""
+        return replace(self, labels=_of(self.labels, record_ids), facts=_of(self.facts, record_ids))
+
+    def apart_from(self, record_ids: pa.Array | pa.ChunkedArray) -> Statements:
+        """Return what is said of all other recordings."""
+        return replace(
+            self, labels=not_of(self.labels, record_ids), facts=not_of(self.facts, record_ids)
+        )
+
+    def of_erased_subjects(self, dataset: str, erased: Erased) -> pa.Array:
+        """Return the ids of the recordings that are said to be an erased subject's."""
+        subjects = pc.unique(self.facts["subject_id"]).to_pylist() if erased else []
+        gone = [subject for subject in subjects if erased.has_subject(dataset, subject)]
+        is_gone = pc.is_in(self.facts["subject_id"], pa.array(gone, pa.string()))
+        return self.facts["record_id"].filter(is_gone)
+
+    def with_paths(
+        self, record_ids: pa.ChunkedArray, subjects: PathPattern | None, labels: PathPattern | None
+    ) -> Statements:
+        """Return these statements and, where they are silent, what the patterns find in the ids."""
+        stated = self
+        if labels is not None:
+            found = _find(labels, "label", "--label-from", record_ids)
+            found = found.append_column("rank", pa.repeat(pa.scalar(0, pa.int32()), len(found)))
+            labelled = self.labels.filter(pc.field("label").is_valid())["record_id"]
+            stated = replace(stated, labels=joined([self.labels, not_of(found, labelled)]))
+        if subjects is not None:
+            found = _find(subjects, "subject_id", "--subject-from", record_ids)
+            stated = replace(stated, facts=_first_facts(joined([self.facts, found])))
+        return stated
+
+
+def match_statements(
+    label_rows: pa.Table, path: str, record_ids: pa.ChunkedArray, root: str
+) -> Statements:
+    """Return what the rows of a label file say of the recordings; refuse one that names none."""
+    folder, below = split(absolute(path))[0], root.rstrip("/") + "/"
+    folder = folder.removeprefix(below) if folder.startswith(below) else ""
+    matched = match_labels(label_rows, record_ids.to_pylist(), folder)
+    if not len(matched.table):
+        raise ReadError(
+            f"No id in {path} ({listed(matched.unmatched, EXAMPLES)}) names a recording in {root} "
+            f"({listed(record_ids[:EXAMPLES].to_pylist())}); check the file, or name its column "
+            "of ids with --id-column."
+        )
+    if matched.unmatched:
+        warnings.warn(
+            f"{counted(len(matched.unmatched), 'id')} in {path} matched no recording: "
+            f"{listed(matched.unmatched, 5)}.",
+            FeatureStoreWarning,
+            stacklevel=2,
+        )
+    facts = matched.table.select(FACTS_SCHEMA.names)
+    says_something = pc.or_(pc.is_valid(facts["subject_id"]), pc.is_valid(facts["recorded_at"]))
+    labels = matched.table.drop_columns(["subject_id", "recorded_at"])
+    return Statements(labels, _first_facts(facts.filter(says_something)), matched.unmatched)
+
+
+def joined(tables: Iterable[pa.Table]) -> pa.Table:
+    """Return the rows of all tables, with null in the columns that one lacks."""
+    return pa.concat_tables(tables, promote_options="default")
+
+
+def not_of(rows: pa.Table, record_ids: pa.Array | pa.ChunkedArray) -> pa.Table:
+    """Return the rows of all recordings but these."""
+    return rows.filter(pc.invert(pc.is_in(rows["record_id"], record_ids)))
+
+
+def _of(rows: pa.Table, record_ids: pa.Array | pa.ChunkedArray) -> pa.Table:
+    return rows.filter(pc.is_in(rows["record_id"], record_ids))
+
+
+def _first_facts(facts: pa.Table) -> pa.Table:
+    """Return a row for each recording, with the first subject and time that aren't null."""
+    if not len(facts):
+        return facts
+    firsts = [("subject_id", "first"), ("recorded_at", "first")]
+    grouped = facts.group_by("record_id", use_threads=False).aggregate(firsts)
+    columns = ["record_id", "subject_id_first", "recorded_at_first"]
+    return grouped.select(columns).rename_columns(FACTS_SCHEMA.names)
+
+
+def _find(pattern: PathPattern, column: str, option: str, record_ids: pa.ChunkedArray) -> pa.Table:
+    """Return the ids in which the pattern finds something, and what it finds."""
+    chunks = (map(pattern.find, chunk.to_pylist()) for chunk in record_ids.chunks)
+    found = pa.chunked_array([pa.array(chunk, pa.string()) for chunk in chunks], pa.string())
+    if found.null_count:
+        missed = listed(record_ids.filter(pc.is_null(found))[:EXAMPLES].to_pylist())
+        if found.null_count == len(found):
+            raise UsageError(f"{option} matches no recording's path, such as {missed}; mend it.")
+        warnings.warn(
+            f"{option} doesn't match {counted(found.null_count, 'recording')}, such as {missed}.",
+            FeatureStoreWarning,
+            stacklevel=2,
+        )
+    return pa.table({"record_id": record_ids, column: found}).drop_null()

@@ -1,0 +1,233 @@
+"""All that a run finds out before it changes anything. A user's mistakes surface here."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import logging
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from featurestore.errors import FeatureStoreWarning, UsageError, counted, listed
+from featurestore.extraction.datasets import (
+    Dataset,
+    definitions_document,
+    load_datasets,
+    load_definitions,
+    same_root,
+)
+from featurestore.extraction.inventory import CHUNK_ENTRIES, take_inventory
+from featurestore.extraction.options import ExtractOptions
+from featurestore.extraction.plan import (
+    STORED_COLUMNS,
+    Plan,
+    find_gone,
+    make_plan,
+    stored_revisions,
+)
+from featurestore.extraction.records import FAILED
+from featurestore.extraction.statements import Statements, match_statements, not_of
+from featurestore.extraction.tables import RECORDS, RECORDS_SCHEMA
+from featurestore.features.declaration import FeatureSet
+from featurestore.features.registry import resolve
+from featurestore.features.segmenting import DEFAULT_SEGMENT_S, SEGMENTS, check_segment_s
+from featurestore.readers.labels import LabelOptions, read_labels
+from featurestore.readers.listing import Listing
+from featurestore.readers.patterns import PathPattern
+from featurestore.readers.recording import ReadOptions
+from featurestore.readers.source import Source
+from featurestore.store.snapshot import Snapshot
+
+logger = logging.getLogger("featurestore")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What was asked, read in the light of what the store holds.
+
+    Attributes:
+        source: The files that are meant.
+        dataset: Its settings, as they will be stored.
+        stored: The planner's columns of the dataset's records.
+        sets: Every set that is wanted, or that the dataset has and we can compute.
+        wanted: The tables in which every recording must have current rows.
+        starts_afresh: Whether its records are only the failures of runs on another root.
+    """
+
+    source: Source
+    dataset: Dataset
+    stored: pa.Table
+    sets: list[FeatureSet]
+    wanted: list[str]
+    starts_afresh: bool
+
+    @property
+    def revisions(self) -> dict[str, str]:
+        """The current revision of each table that can be computed."""
+        return {declared.name: declared.revision for declared in (SEGMENTS, *self.sets)}
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What is to be done, and what was seen on the way."""
+
+    plan: Plan
+    statements: Statements
+    found: int
+    passed_over: int
+    gone: list[str]
+    pruned: list[str]
+
+
+def understand(location: str, snapshot: Snapshot | None, options: ExtractOptions) -> Request:
+    """Return the request, or refuse one that doesn't fit the store."""
+    ReadOptions(options.lead, options.fs, options.unit)
+    source = Source.at(location)
+    name = source.name if options.dataset is None else options.dataset
+    if not name.strip() or not name.isprintable():
+        raise UsageError(f"{name!r} can't name a dataset; give a --dataset of printable text.")
+    stored = _stored_records(snapshot, name)
+    known = load_datasets(snapshot).get(name) if snapshot else None
+    starts_afresh = False
+    if known and not has_read_any(stored):
+        starts_afresh = not options.moved and not same_root(known.root, source.root)
+        known = None
+    dataset = _settings(name, source, known, options)
+
+    remembered = list(load_definitions(snapshot).values()) if snapshot else []
+    named = resolve(options.features, options.define, options.modules, remembered)
+    if snapshot:
+        definitions_document(snapshot, named)
+    had = stored_revisions(stored)
+    _warn_of_changed_code(named, had)
+    others = _loadable(had.keys() - {each.name for each in (SEGMENTS, *named)}, remembered, options)
+    wanted = [SEGMENTS, *named, *(others if options.features is None else [])]
+    names = [declared.name for declared in wanted]
+    return Request(source, dataset, stored, [*named, *others], names, starts_afresh)
+
+
+def survey(
+    request: Request,
+    snapshot: Snapshot | None,
+    options: ExtractOptions,
+    expect: Callable[[pa.ChunkedArray], None],
+) -> Survey:
+    """List the source and plan the work. `expect` hears early the sizes of new recordings."""
+    patterns = [
+        PathPattern(text, option=option) if text is not None else None
+        for text, option in [
+            (options.subject_from, "--subject-from"),
+            (options.label_from, "--label-from"),
+        ]
+    ]
+    label_rows = None
+    if options.labels is not None:
+        label_rows = read_labels(options.labels, options.label_options or LabelOptions())
+    listing = Listing(request.source, request.dataset.annotations, filter(None, [options.labels]))
+    inventory = _list(listing, len(request.stored), expect)
+    gone = find_gone(inventory, request.stored, request.source, listing.unreadable)
+    pruned = gone if options.prune or request.starts_afresh else []
+
+    statements = Statements()
+    if label_rows is not None:
+        stored_only = not_of(request.stored, inventory["record_id"])["record_id"]
+        ids = pa.chunked_array([*inventory["record_id"].chunks, *stored_only.chunks])
+        statements = match_statements(label_rows, str(options.labels), ids, request.source.root)
+    statements = statements.with_paths(inventory["record_id"], *patterns)
+    if pruned:
+        statements = statements.apart_from(pa.array(pruned))
+    if snapshot and snapshot.erased:
+        erased = _erased_ids(inventory, statements, request.dataset.name, snapshot)
+        inventory, statements = not_of(inventory, erased), statements.apart_from(erased)
+
+    revisions = {name: request.revisions[name] for name in request.wanted}
+    plan = make_plan(inventory, request.stored, revisions, request.source, options)
+    return Survey(plan, statements, listing.found, listing.passed_over.total(), gone, pruned)
+
+
+def has_read_any(stored: pa.Table) -> bool:
+    """Return whether any of these records was read, which fixes its dataset's settings."""
+    return any(status != FAILED for status in pc.unique(stored["status"]).to_pylist())
+
+
+def _stored_records(snapshot: Snapshot | None, dataset: str) -> pa.Table:
+    schema = pa.schema(map(RECORDS_SCHEMA.field, STORED_COLUMNS))
+    if snapshot is None or RECORDS not in snapshot.tables:
+        return pa.Table.from_batches([], schema)
+    query = f"SELECT {', '.join(STORED_COLUMNS)} FROM records WHERE dataset = ?"
+    return snapshot.sql(query, [dataset])
+
+
+def _settings(name: str, source: Source, known: Dataset | None, options: ExtractOptions) -> Dataset:
+    """Return the dataset's settings: those given, else those that it has, else the defaults."""
+    usual = known or Dataset(name, source.root, lead=None, segment_s=DEFAULT_SEGMENT_S)
+    asked = Dataset(
+        name,
+        source.root,
+        lead=options.lead or usual.lead,
+        segment_s=usual.segment_s if options.segment_s is None else float(options.segment_s),
+        annotations=(options.annotations or "").lstrip(".") or usual.annotations,
+    )
+    check_segment_s(asked.segment_s)
+    if known is None:
+        return asked
+    known.check_same_reading(asked, options.moved)
+    root = asked.root if options.moved else known.root
+    return dataclasses.replace(asked, root=root, lead=known.lead)
+
+
+def _loadable(names: set[str], remembered: list[str], options: ExtractOptions) -> list[FeatureSet]:
+    """Return those of the sets that can be found. A store never makes us load a user's module."""
+    sets = []
+    for name in sorted(names):
+        with contextlib.suppress(UsageError):
+            sets += resolve([name], (), options.modules, remembered)
+    return sets
+
+
+def _warn_of_changed_code(sets: list[FeatureSet], had: dict[str, set[str]]) -> None:
+    for declared in sets:
+        others = had.get(declared.name, set()) - {declared.revision}
+        if declared.code_hash and any(old.startswith(f"{declared.version}+") for old in others):
+            warnings.warn(
+                f"The code of the feature set {declared.name!r} has changed, though its version is "
+                f"still {declared.version}, so its rows are out of date; raise the version "
+                "whenever its values change.",
+                FeatureStoreWarning,
+                stacklevel=2,
+            )
+
+
+def _list(listing: Listing, known: int, expect: Callable[[pa.ChunkedArray], None]) -> pa.Table:
+    batches = []
+    for batch in take_inventory(listing):
+        batches.append(batch)
+        # A shorter listing is over before a process could have started.
+        if len(batch) == CHUNK_ENTRIES and listing.found > known:
+            expect(pa.chunked_array([batch["size_bytes"]])[: listing.found - known])
+    if listing.unreadable:
+        warnings.warn(
+            f"{counted(len(listing.unreadable), 'folder')} can't be opened "
+            f"({listed(listing.unreadable, 5)}); check the permissions.",
+            FeatureStoreWarning,
+            stacklevel=2,
+        )
+    if not batches:
+        raise listing.nothing_found()
+    if listing.passed_over:
+        logger.info("Passed over %s.", listing.describe_passed_over())
+    return pa.Table.from_batches(batches)
+
+
+def _erased_ids(
+    inventory: pa.Table, statements: Statements, dataset: str, snapshot: Snapshot
+) -> pa.Array:
+    """Return the ids of the recordings that were erased, or are said to be an erased subject's."""
+    erased = statements.of_erased_subjects(dataset, snapshot.erased).to_pylist()
+    for chunk in inventory["record_id"].chunks:
+        erased += [each for each in chunk.to_pylist() if snapshot.erased.has_record(dataset, each)]
+    return pa.array(erased, pa.string())

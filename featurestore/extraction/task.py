@@ -1,0 +1,213 @@
+"""What a worker does with a partition: read, compute, write Parquet, and describe what it did."""
+
+from __future__ import annotations
+
+import collections
+import functools
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from featurestore.errors import StoreError
+from featurestore.extraction.datasets import Dataset
+from featurestore.extraction.failures import failed
+from featurestore.extraction.inventory import decode_entry
+from featurestore.extraction.output import Output
+from featurestore.extraction.records import Attempt, Record, by_set, to_json
+from featurestore.extraction.watch import Watch
+from featurestore.features.declaration import FeatureSet
+from featurestore.features.plugins import explain
+from featurestore.readers.annotations import read_annotations
+from featurestore.readers.content import Entry
+from featurestore.readers.recording import ReadOptions, Recording, open_recording
+from featurestore.readers.source import Source
+from featurestore.store.manifest import DataFile
+from featurestore.store.writer import Writer
+
+UNCALIBRATED_NOTE = "No unit is stated, so amplitude features are null; give it with --unit."
+LOST_SET_NOTE = "The file changed, so its rows of {} were removed; add --module to compute them."
+
+
+class Item(NamedTuple):
+    """A recording to work on, and what the store has of it; a row of `Plan.work`."""
+
+    record_id: str
+    entry: str
+    fingerprint: str
+    size_bytes: int
+    content_hash: str | None
+    given_fs_hz: float | None
+    given_unit: str | None
+    annotations_hash: str | None
+    set_versions: str | None
+
+
+@dataclass
+class Report:
+    """What returns to the driver: no signal and no feature row.
+
+    Attributes:
+        attempts: One for each recording of the partition.
+        files: The Parquet files that hold their rows.
+        notes: For each remark on how files were read, the recordings that it applies to.
+    """
+
+    attempts: list[Attempt] = field(default_factory=list)
+    files: list[DataFile] = field(default_factory=list)
+    notes: dict[str, list[str]] = field(default_factory=lambda: collections.defaultdict(list))
+
+
+@dataclass(frozen=True)
+class Extraction:
+    """The task that a run maps over its partitions.
+
+    Attributes:
+        dataset: How its recordings are read and cut.
+        fs_hz: The rate for files that state none.
+        unit: The unit for files that state none.
+        sets: Every set that can be computed. A changed file gets again each of these that it had.
+        revisions: The revision of each of those, and of `segments`.
+        wanted: The tables in which every recording must end up with current rows.
+        writer: Writes into the store.
+    """
+
+    dataset: Dataset
+    fs_hz: float | None
+    unit: str | None
+    sets: Sequence[FeatureSet]
+    revisions: Mapping[str, str]
+    wanted: Sequence[str]
+    writer: Writer
+
+    def __call__(self, partition: Mapping[str, Sequence[Any]], watch: Watch) -> Report:
+        """Work on the items, which come as a list for each field."""
+        return _Shift(self, watch).work(map(Item, *(partition[name] for name in Item._fields)))
+
+
+class _Shift:
+    """The state of the work on one partition."""
+
+    def __init__(self, task: Extraction, watch: Watch) -> None:
+        self._task = task
+        self._watch = watch
+        self._source = Source(task.dataset.root)
+        self._output = Output(task.dataset, task.sets, task.writer)
+        self._report = Report()
+        self._read_options = functools.cache(functools.partial(ReadOptions, task.dataset.lead))
+        self._versions_text = functools.cache(
+            lambda names: to_json({name: task.revisions[name] for name in names})
+        )
+
+    def work(self, items: Iterator[Item]) -> Report:
+        for index, item in enumerate(items):
+            self._report.attempts.append(self._attempt(index, item))
+            if self._output.is_full:
+                self._watch.rest()
+                self._output.flush()
+        self._watch.rest()
+        self._report.files = self._output.finish()
+        return self._report
+
+    def _attempt(self, index: int, item: Item) -> Attempt:
+        entry = decode_entry(item.record_id, item.entry)
+        record = Record(
+            self._task.dataset.name,
+            item.record_id,
+            source=entry.files[0].path,
+            source_format=entry.format,
+            source_member=entry.member,
+            fingerprint=item.fingerprint,
+        )
+        if fault := self._watch.begin(index, entry.size):
+            return Attempt(failed(record, fault))
+        try:
+            return self._extract(item, entry, record)
+        except StoreError:
+            raise
+        except Exception as error:
+            self._output.withdraw(item.record_id)
+            return Attempt(failed(record, error))
+
+    def _extract(self, item: Item, entry: Entry, record: Record) -> Attempt:
+        task = self._task
+        options = self._read_options(task.fs_hz or item.given_fs_hz, task.unit or item.given_unit)
+        recording = open_recording(self._source, entry, options)
+        given_fs_hz = options.fs_hz if recording.uses_fs_option else None
+        given_unit = options.unit if recording.uses_unit_option else None
+        # A new recording is hashed after it is read, which then costs no second pass.
+        is_same = (
+            item.content_hash is not None
+            and (given_fs_hz, given_unit) == (item.given_fs_hz, item.given_unit)
+            and recording.content_hash() == item.content_hash
+        )
+        suffix = task.dataset.annotations
+        annotations = read_annotations(self._source, entry, suffix, options) if suffix else None
+        annotations_hash = annotations.content_hash if annotations else None
+
+        status, versions, errors = self._compute(recording, self._tables_due(item, is_same))
+        record = record._replace(
+            recorded_at=recording.recorded_at,
+            fs_hz=recording.fs_hz,
+            lead=recording.lead,
+            duration_s=recording.duration_s,
+            status=status,
+            calibrated=recording.calibrated,
+            source_recorded_at=recording.recorded_at,
+            given_fs_hz=given_fs_hz,
+            given_unit=given_unit,
+            content_hash=recording.content_hash(),
+            annotations_hash=annotations_hash,
+            distant_files=_distant_files(recording, entry),
+            set_versions=versions,
+            set_errors=errors,
+        )
+        if annotations_hash == item.annotations_hash and (is_same or annotations is None):
+            return Attempt(record)
+        if annotations is None:
+            return Attempt(record, spans=[])
+        self._output.add_marks(recording, annotations)
+        return Attempt(record, spans=[tuple(span) for span in annotations.spans])
+
+    def _tables_due(self, item: Item, is_same: bool) -> tuple[str, ...]:
+        had, revisions = by_set(item.set_versions), self._task.revisions
+        if is_same:
+            return tuple(name for name in self._task.wanted if had.get(name) != revisions[name])
+        for name in had.keys() - revisions.keys():
+            self._report.notes[LOST_SET_NOTE.format(name)].append(item.record_id)
+        return tuple(name for name in revisions if name in self._task.wanted or name in had)
+
+    def _compute(
+        self, recording: Recording, tables: tuple[str, ...]
+    ) -> tuple[str | None, str | None, str | None]:
+        """Return the recording's `status`, `set_versions` and `set_errors`."""
+        if not tables:
+            return None, None, None
+        outcome = self._output.add(recording.record_id, _Watched(recording, self._watch), tables)
+        for note in (*recording.notes, *([] if recording.calibrated else [UNCALIBRATED_NOTE])):
+            self._report.notes[note].append(recording.record_id)
+        computed = tuple(name for name in tables if name not in outcome.failures)
+        errors = {name: explain(error) for name, error in outcome.failures.items()}
+        return outcome.status, self._versions_text(computed), to_json(errors)
+
+
+class _Watched:
+    """A recording whose every block that is read counts as a sign of life."""
+
+    def __init__(self, recording: Recording, watch: Watch) -> None:
+        self.fs_hz = recording.fs_hz
+        self.n_samples = recording.n_samples
+        self.calibrated = recording.calibrated
+        self._recording = recording
+        self._watch = watch
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        self._watch.step()
+        return self._recording.read(start, stop)
+
+
+def _distant_files(recording: Recording, entry: Entry) -> str | None:
+    distant = [file for file in recording.files if file not in entry.files]
+    return json.dumps(distant) if distant else None
