@@ -1,5 +1,76 @@
 """Commands that read tables."""
 
+from typing import Annotated
+
 import typer
+from rich import filesize
+
+import featurestore
+from featurestore.cli import options
+from featurestore.cli.formats import Format, FormatOption, OutputOption, choose_format, write_result
+from featurestore.cli.output import note, print_json, print_rows
+from featurestore.errors import UsageError
+
+PANEL = "Read"
 
 commands = typer.Typer()
+
+
+@commands.command(rich_help_panel=PANEL)
+def query(
+    sql: Annotated[str, typer.Argument(metavar="SQL", help="A SELECT, in DuckDB's SQL.")],
+    at: options.At = None,
+    format_: FormatOption = None,
+    output: OutputOption = None,
+    json: Annotated[bool, typer.Option("--json", help="The same as --format json.")] = False,
+    store: options.StorePath = None,
+) -> None:
+    """Run SQL on the tables and the view `features`."""
+    if json and format_ not in (None, Format.JSON):
+        raise UsageError(f"--json and --format {format_} disagree; give one of them.")
+    chosen = choose_format(Format.JSON if json else format_, output)
+    write_result(featurestore.Store(store).query(sql, at), chosen, output)
+
+
+@commands.command(rich_help_panel=PANEL)
+def tables(
+    at: options.At = None, json: options.Json = False, store: options.StorePath = None
+) -> None:
+    """List the tables, with the path and Delta version at which other engines read them."""
+    found = featurestore.Store(store).tables(at)
+    if json:
+        print_json(found)
+        return
+    print_rows(
+        ["table", "row per", "rows", "columns", "files", "size", "delta version", "path"],
+        (
+            [
+                t.name,
+                t.grain,
+                t.rows,
+                t.columns,
+                t.files,
+                filesize.decimal(t.size_bytes),
+                t.delta_version,
+                t.path,
+            ]
+            for t in found
+        ),
+    )
+    note("The view `features` joins records, segments, labels and the tables of segments.")
+
+
+@commands.command(rich_help_panel=PANEL)
+def describe(
+    table: Annotated[str, typer.Argument(metavar="TABLE", help="A table, or `features`.")],
+    at: options.At = None,
+    json: options.Json = False,
+    store: options.StorePath = None,
+) -> None:
+    """List a table's columns, and what each means."""
+    columns = featurestore.Store(store).describe(table, at)
+    if json:
+        print_json(columns)
+        return
+    rows = ([column.name, column.type, column.description] for column in columns)
+    print_rows(["column", "type", "description"], rows)

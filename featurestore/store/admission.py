@@ -2,22 +2,48 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
+
+import pyarrow as pa
 
 from featurestore.errors import StoreError
-from featurestore.store import layout
-from featurestore.store.change import Change, Map
+from featurestore.store import layout, objects, schemas
+from featurestore.store.change import Change, Delete, Map
+from featurestore.store.erased import ID_COLUMNS
 from featurestore.store.manifest import DataFile
 from featurestore.store.snapshot import Snapshot
-from featurestore.store.writer import Writer
+from featurestore.store.writer import Writer, read_columns
 
 
 def admitted(
     snapshot: Snapshot, change: Change, writer: Writer, map_: Map
 ) -> tuple[Change, list[DataFile]]:
     """Return the change as it may be committed, and those of its files that must then go."""
-    change = dataclasses.replace(change, add=snapshot.standing_in(change.add))
+    _check_pins(snapshot, change)
+    offered = change.add
+    change = dataclasses.replace(change, add=snapshot.standing_in(offered))
     _check_files(snapshot, change.add)
-    return change, []
+    standing = change.add
+    if snapshot.erased and change.erasures is None:
+        change = _without_erased(snapshot, change, writer, map_)
+    kept = set(change.add)
+    obsolete = [file for file in standing if file not in kept]
+    lost_splits = any(file.table == layout.SPLITS and file not in kept for file in offered)
+    if lost_splits and any(new and new.trained_on for new in change.artifacts.values()):
+        writer.discard(obsolete)
+        raise StoreError(
+            "Recordings were erased while this model was being trained on them, so it wasn't "
+            "stored; train it again."
+        )
+    return change, obsolete
+
+
+def _check_pins(snapshot: Snapshot, change: Change) -> None:
+    for artifact in change.artifacts.values():
+        if artifact and artifact.pins and not snapshot.newest.retention.keeps(artifact.pins):
+            raise StoreError(
+                f"vacuum removed version {artifact.pins} while this job was using it; run it again."
+            )
 
 
 def _check_files(snapshot: Snapshot, files: Sequence[DataFile]) -> None:
@@ -32,3 +58,33 @@ def _check_files(snapshot: Snapshot, files: Sequence[DataFile]) -> None:
                 f"{storage.address(file.key)} was written but isn't there, so nothing was "
                 "committed; see that all workers share the store, and run the command again."
             )
+
+
+def _without_erased(snapshot: Snapshot, change: Change, writer: Writer, map_: Map) -> Change:
+    """Take erased rows out of a change: its job may have begun before they were erased."""
+    from featurestore.store.scrub import recordings_in, scrub
+
+    discovered: set[tuple[str, str]] = set()
+    for file in change.add:
+        if file.table == layout.RECORDS:
+            ids = read_columns(snapshot.storage, file.key, ID_COLUMNS)
+            discovered |= recordings_in(ids.filter(snapshot.erased.of_subjects(ids)))
+    erased = snapshot.erased.including(records=discovered)
+    results = map_(partial(scrub, writer, erased), change.add)
+    scrubbed = (
+        file if result is None else result.replacement
+        for file, result in zip(change.add, results, strict=True)
+    )
+    change = dataclasses.replace(change, add=[file for file in scrubbed if file is not None])
+    if erased == snapshot.erased:
+        return change
+    old = snapshot.newest.erasures
+    more = dict.fromkeys(sorted(erased.hashes - snapshot.erased.hashes))
+    hashes = objects.update_ledger(snapshot.storage, writer.lease, old.hashes, more)
+    keys = pa.table(list(zip(*discovered, strict=True)), names=schemas.RECORD_KEY)
+    tables = [table for table in snapshot.tables if table != layout.SPLITS]
+    return dataclasses.replace(
+        change,
+        delete=[*change.delete, Delete(tables, keys)],
+        erasures=dataclasses.replace(old, hashes=hashes),
+    )

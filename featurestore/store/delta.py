@@ -58,6 +58,14 @@ def bring_to(
     raise StoreError(f"Other writers keep changing {address}; run the command again.")
 
 
+def file_names(storage: Storage, table: str, delta_version: int) -> set[str]:
+    """Return the files that other engines find in a Delta version."""
+    try:
+        return _names(_open(storage, table, delta_version))
+    except (DeltaError, OSError) as error:
+        raise _explained(storage.address(layout.table_key(table)), error) from None
+
+
 class _Log:
     def __init__(
         self, storage: Storage, table: str, schema: Schema, files: Sequence[DataFile]
@@ -114,7 +122,7 @@ class _Log:
         self._adopted(version)
 
     def _change_files(self, delta: DeltaTable) -> int:
-        present = {address.rpartition("/")[2] for address in delta.file_uris()}
+        present = _names(delta)
         actions: list[AddAction | RemoveAction] = [
             *(RemoveAction(name, True, _now_ms()) for name in sorted(present - set(self._files))),
             *(_added(file) for name, file in self._files.items() if name not in present),
@@ -149,9 +157,13 @@ class _Log:
         return version
 
 
-def _open(storage: Storage, table: str) -> DeltaTable:
+def _open(storage: Storage, table: str, version: int | None = None) -> DeltaTable:
     address = storage.address(layout.table_key(table))
-    return DeltaTable(address, storage_options=storage.delta_options())
+    return DeltaTable(address, version, storage_options=storage.delta_options())
+
+
+def _names(delta: DeltaTable) -> set[str]:
+    return {address.rpartition("/")[2] for address in delta.file_uris()}
 
 
 def _columns(schema: Schema) -> list[tuple[str, object]]:

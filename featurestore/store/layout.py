@@ -19,6 +19,10 @@ DELTA_LOG = "_delta_log"
 TEMPORARY_SUFFIX = ".tmp"
 
 VIEW = "features"
+RECORDS = "records"
+SPLITS = "splits"
+PREDICTIONS = "predictions"
+MODELS = "models"
 TABLE_NAME = re.compile(r"[a-z][a-z0-9_]*")
 RANDOM_BYTES = 8
 
@@ -39,6 +43,17 @@ def table_key(table: str) -> str:
             f"start with a letter, and don't use {VIEW!r}."
         )
     return f"{TABLES}/{table}"
+
+
+def table_of(key: str) -> str:
+    """Return the table that a file below `tables/` belongs to."""
+    return key.split("/")[1]
+
+
+def model_of(artifact: str) -> str | None:
+    """Return the model that an artifact named `models/<name>/...` belongs to."""
+    kind, _, rest = artifact.partition("/")
+    return rest.partition("/")[0] if kind == MODELS else None
 
 
 def delta_commit_key(table: str, delta_version: int) -> str:

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from featurestore.errors import StoreError
 from featurestore.store import layout
-from featurestore.store.objects import Ledger, Stored, checksum, damaged, encode
+from featurestore.store.objects import DamagedFileError, Ledger, Stored, checksum, encode
 
 BEFORE_ANY_VERSION = datetime.fromtimestamp(0, UTC)
 
@@ -95,13 +95,13 @@ class Artifact:
 class Retention:
     """Which versions `vacuum` has kept, and the expired leases whose files it has deleted."""
 
-    kept_from: int = 0
+    kept_from: int = 1
     kept_before: tuple[int, ...] = ()
     revoked_leases: tuple[str, ...] = ()
 
     def keeps(self, version: int) -> bool:
         """Return whether the version can still be read."""
-        return version >= self.kept_from or version in self.kept_before
+        return version >= self.kept_from or version in (0, *self.kept_before)
 
 
 @dataclass(frozen=True)
@@ -109,12 +109,14 @@ class Erasures:
     """What erasures have done to every version.
 
     Attributes:
+        datasets: The datasets that they were from.
         hashes: The keyed hashes of erased ids.
         replacements: For each file that held erased rows, the one that stands in for it, or null.
-        delta_versions: For "table/version" of a Delta version that named such a file, the one
-            that stands in for it.
+        delta_versions: Delta versions made for older versions' tables, by
+            `Snapshot.name_after_erasure`.
     """
 
+    datasets: tuple[str, ...] = ()
     hashes: Ledger = ()
     replacements: Ledger = ()
     delta_versions: Mapping[str, int] = field(default_factory=dict)
@@ -155,11 +157,12 @@ class Manifest:
             "tables": {name: _table(state) for name, state in content["tables"].items()},
             "artifacts": _ledger(content["artifacts"]),
             "retention": Retention(
-                retention["kept_from"],
+                max(retention["kept_from"], 1),
                 tuple(retention["kept_before"]),
                 tuple(retention["revoked_leases"]),
             ),
             "erasures": Erasures(
+                tuple(erasures.get("datasets", ())),
                 _ledger(erasures["hashes"]),
                 _ledger(erasures["replacements"]),
                 erasures["delta_versions"],
@@ -186,8 +189,8 @@ def read_envelope(file: bytes, address: str, kind: str) -> dict[str, Any]:
         if checksum(encode(parsed[kind])) == parsed["sha256"]:
             return parsed[kind]
     except (ValueError, KeyError, TypeError) as error:
-        raise damaged(address) from error
-    raise damaged(address)
+        raise DamagedFileError(address) from error
+    raise DamagedFileError(address)
 
 
 def _ledger(chunks: list[dict[str, Any]]) -> Ledger:

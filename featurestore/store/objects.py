@@ -19,16 +19,31 @@ from featurestore.store.storage import Storage
 SMALL_CHUNK_BYTES = 16 * 1024
 
 
-class MissingFileError(StoreError):
-    """A file that a version names isn't there."""
+class FileError(StoreError):
+    """A file of the store that isn't as it was written."""
 
     def __init__(self, address: str) -> None:
         super().__init__(address)
+        self.address = address
+
+
+class MissingFileError(FileError):
+    """A file that a version names isn't there."""
 
     def __str__(self) -> str:
         return (
-            f"{self.args[0]} is missing. If erase or vacuum ran meanwhile, run the command again; "
+            f"{self.address} is missing. If erase or vacuum ran meanwhile, run the command again; "
             "otherwise `featurestore verify` lists what to bring back from a backup."
+        )
+
+
+class DamagedFileError(FileError):
+    """A file's content isn't what was written."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.address} is damaged; bring it back from a backup. "
+            "`featurestore verify` checks the other files."
         )
 
 
@@ -54,14 +69,6 @@ def encode(value: object) -> bytes:
     return json.dumps(value, separators=(",", ":"), allow_nan=False).encode()
 
 
-def damaged(address: str) -> StoreError:
-    """Return the error for a file whose content isn't what was written."""
-    return StoreError(
-        f"{address} is damaged; bring it back from a backup. "
-        "`featurestore verify` checks the other files."
-    )
-
-
 def put(storage: Storage, key: str, content: bytes) -> Stored:
     """Write a new file and return its description."""
     storage.write(key, content)
@@ -80,7 +87,7 @@ def get(storage: Storage, stored: Stored) -> bytes:
     except FileNotFoundError:
         raise MissingFileError(storage.address(stored.key)) from None
     if checksum(content) != stored.sha256:
-        raise damaged(storage.address(stored.key))
+        raise DamagedFileError(storage.address(stored.key))
     return content
 
 

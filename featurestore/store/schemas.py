@@ -9,6 +9,8 @@ from featurestore.store.objects import checksum
 
 RECORD_KEY = ("dataset", "record_id")
 LAYOUT_DIGITS = 12
+BOOKKEEPING = "bookkeeping"
+"""Field metadata with this key keeps a column out of the view `features` and out of `diff`."""
 
 # What both Delta Lake and DuckDB give back unchanged.
 SQL_TYPES = {
@@ -38,6 +40,11 @@ def sql_type(data_type: pa.DataType) -> str:
 def description(column: pa.Field) -> str:
     """Return what a column's metadata says of it."""
     return (column.metadata or {}).get(b"description", b"").decode()
+
+
+def is_bookkeeping(column: pa.Field) -> bool:
+    """Return whether a column says how its row was made, and not what was measured."""
+    return BOOKKEEPING.encode() in (column.metadata or {})
 
 
 def layout_of(schema: pa.Schema) -> str:

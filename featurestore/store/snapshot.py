@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -36,6 +36,7 @@ class Snapshot:
     manifest: Manifest
     newest: Manifest
     erasure_key: bytes = field(repr=False)
+    only_file: DataFile | None = None
 
     @property
     def version(self) -> int:
@@ -74,12 +75,20 @@ class Snapshot:
         """For the key of each file that held erased rows, the entry of its stand-in, or None."""
         return objects.read_ledger(self.storage, self.newest.erasures.replacements)
 
+    @cached_property
+    def _schemas(self) -> dict[str, pa.Schema]:
+        return {}
+
     def at(self, at: versions.At) -> Snapshot:
         """Return another version, as it was known when this snapshot was taken."""
         version = versions.resolve(self.storage, self.newest, at)
         is_newest = version == self.newest.version
         manifest = self.newest if is_newest else versions.read_manifest(self.storage, version)
         return Snapshot(self.storage, manifest, self.newest, self.erasure_key)
+
+    def narrowed_to(self, file: DataFile) -> Snapshot:
+        """Return the snapshot with this one file standing for the whole of its table."""
+        return replace(self, only_file=file)
 
     def blobs(self, artifact: str) -> dict[str, bytes]:
         """Return the content of an artifact's files, by name."""
@@ -98,9 +107,10 @@ class Snapshot:
             if table in view.CORE_SCHEMAS:
                 return view.CORE_SCHEMAS[table]
             raise NotFoundError(unknown("table", table, self.table_names()))
-        return pa.ipc.read_schema(
-            pa.py_buffer(objects.get(self.storage, self.tables[table].schema))
-        )
+        if table not in self._schemas:
+            content = objects.get(self.storage, self.tables[table].schema)
+            self._schemas[table] = pa.ipc.read_schema(pa.py_buffer(content))
+        return self._schemas[table]
 
     def table_names(self) -> list[str]:
         """Return every name that a query can read from."""
@@ -108,10 +118,25 @@ class Snapshot:
 
     def files(self, table: str) -> list[DataFile]:
         """Return the files of a table; none if there is no such table."""
-        if table not in self.tables:
-            return []
-        entries = objects.read_ledger(self.storage, self.tables[table].files)
-        return self.standing_in([DataFile.from_entry(table, entry) for entry in entries.values()])
+        if self.only_file and self.only_file.table == table:
+            return [self.only_file]
+        return self.standing_in(self._committed_files(table))
+
+    def delta_version(self, table: str) -> int | None:
+        """Return the Delta version that has these rows; None if an erasure has left none."""
+        name = self.name_after_erasure(table)
+        if name is None:
+            return self.tables[table].delta_version
+        return self.newest.erasures.delta_versions.get(name)
+
+    def name_after_erasure(self, table: str) -> str | None:
+        """Return a name for what erasures have made of a table; None if they haven't touched it."""
+        committed = self._committed_files(table)
+        standing = self.standing_in(committed)
+        if standing == committed:
+            return None
+        content = [self.tables[table].schema.sha256, *sorted(file.name for file in standing)]
+        return f"{table}/{objects.checksum(objects.encode(content))}"
 
     def standing_in(self, files: Sequence[DataFile]) -> list[DataFile]:
         """Return the files, with those that held erased rows replaced or left out."""
@@ -162,6 +187,11 @@ class Snapshot:
         from featurestore.store import sql
 
         return sql.run(self, query, parameters, inputs or {}, batch_rows)
+
+    def _committed_files(self, table: str) -> list[DataFile]:
+        ledger = self.tables[table].files if table in self.tables else ()
+        entries = objects.read_ledger(self.storage, ledger).values()
+        return [DataFile.from_entry(table, entry) for entry in entries]
 
 
 def stand_in(file: DataFile, replacements: Mapping[str, Any]) -> DataFile | None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from featurestore.store.quoting import identifier
+from featurestore.store.schemas import is_bookkeeping
 
 if TYPE_CHECKING:
     from featurestore.store.snapshot import Snapshot
@@ -120,7 +121,8 @@ def _own_columns(table: str, table_schema: pa.Schema) -> list[pa.Field]:
     return [
         column
         for column in table_schema
-        if column.name not in hidden and not pa.types.is_nested(column.type)
+        if column.name not in hidden
+        and not (pa.types.is_nested(column.type) or is_bookkeeping(column))
     ]
 
 

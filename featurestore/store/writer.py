@@ -72,7 +72,7 @@ def opened(storage: Storage, key: str) -> Iterator[pq.ParquetFile]:
     except FileNotFoundError:
         raise objects.MissingFileError(storage.address(key)) from None
     except pa.ArrowInvalid as error:
-        raise objects.damaged(storage.address(key)) from error
+        raise objects.DamagedFileError(storage.address(key)) from error
 
 
 def _parquet(rows: pa.Table) -> bytes:

@@ -1,0 +1,53 @@
+"""Rewriting one file without what has been erased."""
+
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from featurestore.store import layout, objects
+from featurestore.store.erased import ID_COLUMNS, Erased
+from featurestore.store.manifest import DataFile
+from featurestore.store.writer import Writer, read_columns
+
+
+@dataclass(frozen=True)
+class Scrubbed:
+    """A file that held erased ids, and the one written in its place unless nothing was left."""
+
+    key: str
+    replacement: DataFile | None
+
+
+def scrub(writer: Writer, erased: Erased, file: DataFile | str) -> Scrubbed | None:
+    """Return the file's replacement, or None if it needs none.
+
+    Rows of erased recordings go. Any other row that names an erased subject belongs to a recording
+    that was given to the wrong subject and then corrected: it stays, with no subject.
+
+    Args:
+        writer: Writes the replacement.
+        erased: What must go.
+        file: The file's description, or just its key if no version names it.
+    """
+    key = file if isinstance(file, str) else file.key
+    ids = read_columns(writer.storage, key, ID_COLUMNS)
+    doomed, named = erased.of_records(ids), erased.of_subjects(ids)
+    if not (doomed.any() or named.any()):
+        return None
+    if doomed.all():
+        return Scrubbed(key, None)
+    storage = writer.storage
+    content = storage.read(key) if isinstance(file, str) else objects.get(storage, file.stored)
+    rows = pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False)
+    if named.any():
+        subjects = pc.if_else(named, None, rows["subject_id"])
+        index = rows.schema.get_field_index("subject_id")
+        rows = rows.set_column(index, rows.field(index), subjects)
+    return Scrubbed(key, writer.write(layout.table_of(key), rows.filter(~doomed)))
+
+
+def recordings_in(ids: pa.Table) -> set[tuple[str, str]]:
+    """Return the distinct (dataset, record_id) of some rows."""
+    return set(zip(ids["dataset"].to_pylist(), ids["record_id"].to_pylist(), strict=True))
