@@ -3,10 +3,12 @@
 import numpy as np
 
 from featurestore.features.declaration import FLOAT64, Column, FeatureSet
-from featurestore.features.measures import MS_PER_S, heights, values_at
+from featurestore.features.measures import MS_PER_S, Points, heights, points_of, values_at
+from featurestore.features.rows import Matrix
 from featurestore.features.segment import Segment
-from featurestore.signal.arrays import ABSENT, Floats, Indices
+from featurestore.signal.arrays import ABSENT, Floats
 from featurestore.signal.jit import kernel
+from featurestore.signal.waves import POINTS, QRS_ONSET
 
 POINT_WORDS = {
     "p_onset": "the P wave's onset",
@@ -21,30 +23,56 @@ POINT_WORDS = {
     "t_offset": "the T wave's offset",
 }
 WAVE_LETTERS = "pqrst"
+TIMED_POINTS = tuple(POINTS.index(point) for point in POINT_WORDS)
+PEAKS = tuple(POINTS.index(f"{letter}_peak") for letter in WAVE_LETTERS)
+
+COLUMNS = (
+    Column("r_peak_s", "Time of the R peak, between samples.", FLOAT64, is_feature=False),
+    Column("rr_ms", "Time since the last R peak. Null for the first beat and after a gap."),
+    *(
+        Column(f"{point}_s", f"Time of {words}.", FLOAT64, is_feature=False)
+        for point, words in POINT_WORDS.items()
+    ),
+    *(
+        Column(
+            f"{letter}_amplitude_mv",
+            f"Height of the {letter.upper()} wave above the level at the QRS onset.",
+        )
+        for letter in WAVE_LETTERS
+    ),
+)
+NAMES = [column.name for column in COLUMNS]
 
 
-def measure_beats(segment: Segment) -> dict[str, Floats]:
+def measure_beats(segment: Segment) -> Matrix:
     """Return a row for each of the segment's beats, whose waves may reach beyond it."""
     around, own = segment.in_context()
-    waves, signal, fs_hz = around.waves, around.upright, around.fs_hz
-    rr_ms = np.full(len(around.beats), np.nan)
+    points = points_of(around.waves)
+    r_peak_s = around.start_s + around.r_positions / around.fs_hz
+    rr_ms = np.full(len(r_peak_s), np.nan)
     rr_ms[1:] = around.intervals_s * MS_PER_S
-    columns = {"r_peak_s": around.start_s + around.r_positions[own] / fs_hz, "rr_ms": rr_ms[own]}
-    for point in POINT_WORDS:
-        columns[f"{point}_s"] = _times_s(getattr(waves, point)[own], fs_hz, around.start_s)
-    levels = values_at(signal, waves.qrs_onset[own])
-    for letter in WAVE_LETTERS:
-        peaks = getattr(waves, f"{letter}_peak")[own]
-        columns[f"{letter}_amplitude_mv"] = heights(signal, peaks, levels)
-    return columns
+    times_s = _times_s(points, around.fs_hz, around.start_s)
+    table = np.concatenate([[r_peak_s, rr_ms], times_s, _amplitudes(around.upright, points)])
+    return Matrix(NAMES, table[:, own])
 
 
 @kernel
-def _times_s(samples: Indices, fs_hz: float, start_s: float) -> Floats:
-    times_s = np.empty(len(samples))
-    for i in range(len(samples)):
-        times_s[i] = np.nan if samples[i] == ABSENT else start_s + samples[i] / fs_hz
+def _times_s(points: Points, fs_hz: float, start_s: float) -> Floats:
+    times_s = np.empty((len(TIMED_POINTS), len(points[0])))
+    for row, point in enumerate(TIMED_POINTS):
+        for beat, sample in enumerate(points[point]):
+            times_s[row, beat] = np.nan if sample == ABSENT else start_s + sample / fs_hz
     return times_s
+
+
+@kernel
+def _amplitudes(signal: Floats, points: Points) -> Floats:
+    levels = values_at(signal, points[QRS_ONSET])
+    amplitudes = np.empty((len(PEAKS), len(levels)))
+    for row, point in enumerate(PEAKS):
+        for beat, height in enumerate(heights(signal, points[point], levels)):
+            amplitudes[row, beat] = height
+    return amplitudes
 
 
 BEATS = FeatureSet(
@@ -58,19 +86,5 @@ BEATS = FeatureSet(
     grain="beat",
     function=measure_beats,
     needs_rhythm=False,
-    columns=(
-        Column("r_peak_s", "Time of the R peak, between samples.", FLOAT64, is_feature=False),
-        Column("rr_ms", "Time since the last R peak. Null for the first beat and after a gap."),
-        *(
-            Column(f"{point}_s", f"Time of {words}.", FLOAT64, is_feature=False)
-            for point, words in POINT_WORDS.items()
-        ),
-        *(
-            Column(
-                f"{letter}_amplitude_mv",
-                f"Height of the {letter.upper()} wave above the level at the QRS onset.",
-            )
-            for letter in WAVE_LETTERS
-        ),
-    ),
+    columns=COLUMNS,
 )

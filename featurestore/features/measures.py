@@ -1,13 +1,20 @@
 """Small measurements that several feature sets make. NaN is a missing value, in and out."""
 
 import math
+import operator
+from collections.abc import Callable
 
 import numpy as np
 
 from featurestore.signal.arrays import ABSENT, Floats, Indices
 from featurestore.signal.jit import kernel
+from featurestore.signal.waves import POINTS, Waves
 
 MS_PER_S = 1000.0
+
+Points = tuple[Indices, ...]
+points_of: Callable[[Waves], Points] = operator.attrgetter(*POINTS)
+"""Return the waves as a kernel takes them, to be indexed by `R_PEAK` and the like."""
 
 
 def ratio(numerator: float, denominator: float) -> float:

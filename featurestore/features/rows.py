@@ -1,6 +1,6 @@
 """One feature set's rows: computed a segment at a time, and made into Arrow once a batch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,22 @@ from featurestore.features.segment import Segment
 from featurestore.signal.arrays import Floats
 
 Keys = Mapping[str, str]
+
+
+class Matrix(Mapping[str, Floats]):
+    """Columns that are the rows of one array. A set that returns this is stored without a copy."""
+
+    def __init__(self, names: list[str], array: Floats) -> None:
+        self.names, self.array = names, array
+
+    def __getitem__(self, name: str) -> Floats:
+        return dict(zip(self.names, self.array, strict=True))[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
 
 
 class Rows(NamedTuple):
@@ -51,7 +67,10 @@ class TableMaker:
             nulls = np.full((len(self._numbers), count), np.nan)
             return Rows(keys, number, nulls, [[None] * count for _ in self._lists])
         values = declared.function(segment, **declared.arguments)
-        numbers = np.array([values[name] for name in self._number_names], np.float64)
+        if isinstance(values, Matrix) and values.names == self._number_names:
+            numbers = values.array
+        else:
+            numbers = np.array([values[name] for name in self._number_names], np.float64)
         if self._has_one_row:
             numbers = numbers.reshape(-1, 1)
         if not segment.calibrated:

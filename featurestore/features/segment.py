@@ -44,7 +44,7 @@ class Segment:
         if not self.signal.flags.writeable:
             self.signal = self.signal.copy()
         self.fs_hz = float(fs_hz)
-        self.start_s = start_s
+        self.start_s = float(start_s)
         self.calibrated = calibrated
         self._bands: dict[Band, Floats] = {}
         if beats is not None:

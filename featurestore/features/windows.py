@@ -1,23 +1,24 @@
 """`windows`: the window-voting paper's lengths and heights, over runs of m RR intervals."""
 
+from collections import namedtuple
 from typing import NamedTuple
 
 import numpy as np
 
 from featurestore.features.declaration import FLOAT64, Column, FeatureSet, Parameter
-from featurestore.features.measures import MS_PER_S, durations_ms, mean_and_sd, values_at
+from featurestore.features.measures import MS_PER_S, Points, points_of
+from featurestore.features.rows import Matrix
 from featurestore.features.segment import Segment
 from featurestore.signal import searches
 from featurestore.signal.arrays import Floats, Indices
 from featurestore.signal.jit import kernel
 from featurestore.signal.pan_tompkins import FILTERS, pan_tompkins
-from featurestore.signal.waves import Waves
+from featurestore.signal.waves import P_PEAK, Q_PEAK, R_PEAK, S_PEAK, T_PEAK
 
 
 class Quantity(NamedTuple):
     """Something that is measured for each RR interval."""
 
-    name: str
     unit: str
     table_row: int
     """Its row in the paper's Table 4."""
@@ -26,26 +27,27 @@ class Quantity(NamedTuple):
     words: str
 
 
-QUANTITIES = (
-    Quantity("rr", "ms", 1, 0, "the time from R to R"),
-    Quantity("pp", "ms", 1, 1, "the time from P to P"),
-    Quantity("pq", "ms", 1, 0, "the time from P to Q"),
-    Quantity("pr", "ms", 1, 0, "the time from P to R"),
-    Quantity("qs", "ms", 1, 1, "the time from Q to S"),
-    Quantity("qt", "ms", 1, 1, "the time from Q to T"),
-    Quantity("st", "ms", 1, 0, "the time from S to T"),
-    Quantity("qt_over_rr", "ratio", 2, 1, "QT over the RR interval that holds the T wave"),
-    Quantity("st_over_rr", "ratio", 3, 0, "ST over the RR interval that holds it"),
-    Quantity("rr_change", "ms", 4, 1, "an RR interval less the one before"),
-    Quantity("pp_change", "ms", 4, 2, "a PP interval less the one before"),
-    Quantity("p", "mv", 5, 0, "the value at P"),
-    Quantity("r", "mv", 5, 0, "the value at R"),
-    Quantity("t", "mv", 5, 0, "the value at T"),
-    Quantity("p_minus_q", "mv", 6, 0, "the value at P less that at Q"),
-    Quantity("r_minus_s", "mv", 6, 0, "the value at R less that at S"),
-    Quantity("t_minus_s", "mv", 6, 0, "the value at T less that at S"),
-)
-LAGS = np.array([quantity.lag for quantity in QUANTITIES])
+QUANTITIES = {
+    "rr": Quantity("ms", 1, 0, "the time from R to R"),
+    "pp": Quantity("ms", 1, 1, "the time from P to P"),
+    "pq": Quantity("ms", 1, 0, "the time from P to Q"),
+    "pr": Quantity("ms", 1, 0, "the time from P to R"),
+    "qs": Quantity("ms", 1, 1, "the time from Q to S"),
+    "qt": Quantity("ms", 1, 1, "the time from Q to T"),
+    "st": Quantity("ms", 1, 0, "the time from S to T"),
+    "qt_over_rr": Quantity("ratio", 2, 1, "QT over the RR interval that holds the T wave"),
+    "st_over_rr": Quantity("ratio", 3, 0, "ST over the RR interval that holds it"),
+    "rr_change": Quantity("ms", 4, 1, "an RR interval less the one before"),
+    "pp_change": Quantity("ms", 4, 2, "a PP interval less the one before"),
+    "p": Quantity("mv", 5, 0, "the value at P"),
+    "r": Quantity("mv", 5, 0, "the value at R"),
+    "t": Quantity("mv", 5, 0, "the value at T"),
+    "p_minus_q": Quantity("mv", 6, 0, "the value at P less that at Q"),
+    "r_minus_s": Quantity("mv", 6, 0, "the value at R less that at S"),
+    "t_minus_s": Quantity("mv", 6, 0, "the value at T less that at S"),
+}
+Interval = namedtuple("Interval", QUANTITIES)  # type: ignore[misc]
+LAGS = tuple(quantity.lag for quantity in QUANTITIES.values())
 STATISTICS = {"min": "Least", "max": "Greatest", "mean": "Mean", "sd": "Standard deviation"}
 N_STATISTICS = len(STATISTICS)
 
@@ -61,15 +63,19 @@ SUBSET_ROWS = {
 
 def _columns(table_rows: tuple[int, ...]) -> list[Column]:
     return [
-        Column(f"{each.name}_{statistic}_{each.unit}", f"{word}, in the window, of {each.words}.")
-        for each in QUANTITIES
+        Column(f"{name}_{statistic}_{each.unit}", f"{word}, in the window, of {each.words}.")
+        for name, each in QUANTITIES.items()
         if each.table_row in table_rows
         for statistic, word in STATISTICS.items()
     ]
 
 
-FEATURE_COLUMNS = _columns(SUBSET_ROWS["fs5"])
-FEATURE_NAMES = [column.name for column in FEATURE_COLUMNS]
+COLUMNS = (
+    Column("start_s", "Time of the window's first R peak.", FLOAT64, is_feature=False),
+    Column("end_s", "Time of the window's last R peak.", FLOAT64, is_feature=False),
+    *_columns(SUBSET_ROWS["fs5"]),
+)
+NAMES = [column.name for column in COLUMNS]
 
 
 def measure_windows(
@@ -83,7 +89,7 @@ def measure_windows(
     qs_radius: int,
     pt_radius: int,
     fs_hz: float,
-) -> dict[str, Floats]:
+) -> Matrix:
     """Return a row for each window; none if the segment has no m intervals in a row."""
     if fs_hz:
         segment = segment.resampled(fs_hz)
@@ -95,49 +101,43 @@ def measure_windows(
     waves = searches.search_waves(
         levelled, segment.fs_hz, segment.beats, search, qs_radius, pt_radius
     )
-    series = _per_interval(levelled, segment.fs_hz, waves, segment.intervals_s * MS_PER_S)
+    series = _per_interval(levelled, segment.fs_hz, points_of(waves), segment.intervals_s)
     firsts = window_starts(segment.intervals_s, m, stride)
-    statistics = _summarise(np.array([series[each.name] for each in QUANTITIES]), LAGS, firsts, m)
     r_peak_s = segment.start_s + segment.r_positions / segment.fs_hz
-    columns = dict(zip(FEATURE_NAMES, statistics, strict=True))
-    return columns | {"start_s": r_peak_s[firsts], "end_s": r_peak_s[firsts + m]}
-
-
-def _per_interval(signal: Floats, fs_hz: float, waves: Waves, rr_ms: Floats) -> dict[str, Floats]:
-    """Return each quantity for each interval: R, S and T open it, and P and Q close it."""
-    r, s, t = waves.r_peak[:-1], waves.s_peak[:-1], waves.t_peak[:-1]
-    p, q = waves.p_peak[1:], waves.q_peak[1:]
-    earlier_p, earlier_q = waves.p_peak[:-1], waves.q_peak[:-1]
-    pp_ms = durations_ms(earlier_p, p, fs_hz)
-    qt_ms, st_ms = durations_ms(earlier_q, t, fs_hz), durations_ms(s, t, fs_hz)
-    p_mv, q_mv, r_mv, s_mv, t_mv = (values_at(signal, peaks) for peaks in (p, q, r, s, t))
-    return {
-        "rr": rr_ms,
-        "pp": pp_ms,
-        "pq": durations_ms(p, q, fs_hz),
-        "pr": durations_ms(p, waves.r_peak[1:], fs_hz),
-        "qs": durations_ms(earlier_q, s, fs_hz),
-        "qt": qt_ms,
-        "st": st_ms,
-        "qt_over_rr": qt_ms / rr_ms,
-        "st_over_rr": st_ms / rr_ms,
-        "rr_change": _changes(rr_ms),
-        "pp_change": _changes(pp_ms),
-        "p": p_mv,
-        "r": r_mv,
-        "t": t_mv,
-        "p_minus_q": p_mv - q_mv,
-        "r_minus_s": r_mv - s_mv,
-        "t_minus_s": t_mv - s_mv,
-    }
+    bounds_s = [r_peak_s[firsts], r_peak_s[m:][firsts]]
+    return Matrix(NAMES, np.concatenate([bounds_s, _summarise(series, firsts, m)]))
 
 
 @kernel
-def _changes(values: Floats) -> Floats:
-    changes = np.empty(len(values))
-    for i in range(len(values)):
-        changes[i] = values[i] - values[i - 1] if i else np.nan
-    return changes
+def _per_interval(signal: Floats, fs_hz: float, points: Points, rr_s: Floats) -> Floats:
+    """Return the quantities by [quantity, interval]. Before its lag, a quantity means nothing."""
+    p, q, r, s, t = points[P_PEAK], points[Q_PEAK], points[R_PEAK], points[S_PEAK], points[T_PEAK]
+    sample_ms = MS_PER_S / fs_hz
+    series = np.empty((len(LAGS), len(rr_s)))
+    for i in range(len(rr_s)):
+        # Beat i opens the interval with its R, S and T. Beat i + 1 closes it with its P and Q.
+        interval = Interval(  # type: ignore[call-arg]
+            rr=rr_s[i] * MS_PER_S,
+            pp=(p[i + 1] - p[i]) * sample_ms,
+            pq=(q[i + 1] - p[i + 1]) * sample_ms,
+            pr=(r[i + 1] - p[i + 1]) * sample_ms,
+            qs=(s[i] - q[i]) * sample_ms,
+            qt=(t[i] - q[i]) * sample_ms,
+            st=(t[i] - s[i]) * sample_ms,
+            qt_over_rr=(t[i] - q[i]) / fs_hz / rr_s[i],
+            st_over_rr=(t[i] - s[i]) / fs_hz / rr_s[i],
+            rr_change=(rr_s[i] - rr_s[i - 1]) * MS_PER_S,
+            pp_change=(p[i + 1] - 2 * p[i] + p[i - 1]) * sample_ms,
+            p=signal[p[i + 1]],
+            r=signal[r[i]],
+            t=signal[t[i]],
+            p_minus_q=signal[p[i + 1]] - signal[q[i + 1]],
+            r_minus_s=signal[r[i]] - signal[s[i]],
+            t_minus_s=signal[t[i]] - signal[s[i]],
+        )
+        for quantity in range(len(LAGS)):
+            series[quantity, i] = interval[quantity]
+    return series
 
 
 @kernel
@@ -156,20 +156,28 @@ def window_starts(intervals: Floats, m: int, stride: int) -> Indices:
 
 
 @kernel
-def _summarise(series: Floats, lags: Indices, firsts: Indices, m: int) -> Floats:
+def _summarise(series: Floats, firsts: Indices, m: int) -> Floats:
     """Return the four statistics of each quantity, by [column, window]."""
-    table = np.empty((len(series) * N_STATISTICS, len(firsts)))
-    for quantity in range(len(series)):
-        row = quantity * N_STATISTICS
+    table = np.empty((len(LAGS) * N_STATISTICS, len(firsts)))
+    for quantity, lag in enumerate(LAGS):
         for window, first in enumerate(firsts):
-            values = series[quantity, first + lags[quantity] : first + m]
-            least, greatest = np.inf, -np.inf
-            for value in values:
-                least = value if value < least else least
-                greatest = value if value > greatest else greatest
-            table[row, window], table[row + 1, window] = least, greatest
-            table[row + 2, window], table[row + 3, window], _ = mean_and_sd(values)
+            statistics = _statistics(series[quantity, first + lag : first + m])
+            for i in range(N_STATISTICS):
+                table[quantity * N_STATISTICS + i, window] = statistics[i]
     return table
+
+
+@kernel
+def _statistics(values: Floats) -> tuple[float, float, float, float]:
+    """Return the `STATISTICS`; each is not finite where there are too few values for it."""
+    least, greatest, total, squares = np.inf, -np.inf, 0.0, 0.0
+    for i in range(len(values)):
+        least, greatest = min(least, values[i]), max(greatest, values[i])
+        total += values[i]
+    mean = total / len(values)
+    for i in range(len(values)):
+        squares += (values[i] - mean) ** 2
+    return least, greatest, mean, np.sqrt(squares / max(len(values) - 1, 0))
 
 
 def _radius(name: str, value: int, purpose: str) -> Parameter:
@@ -188,11 +196,7 @@ WINDOWS = FeatureSet(
     ),
     grain="window",
     function=measure_windows,
-    columns=(
-        Column("start_s", "Time of the window's first R peak.", FLOAT64, is_feature=False),
-        Column("end_s", "Time of the window's last R peak.", FLOAT64, is_feature=False),
-        *FEATURE_COLUMNS,
-    ),
+    columns=COLUMNS,
     parameters=(
         Parameter("m", 9, "RR intervals in a window.", minimum=1, maximum=10_000),
         Parameter(

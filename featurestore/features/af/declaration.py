@@ -3,10 +3,10 @@
 import numpy as np
 
 from featurestore.features.af import intervals, lorenz
-from featurestore.features.af.morphology import morphology, morphology_columns
+from featurestore.features.af.morphology import Morphology, morphology, morphology_columns
 from featurestore.features.af.similarity import similarity_ratios
 from featurestore.features.declaration import Column, FeatureSet, Parameter
-from featurestore.features.measures import MS_PER_S, mean_and_sd, ratio, values_at
+from featurestore.features.measures import MS_PER_S, mean_and_sd, points_of, ratio, values_at
 from featurestore.features.segment import CLEAN_BAND, Segment
 from featurestore.signal import slopes
 from featurestore.signal.arrays import Floats
@@ -16,6 +16,7 @@ from featurestore.signal.waves import Waves
 
 BANDS = {"default": CLEAN_BAND, "boscarino": (*slopes.BAND_HZ, slopes.FILTER_ORDER)}
 SLOPE_PREFIX = "slope_"
+SLOPE_NAMES = [SLOPE_PREFIX + name for name in Morphology._fields]
 
 
 def measure_af(
@@ -30,9 +31,10 @@ def measure_af(
         slope_waves = slope_waves.within(segment.stretches)
 
     columns = _of_intervals(segment.intervals_s, len(segment.beats))
-    columns |= morphology(signal, fs_hz, segment.waves, values_at(signal, segment.waves.qrs_onset))
-    by_slope = morphology(signal, fs_hz, slope_waves, np.zeros(len(segment.beats)))
-    columns |= {SLOPE_PREFIX + name: value for name, value in by_slope.items()}
+    isoelectric = values_at(signal, segment.waves.qrs_onset)
+    columns |= morphology(signal, fs_hz, points_of(segment.waves), isoelectric)._asdict()
+    by_slope = morphology(signal, fs_hz, points_of(slope_waves), np.zeros(len(segment.beats)))
+    columns.update(zip(SLOPE_NAMES, by_slope, strict=True))
     compared = slope_waves if delineator == "slope" else segment.waves
     columns |= _of_similarity(signal, fs_hz, compared)
     columns["isoelectric_sd_mv"] = _isoelectric_sd(signal, slope_waves, segment.intervals_s)

@@ -1,17 +1,47 @@
 """The ten morphology features, and the ST interval: each the median over a segment's beats."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from featurestore.features.declaration import Column
-from featurestore.features.measures import durations_ms, heights
+from featurestore.features.measures import Points, durations_ms, heights
 from featurestore.signal.arrays import ABSENT, Floats
+from featurestore.signal.jit import kernel
 from featurestore.signal.statistics import median
-from featurestore.signal.waves import Waves
+from featurestore.signal.waves import (
+    P_ONSET,
+    P_PEAK,
+    Q_PEAK,
+    QRS_OFFSET,
+    QRS_ONSET,
+    R_PEAK,
+    S_PEAK,
+    T_OFFSET,
+    T_PEAK,
+)
 
 # Neither paper says where. Sixty milliseconds after the J point is clear of T at any usual rate.
 ST_POINT_S = 0.06
 
-MORPHOLOGY = {
+
+class Morphology(NamedTuple):
+    """The medians of one delineator."""
+
+    qrs_ms: float
+    pr_ms: float
+    qt_ms: float
+    qs_ms: float
+    st_ms: float
+    st_amplitude_mv: float
+    p_amplitude_mv: float
+    q_amplitude_mv: float
+    r_amplitude_mv: float
+    s_amplitude_mv: float
+    t_amplitude_mv: float
+
+
+WORDS = {
     "qrs_ms": "time from QRS onset to QRS offset",
     "pr_ms": "time from P onset to QRS onset",
     "qt_ms": "time from QRS onset to T offset",
@@ -29,27 +59,29 @@ MORPHOLOGY = {
 def morphology_columns(prefix: str, delineator: str, level: str) -> list[Column]:
     """Return the columns of one delineator, whose heights are measured above `level`."""
     columns = []
-    for name, words in MORPHOLOGY.items():
+    for name in Morphology._fields:
         above = f", above {level}" if name.endswith("_mv") else ""
-        columns.append(Column(prefix + name, f"Median {words}{above}, by {delineator}."))
+        columns.append(Column(prefix + name, f"Median {WORDS[name]}{above}, by {delineator}."))
     return columns
 
 
-def morphology(signal: Floats, fs_hz: float, waves: Waves, levels: Floats) -> dict[str, float]:
+@kernel
+def morphology(signal: Floats, fs_hz: float, points: Points, levels: Floats) -> Morphology:
     """Return each median over the beats that have its points. Heights are above `levels`."""
-    st_points = np.where(
-        waves.qrs_offset == ABSENT, ABSENT, waves.qrs_offset + round(ST_POINT_S * fs_hz)
+    onsets, offsets = points[QRS_ONSET], points[QRS_OFFSET]
+    st_points = np.empty(len(offsets), np.int64)
+    for i, offset in enumerate(offsets):
+        st_points[i] = ABSENT if offset == ABSENT else offset + round(ST_POINT_S * fs_hz)
+    return Morphology(
+        qrs_ms=median(durations_ms(onsets, offsets, fs_hz)),
+        pr_ms=median(durations_ms(points[P_ONSET], onsets, fs_hz)),
+        qt_ms=median(durations_ms(onsets, points[T_OFFSET], fs_hz)),
+        qs_ms=median(durations_ms(points[Q_PEAK], points[S_PEAK], fs_hz)),
+        st_ms=median(durations_ms(offsets, points[T_OFFSET], fs_hz)),
+        st_amplitude_mv=median(heights(signal, st_points, levels)),
+        p_amplitude_mv=median(heights(signal, points[P_PEAK], levels)),
+        q_amplitude_mv=median(heights(signal, points[Q_PEAK], levels)),
+        r_amplitude_mv=median(heights(signal, points[R_PEAK], levels)),
+        s_amplitude_mv=median(heights(signal, points[S_PEAK], levels)),
+        t_amplitude_mv=median(heights(signal, points[T_PEAK], levels)),
     )
-    return {
-        "qrs_ms": median(durations_ms(waves.qrs_onset, waves.qrs_offset, fs_hz)),
-        "pr_ms": median(durations_ms(waves.p_onset, waves.qrs_onset, fs_hz)),
-        "qt_ms": median(durations_ms(waves.qrs_onset, waves.t_offset, fs_hz)),
-        "qs_ms": median(durations_ms(waves.q_peak, waves.s_peak, fs_hz)),
-        "st_ms": median(durations_ms(waves.qrs_offset, waves.t_offset, fs_hz)),
-        "st_amplitude_mv": median(heights(signal, st_points, levels)),
-        "p_amplitude_mv": median(heights(signal, waves.p_peak, levels)),
-        "q_amplitude_mv": median(heights(signal, waves.q_peak, levels)),
-        "r_amplitude_mv": median(heights(signal, waves.r_peak, levels)),
-        "s_amplitude_mv": median(heights(signal, waves.s_peak, levels)),
-        "t_amplitude_mv": median(heights(signal, waves.t_peak, levels)),
-    }
