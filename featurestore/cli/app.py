@@ -11,6 +11,7 @@ import featurestore
 from featurestore.cli import extraction, history, inspection, models, registry, tables, upkeep
 from featurestore.cli.output import ExitStatus, note, say
 from featurestore.errors import FeatureStoreError, FeatureStoreWarning, UsageError
+from featurestore.extraction.stopping import sigterm_as_interrupt
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -52,7 +53,7 @@ def main(arguments: list[str] | None = None) -> None:
     logger.setLevel(logging.INFO)
     logger.addHandler(notes)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), sigterm_as_interrupt():
             warnings.simplefilter("always", FeatureStoreWarning)
             warnings.showwarning = _show_warning  # type: ignore[assignment]
             app(arguments, prog_name="featurestore")
