@@ -17,7 +17,7 @@ LARGEST_SEED = 2**30
 Folds: TypeAlias = int | Literal["subject"]
 Vote: TypeAlias = Literal["mean", "majority"]
 SeveralLabels: TypeAlias = Literal["first", "skip"]
-Balance: TypeAlias = Literal["none", "weights", "thresholds"]
+Balance: TypeAlias = Literal["none", "weights", "priors", "thresholds"]
 
 
 @dataclass(frozen=True)

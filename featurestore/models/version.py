@@ -4,23 +4,51 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from featurestore.errors import counted
 from featurestore.models.metrics import Metrics
-from featurestore.models.options import TrainOptions
+from featurestore.models.options import BEATS_TARGET, TrainOptions
 
 CHAMPION = "champion"
 
 
 @dataclass(frozen=True)
 class Input:
-    """The columns that a model reads from one table, and the feature set that makes them."""
+    """The columns that a model reads from one table, and the feature set that makes them.
+
+    Attributes:
+        table: The name of the table and of its set.
+        grain: What a row of it stands for: a segment, beat, window or frame.
+        revision: The set's version, as `records` notes it for each recording.
+        definition: For a set made with `--define`, the text that makes it again.
+        columns: The columns, in the model's order.
+        widths: How many numbers each holds: more than one for a list.
+        is_waveform: Whether the one column is a signal of any length.
+    """
 
     table: str
-    version: int
-    definition: Mapping[str, Any]
-    columns: tuple[str, ...]
+    grain: str
+    revision: str
+    definition: str | None
+    columns: tuple[str, ...] = field(repr=False)
+    widths: tuple[int, ...] = field(repr=False)
+    is_waveform: bool = field(default=False, repr=False)
+
+    @property
+    def counter(self) -> str | None:
+        """The column that numbers the rows within a segment, if there can be several."""
+        return None if self.grain == "segment" else f"{self.grain}_number"
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each number: `table.column`, or `table.column[3]` within a list."""
+        return [
+            f"{self.table}.{column}[{place}]" if width > 1 else f"{self.table}.{column}"
+            for column, width in zip(self.columns, self.widths, strict=True)
+            for place in range(width)
+        ]
 
 
 @dataclass(frozen=True)
@@ -34,17 +62,21 @@ class Lineage:
     store_version: int
     options: TrainOptions
     inputs: tuple[Input, ...]
-    grain: str
     digest: str
     lead_option: str | None
     leads: tuple[str, ...]
-    segment_s: float | None
+    segment_s: float
     libraries: Mapping[str, str]
 
     @property
     def columns(self) -> list[str]:
         """The model's inputs in order, each as `table.column`."""
-        return [f"{part.table}.{column}" for part in self.inputs for column in part.columns]
+        return [name for part in self.inputs for name in part.names]
+
+    @property
+    def grain(self) -> str:
+        """What one row of the classifier's input stands for."""
+        return next((part.grain for part in self.inputs if part.counter), "segment")
 
 
 @dataclass(frozen=True)
@@ -69,7 +101,29 @@ class Promotion:
 
 @dataclass(frozen=True)
 class ModelVersion:
-    """A trained model: what it was made from, how it decides and how well it did."""
+    """A trained model: what it was made from, how it decides and how well it did.
+
+    Attributes:
+        name: The model's name.
+        version: Its number among the versions of that name, from 1.
+        created_at: When it was stored.
+        dataset: The dataset that it was trained on.
+        learner: The learning algorithm.
+        classes: The answers that it can give, in the order of its probabilities.
+        noise_label: Its answer for an unusable segment; None if it gives none.
+        class_factors: What each class's probability is multiplied by before the largest wins.
+        parameters: Every parameter of the learner, as given, searched for or by default.
+        trained_on: How many subjects, recordings and rows it learned from.
+        holdout: Its scores on the hold-out when it was trained, if there was one.
+        cv: The scores of cross-validation, if that was asked for.
+        training_s: The time that fitting it took, reading and cross-validation aside.
+        size_bytes: The size of its files.
+        lineage: What it was made from.
+        importances: Each input's share in its decisions, where the learner can tell.
+        aliases: Its other names: `champion`, if it is.
+        verdict: What a gate said of it, if one did.
+        erased_recordings: How many of its training recordings have been erased since.
+    """
 
     name: str
     version: int
@@ -89,7 +143,7 @@ class ModelVersion:
     importances: Mapping[str, float] = field(repr=False)
     aliases: tuple[str, ...] = ()
     verdict: Verdict | None = None
-    trained_on_erased: bool = False
+    erased_recordings: int = 0
 
     @property
     def reference(self) -> str:
@@ -100,3 +154,50 @@ class ModelVersion:
     def refused(self) -> bool:
         """Whether a gate refused this version."""
         return self.verdict is not None and not self.verdict.passed
+
+    @property
+    def states(self) -> list[str]:
+        """Its aliases, and whatever speaks against using it."""
+        erased = f"{counted(self.erased_recordings, 'training recording')} erased"
+        remarks = {"refused": self.refused, erased: self.erased_recordings}
+        return [*self.aliases, *(remark for remark, holds in remarks.items() if holds)]
+
+    @property
+    def counts_beats(self) -> bool:
+        """Whether it answers for each frame, rather than for each segment."""
+        return self.lineage.options.target == BEATS_TARGET
+
+    @property
+    def unit(self) -> str:
+        """What it gives one answer for."""
+        return "frame" if self.counts_beats else "segment"
+
+    @staticmethod
+    def from_json(fields: Mapping[str, Any]) -> ModelVersion:
+        """Return the version that `to_json` described."""
+        lineage = fields["lineage"]
+        parts = {
+            "created_at": datetime.datetime.fromisoformat(fields["created_at"]),
+            "holdout": fields["holdout"] and Metrics.from_json(fields["holdout"]),
+            "cv": fields["cv"] and Metrics.from_json(fields["cv"]),
+            "verdict": fields["verdict"] and Verdict(**_frozen(fields["verdict"])),
+            "lineage": Lineage(
+                **_frozen(lineage)
+                | {
+                    "options": TrainOptions(**_frozen(lineage["options"])),
+                    "inputs": tuple(Input(**_frozen(part)) for part in lineage["inputs"]),
+                }
+            ),
+        }
+        return ModelVersion(**_frozen(fields) | parts)
+
+    def to_json(self) -> dict[str, Any]:
+        """Return the description as plain values."""
+        return asdict(self) | {"created_at": self.created_at.isoformat()}
+
+
+def _frozen(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the fields with JSON's lists turned back into tuples."""
+    return {
+        key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()
+    }

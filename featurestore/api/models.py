@@ -1,0 +1,200 @@
+"""Training a model, scoring it on labelled rows, and using it on new files."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from featurestore.api.base import PathLike, StoreLike, open_catalog
+from featurestore.errors import UsageError
+from featurestore.models.options import (
+    DEFAULT_MAX_ROWS,
+    LABEL_TARGET,
+    Balance,
+    Folds,
+    SeveralLabels,
+    TrainOptions,
+    Vote,
+)
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from featurestore.models.display import Evaluation
+    from featurestore.models.version import ModelVersion
+    from featurestore.store.versions import At
+
+
+def train(
+    model: str,
+    store: StoreLike = None,
+    *,
+    dataset: str | None = None,
+    features: str | Sequence[str] | None = None,
+    learner: str = "lightgbm",
+    parameters: Mapping[str, Any] | None = None,
+    target: str = LABEL_TARGET,
+    where: str | None = None,
+    several_labels: SeveralLabels = "first",
+    noise_label: str | None = None,
+    holdout: float | None = None,
+    cv: Folds | None = None,
+    vote: Vote = "mean",
+    balance: Balance | None = None,
+    search: int = 0,
+    max_rows: int = DEFAULT_MAX_ROWS,
+    seed: int = 0,
+    at: At = None,
+    like: str | None = None,
+) -> ModelVersion:
+    """Train a new version of a model on stored features, and return it with its scores.
+
+    Args:
+        model: The model's name. Its versions are numbered from 1, and share one split.
+        store: A `Store`, a folder or an address; by default `FEATURESTORE_PATH`, else ./store.
+        dataset: The dataset to learn from, if more than one has labels.
+        features: Sets (`hrv`), their subsets (`windows.fs1`) or columns (`hrv.rmssd_ms`).
+            By default the default segment sets that the dataset has.
+        learner: The learning algorithm.
+        parameters: Its parameters, such as `{"trees": 100}`.
+        target: The column of the labels to predict, or "beats" for a frame's annotated beats.
+        where: An SQL condition on the view `features`, which picks the cohort.
+        several_labels: For a recording with several, use the "first", or "skip" the recording.
+        noise_label: The answer for an unusable segment; by default "~" if that is a class.
+        holdout: The share of subjects kept for testing; by default the model's own, else 0.2.
+        cv: Also cross-validate on all labelled rows: in so many folds, or one for each "subject".
+        vote: How a segment's windows decide: by "mean" probability or by "majority".
+        balance: How rare classes are helped: "none", "weights", "priors" or "thresholds".
+        search: Try so many settings of the parameters, inside the training folds.
+        max_rows: Above so many rows, train on a seeded sample of whole subjects.
+        seed: Seeds the learner, the folds and that sample. The hold-out doesn't depend on it.
+        at: Train on the store as it was at this version, tag or time.
+        like: Instead of all the above, repeat the training of this `MODEL@VERSION`.
+    """
+    from featurestore.models import training
+
+    options = TrainOptions(
+        dataset=dataset,
+        features=_names(features),
+        learner=learner,
+        parameters=dict(parameters or {}),
+        target=target,
+        where=where or None,
+        several_labels=several_labels,
+        noise_label=noise_label,
+        holdout=holdout,
+        cv=cv,
+        vote=vote,
+        balance=balance,
+        search=search,
+        max_rows=max_rows,
+        seed=seed,
+    )
+    if like is None:
+        return training.train(open_catalog(store), model, options, at)
+    if options != TrainOptions() or at is not None:
+        raise UsageError("--like takes every option from that version; give no others with it.")
+    return training.train_like(open_catalog(store), model, like)
+
+
+def evaluate(
+    model: str,
+    store: StoreLike = None,
+    *,
+    dataset: str | None = None,
+    where: str | None = None,
+    rename: Mapping[str, str] | None = None,
+    mistakes: int = 0,
+    at: At = None,
+) -> Evaluation:
+    """Return a model's scores on its hold-out, or on every labelled row of another dataset.
+
+    Args:
+        model: `MODEL`, `MODEL@VERSION` or `MODEL@champion`.
+        store: A `Store`, a folder or an address; by default `FEATURESTORE_PATH`, else ./store.
+        dataset: The dataset to score on; by default the model's own.
+        where: An SQL condition on the view `features`, which narrows the rows.
+        rename: The model's class for each label that has another name here: `{"AFIB": "A"}`.
+        mistakes: List so many of the wrong answers that the model was surest of.
+        at: Take rows and labels from the store as it was at this version, tag or time.
+    """
+    from featurestore.models import evaluation, registry
+
+    snapshot = open_catalog(store).snapshot(at)
+    version = registry.resolve(snapshot, model)
+    return evaluation.evaluate(snapshot, version, dataset, where, rename, mistakes)
+
+
+def predict(
+    model: str,
+    source: PathLike,
+    store: StoreLike = None,
+    *,
+    lead: str | None = None,
+    fs: float | None = None,
+    unit: str | None = None,
+    segment_s: float | None = None,
+    modules: PathLike | Sequence[PathLike] = (),
+    explain: bool = False,
+    summary: bool = False,
+    af_label: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> pa.Table:
+    """Return a model's answer for each segment of new recordings. Nothing is stored.
+
+    The columns are `record_id`, `segment`, `start_s`, `duration_s`, `label`, a probability
+    `p_<class>` for each class, `status` and `error`. A recording that can't be read has one row,
+    whose `status` is "failed".
+
+    Args:
+        model: `MODEL`, `MODEL@VERSION` or `MODEL@champion`.
+        source: A file, a folder, a glob or an `s3://` address.
+        store: A `Store`, a folder or an address; by default `FEATURESTORE_PATH`, else ./store.
+        lead: The channel to read; by default as for the model's dataset.
+        fs: The sampling rate in Hz of files that state none.
+        unit: The unit of files that state none.
+        segment_s: The length of a long recording's segments; by default the model's dataset's.
+        modules: Modules or .py files that hold the model's feature sets of your own.
+        explain: Add the column `explanation`: the features that moved each answer most.
+        summary: Return a row for each recording instead, with its AF episodes and AF burden.
+        af_label: The class that means AF, if it hasn't one of the usual names.
+        workers: Local processes. By default one a core, and none for a file or a few.
+        scheduler: The address or scheduler file of a running Dask cluster.
+        client: A `distributed.Client`, which is left open.
+        progress: Called with the number of recordings done, and of all.
+    """
+    from featurestore.extraction.options import ClusterOptions
+    from featurestore.models import episodes, registry
+    from featurestore.models.prediction import PredictOptions, predict_files
+    from featurestore.readers.recording import ReadOptions
+
+    if summary and explain:
+        raise UsageError("--explain is of segments and --summary of recordings; give one of them.")
+    if af_label is not None and not summary:
+        raise UsageError("--af-label is for --summary; add that, or leave it out.")
+    options = PredictOptions(
+        reading=ReadOptions(lead, fs, unit),
+        segment_s=segment_s,
+        modules=modules,
+        explain=explain,
+        cluster=ClusterOptions(workers, scheduler, client),
+    )
+    snapshot = open_catalog(store).snapshot()
+    version = registry.resolve(snapshot, model)
+    af_label = episodes.af_class(version, af_label) if summary else None
+    answers = predict_files(snapshot, version, os.fspath(source), options, progress)
+    return episodes.summarise(answers, af_label, version.noise_label) if af_label else answers
+
+
+def _names(features: str | Sequence[str] | None) -> tuple[str, ...]:
+    if features is None:
+        return ()
+    texts = [features] if isinstance(features, str) else features
+    names = tuple(name.strip() for text in texts for name in text.split(",") if name.strip())
+    if not names:
+        raise UsageError("--features names nothing; name a feature set, or leave the option out.")
+    return names

@@ -1,0 +1,247 @@
+"""The stored versions of models, and which of each is the champion.
+
+A version is the artifact `models/<name>/<number>`. `models/<name>/promotions` lists every move of
+the champion, so its last entry is the alias itself and the two can't disagree.
+"""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any
+
+from featurestore.errors import NotFoundError, UsageError, listed, unknown
+from featurestore.models.learners.registry import get_learner
+from featurestore.models.splits import SPLITS, TRAIN
+from featurestore.models.version import CHAMPION, ModelVersion, Promotion, Verdict
+from featurestore.store.change import Change
+from featurestore.store.manifest import Artifact
+from featurestore.store.objects import get
+from featurestore.store.quoting import literal
+
+if TYPE_CHECKING:
+    from featurestore.store.catalog import Catalog
+    from featurestore.store.snapshot import Snapshot
+
+NAME_PATTERN = re.compile(r"\w[\w.-]{0,99}")
+COHORT_BLOB = "cohort.sql"
+# What a description has in place of the condition, and what shows once that file is gone.
+ERASED_COHORT = "(erased)"
+VERSION_KEY = re.compile(r"models/(?P<name>[^/]+)/(?P<number>[0-9]+)")
+
+
+def check_name(name: str) -> None:
+    """Refuse a name that couldn't be told from a version, or be part of a path."""
+    if not isinstance(name, str) or not NAME_PATTERN.fullmatch(name):
+        raise UsageError(
+            f"{name!r} can't name a model; use up to 100 letters, digits, '_', '-' and '.', "
+            "starting with a letter or digit. Versions are numbered for you."
+        )
+
+
+def version_key(name: str, number: int) -> str:
+    """Return the name of a version's artifact."""
+    return f"models/{name}/{number}"
+
+
+def numbers(snapshot: Snapshot) -> dict[str, list[int]]:
+    """Return each model's version numbers, in rising order, with the models in order of name."""
+    keys = filter(None, map(VERSION_KEY.fullmatch, snapshot.artifacts))
+    found: dict[str, list[int]] = {}
+    for name, number in sorted((key["name"], int(key["number"])) for key in keys):
+        found.setdefault(name, []).append(number)
+    return found
+
+
+def versions(snapshot: Snapshot, name: str | None = None) -> list[ModelVersion]:
+    """Return the versions of one model, or of all, oldest first."""
+    return [
+        _load(snapshot, model, number)
+        for model, its_numbers in numbers(snapshot).items()
+        if name in (None, model)
+        for number in its_numbers
+    ]
+
+
+def resolve(snapshot: Snapshot, reference: str) -> ModelVersion:
+    """Return the version that `MODEL`, `MODEL@3` or `MODEL@champion` means.
+
+    A bare name means the champion, else the newest version that no gate refused.
+    """
+    name, marked, which = reference.partition("@")
+    known = known_numbers(snapshot, name)
+    if not marked:
+        return champion(snapshot, name) or _newest_not_refused(snapshot, name, known)
+    if which == CHAMPION:
+        if chosen := champion(snapshot, name):
+            return chosen
+        raise NotFoundError(
+            f"The model {name!r} has no champion yet; make one with "
+            f"`featurestore promote {name}@{known[-1]}`."
+        )
+    if which.isdecimal() and int(which) in known:
+        return _load(snapshot, name, int(which))
+    raise NotFoundError(
+        f"The model {name!r} has no version {which!r}; "
+        f"choose from {listed(reversed(known))}, or {CHAMPION}."
+    )
+
+
+def resolve_exact(snapshot: Snapshot, reference: str) -> ModelVersion:
+    """Return the version that `MODEL@3` means. A bare name will do for a model that has but one."""
+    if "@" not in reference and len(known := known_numbers(snapshot, reference)) > 1:
+        raise UsageError(
+            f"Say which version of {reference!r} is meant, as in {reference}@{known[-1]}; "
+            f"`featurestore models {reference}` lists them."
+        )
+    return resolve(snapshot, reference)
+
+
+def known_numbers(snapshot: Snapshot, name: str) -> list[int]:
+    """Return the version numbers of a model, which must exist."""
+    models = numbers(snapshot)
+    if name not in models:
+        remedy = "" if models else f" Make it with `featurestore train {name}`."
+        raise NotFoundError(unknown("model", name, models) + remedy)
+    return models[name]
+
+
+def artifacts_of(version: ModelVersion, blobs: Mapping[str, bytes]) -> dict[str, Artifact]:
+    """Return what stores a new version.
+
+    A `--where` condition may name subjects, so it is a file of its own, which erasure can delete.
+    """
+    description = version.to_json()
+    where = description["lineage"]["options"].pop("where")
+    description["lineage"]["options"]["where"] = None if where is None else ERASED_COHORT
+    return {
+        version_key(version.name, version.version): Artifact(
+            description=description,
+            blobs={**blobs, COHORT_BLOB: where.encode()} if where else blobs,
+            pins=version.lineage.store_version,
+            holds_samples=get_learner(version.learner).holds_samples,
+            trained_on={"model": version.name, "model_version": version.version, "side": TRAIN},
+        )
+    }
+
+
+def load_blobs(snapshot: Snapshot, version: ModelVersion) -> dict[str, bytes]:
+    """Return the files of a version's classifier."""
+    blobs = snapshot.blobs(version_key(version.name, version.version))
+    return {name: content for name, content in blobs.items() if name != COHORT_BLOB}
+
+
+def cohort_condition(version: ModelVersion) -> str | None:
+    """Return the SQL that selects a version's cohort: if that was erased, its own recordings."""
+    if version.lineage.options.where != ERASED_COHORT:
+        return version.lineage.options.where
+    return (
+        f"record_id IN (SELECT record_id FROM {SPLITS} "
+        f"WHERE model = {literal(version.name)} AND model_version = {version.version})"
+    )
+
+
+def champion(snapshot: Snapshot, name: str) -> ModelVersion | None:
+    """Return the version that was promoted last, if any was."""
+    number = _champion_number(snapshot, name)
+    return None if number is None else _load(snapshot, name, number)
+
+
+def promotions(snapshot: Snapshot, name: str | None = None) -> list[Promotion]:
+    """Return every move of one model's champion, or of all, oldest first."""
+    moves = [
+        Promotion(**move | {"promoted_at": datetime.datetime.fromisoformat(move["promoted_at"])})
+        for model in ([name] if name else numbers(snapshot))
+        for move in _moves(snapshot, model)
+    ]
+    return sorted(moves, key=lambda move: move.promoted_at)
+
+
+def promote(
+    catalog: Catalog,
+    version: ModelVersion,
+    reason: str = "by hand",
+    verdict: Verdict | None = None,
+) -> Promotion:
+    """Make a version the champion, keeping a gate's verdict in the same commit; return the move.
+
+    Promoting the champion changes nothing, and returns a move whose `previous` is itself.
+    """
+    made: list[Promotion] = []
+
+    def build(snapshot: Snapshot) -> Change | None:
+        resolve(snapshot, version.reference)
+        load_blobs(snapshot, version)  # Erasure may have taken them.
+        previous = _champion_number(snapshot, version.name)
+        now = datetime.datetime.now(datetime.UTC)
+        made[:] = [Promotion(version.name, version.version, previous, now, reason)]
+        if previous == version.version:
+            return None
+        move = asdict(made[0]) | {"promoted_at": now.isoformat()}
+        log = Artifact(description={"moves": [*_moves(snapshot, version.name), move]})
+        judged = _with_verdict(snapshot, version, verdict) if verdict else {}
+        return Change(
+            artifacts={_promotions_key(version.name): log, **judged},
+            summary={"model": version.reference, "previous": previous, "reason": reason},
+        )
+
+    catalog.commit("promote", build)
+    return made[0]
+
+
+def refuse(catalog: Catalog, version: ModelVersion, verdict: Verdict) -> None:
+    """Record that a gate refused a version, so that a bare name no longer means it."""
+
+    def build(snapshot: Snapshot) -> Change:
+        judged = _with_verdict(snapshot, version, verdict)
+        return Change(artifacts=judged, summary={"model": version.reference})
+
+    catalog.commit("refuse", build)
+
+
+def _load(snapshot: Snapshot, name: str, number: int) -> ModelVersion:
+    artifact = snapshot.artifacts[version_key(name, number)]
+    version = ModelVersion.from_json(artifact.description)
+    if cohort := artifact.stored.get(COHORT_BLOB):
+        options = replace(version.lineage.options, where=get(snapshot.storage, cohort).decode())
+        version = replace(version, lineage=replace(version.lineage, options=options))
+    return replace(
+        version,
+        aliases=(CHAMPION,) if _champion_number(snapshot, name) == number else (),
+        erased_recordings=artifact.erased_recordings,
+    )
+
+
+def _newest_not_refused(snapshot: Snapshot, name: str, known: list[int]) -> ModelVersion:
+    for number in reversed(known):
+        if not (version := _load(snapshot, name, number)).refused:
+            return version
+    raise NotFoundError(
+        f"A gate refused every version of {name!r}; "
+        f"to use one all the same, name it, as in {name}@{known[-1]}."
+    )
+
+
+def _with_verdict(
+    snapshot: Snapshot, version: ModelVersion, verdict: Verdict
+) -> dict[str, Artifact]:
+    resolve(snapshot, version.reference)
+    key = version_key(version.name, version.version)
+    stored = snapshot.artifacts[key]
+    return {key: replace(stored, description={**stored.description, "verdict": asdict(verdict)})}
+
+
+def _promotions_key(name: str) -> str:
+    return f"models/{name}/promotions"
+
+
+def _moves(snapshot: Snapshot, name: str) -> list[dict[str, Any]]:
+    log = snapshot.artifacts.get(_promotions_key(name))
+    return log.description["moves"] if log else []
+
+
+def _champion_number(snapshot: Snapshot, name: str) -> int | None:
+    moves = _moves(snapshot, name)
+    return moves[-1]["version"] if moves else None
