@@ -1,0 +1,1 @@
+"""Our own feature set: what a cardiologist reads from a rhythm strip."""

@@ -1,0 +1,36 @@
+"""A column together with its formula, so that a name and its value can't drift apart."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import pyarrow as pa
+
+from featurestore.features.declaration import FLOAT32, Column
+
+Subject = TypeVar("Subject")
+
+
+@dataclass(frozen=True)
+class Measure(Generic[Subject]):
+    """One number, read from a subject such as a series of intervals. NaN is stored as null."""
+
+    name: str
+    description: str
+    read: Callable[[Subject], float]
+    type: pa.DataType = FLOAT32
+
+    @property
+    def column(self) -> Column:
+        """The column that holds it."""
+        return Column(self.name, self.description, self.type)
+
+
+def worded(
+    measures: Iterable[Measure[Subject]], name: str, phrase: str
+) -> tuple[Measure[Subject], ...]:
+    """Return the measures for one of several like subjects, with each `{}` filled in."""
+    return tuple(
+        Measure(each.name.format(name), each.description.format(phrase), each.read, each.type)
+        for each in measures
+    )
