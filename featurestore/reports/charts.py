@@ -1,0 +1,146 @@
+"""The report's charts, as SVG to put into the page. Each is about as wide as a phone."""
+
+import io
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from featurestore.models.metrics import Outcomes
+from featurestore.models.version import ModelVersion
+from featurestore.reports.style import BLUE, FAINT, GREEN, ORANGE, RULE, colours, short, styled
+
+WIDTH_IN = 3.6
+ROW_IN = 0.28
+CURVE_POINTS = 60
+# A bin's share of true cases is too noisy to draw with fewer in it.
+CALIBRATION_BINS, FEWEST_IN_BIN = 8, 8
+FATES = {"promoted": (GREEN, "o"), "refused": (ORANGE, "X"), "other": (BLUE, "s")}
+
+
+def boxes(percentiles: Mapping[str, Sequence[float]], colour_of: Mapping[str, str]) -> Markup:
+    """Return a box for each class, from its 5th, 25th, 50th, 75th and 95th percentiles."""
+    with styled():
+        axes = _axes(0.5 + ROW_IN * len(percentiles))
+        for row, (name, (low, first, median, third, high)) in enumerate(percentiles.items()):
+            axes.plot([low, high], [row, row], color=colour_of[name], lw=1.2)
+            axes.barh(row, third - first, 0.62, first, color=colour_of[name], zorder=2)
+            axes.plot([median], [row], "o", color="white", mec=colour_of[name], ms=6, zorder=3)
+        axes.set_yticks(range(len(percentiles)), map(short, percentiles))
+        axes.set_ylim(len(percentiles) - 0.5, -0.5)
+        axes.use_sticky_edges = False
+        axes.locator_params(axis="x", nbins=5)
+        axes.tick_params(axis="y", length=0)
+        axes.spines["left"].set_visible(False)
+        axes.grid(axis="x")
+        return _svg(axes)
+
+
+def history(versions: Sequence[ModelVersion], promoted: set[int], metric: str) -> Markup:
+    """Return each version's score on its hold-out, with its interval and what became of it."""
+    with styled():
+        axes, seen = _axes(2.6), {}
+        for version in versions:
+            if version.holdout is None or metric not in version.holdout.intervals:
+                continue
+            fate = "promoted" if version.version in promoted else "other"
+            fate = "refused" if version.refused and fate == "other" else fate
+            colour, marker = FATES[fate]
+            axes.plot(
+                [version.version] * 2, version.holdout.intervals[metric], color=colour, lw=1.2
+            )
+            (seen[fate],) = axes.plot(
+                version.version, getattr(version.holdout, metric), marker, color=colour
+            )
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.set(xlabel="version", xlim=(versions[0].version - 0.5, versions[-1].version + 0.5))
+        axes.grid(axis="y")
+        _legend(axes, seen)
+        return _svg(axes)
+
+
+def precision_recall(outcomes: Outcomes) -> Markup:
+    """Return each class's precision against its recall, with a dot where the model decides."""
+    from sklearn.metrics import precision_recall_curve
+
+    with styled():
+        axes, lines = _unit_square("recall", "precision"), {}
+        for code, name, colour in _classes(outcomes):
+            true, answered = outcomes.truth == code, outcomes.answers == code
+            precision, recall, _ = precision_recall_curve(true, _probabilities(outcomes, code))
+            some = np.unique(np.searchsorted(-recall, -np.linspace(0, 1, CURVE_POINTS)))
+            (lines[name],) = axes.plot(recall[some], precision[some], color=colour, lw=1.5)
+            if answered.any():
+                axes.plot(
+                    answered[true].mean(), true[answered].mean(), "o", color=colour, mec="white"
+                )
+        _legend(axes, lines)
+        return _svg(axes)
+
+
+def calibration(outcomes: Outcomes) -> Markup:
+    """Return, for each class, how often it is true against the probability that it was given."""
+    with styled():
+        axes, lines = _unit_square("probability given", "share truly of the class"), {}
+        axes.plot([0, 1], [0, 1], color=FAINT, lw=0.8, ls="--")
+        for code, name, colour in _classes(outcomes):
+            given = _probabilities(outcomes, code)
+            bins = np.minimum((given * CALIBRATION_BINS).astype(int), CALIBRATION_BINS - 1)
+            counts = np.bincount(bins)
+            full = counts >= FEWEST_IN_BIN
+            mean_given = np.bincount(bins, given)[full] / counts[full]
+            share_true = np.bincount(bins, outcomes.truth == code)[full] / counts[full]
+            (lines[name],) = axes.plot(mean_given, share_true, "o-", color=colour, ms=4, lw=1.2)
+        _legend(axes, lines)
+        return _svg(axes)
+
+
+def _classes(outcomes: Outcomes) -> list[tuple[int, str, str]]:
+    colour_of = colours(outcomes.classes)
+    codes = np.unique(outcomes.truth).tolist()
+    return [(code, outcomes.classes[code], colour_of[outcomes.classes[code]]) for code in codes]
+
+
+def _probabilities(outcomes: Outcomes, code: int) -> np.ndarray:
+    return np.nan_to_num(outcomes.probabilities[:, code])
+
+
+def _axes(height_in: float) -> Axes:
+    return Figure(figsize=(WIDTH_IN, height_in), layout="constrained").add_subplot()
+
+
+def _unit_square(x_label: str, y_label: str) -> Axes:
+    axes = _axes(3.4)
+    axes.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), xlabel=x_label, ylabel=y_label)
+    axes.grid(color=RULE)
+    return axes
+
+
+def _legend(axes: Axes, lines: Mapping[str, Line2D]) -> None:
+    names = [short(name) for name in lines]
+    columns = 4 if max(map(len, names), default=0) <= 5 else 2 + (len(names) == 3)
+    axes.figure.legend(
+        lines.values(),
+        names,
+        loc="outside upper center",
+        ncols=columns,
+        columnspacing=1,
+        handlelength=1.2,
+    )
+
+
+def _svg(axes: Axes) -> Markup:
+    """Return the figure without the prologue, size and namespaces that only a file needs."""
+    text = io.StringIO()
+    assert isinstance(axes.figure, Figure)
+    axes.figure.savefig(
+        text, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])
+    )
+    opening, body = text.getvalue().partition("<svg")[2].split(">", 1)
+    (view_box,) = re.findall(r'viewBox="[^"]*"', opening)
+    return Markup(f'<svg {view_box} role="img">{body}')

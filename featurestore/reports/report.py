@@ -1,0 +1,77 @@
+"""The report: one HTML file that needs nothing else, and a short form of it for notebooks."""
+
+from __future__ import annotations
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import jinja2
+
+from featurestore import __version__
+from featurestore.errors import counted
+from featurestore.extraction.datasets import choose_dataset, load_datasets
+from featurestore.models import registry
+from featurestore.models.display import METRIC_TITLES
+from featurestore.store.outputs import check_output, output_file
+
+if TYPE_CHECKING:
+    from featurestore.store.snapshot import Snapshot
+
+
+def write_report(
+    snapshot: Snapshot,
+    output: Path,
+    *,
+    datasets: list[str] | None = None,
+    models: list[str] | None = None,
+    show_ids: bool = False,
+) -> None:
+    """Write the report on the named datasets and models; by default, on all."""
+    from featurestore.reports.datasets import dataset_section
+    from featurestore.reports.models import model_section
+
+    check_output(output)
+    for name in models or ():
+        registry.known_numbers(snapshot, name)
+    chosen = [choose_dataset(snapshot, name).name for name in datasets or load_datasets(snapshot)]
+    of_models = [model_section(snapshot, name) for name in models or registry.numbers(snapshot)]
+    important = [feature for model in of_models for feature, _, _ in model.importances]
+    page = _template("report.html").render(
+        snapshot=snapshot,
+        written_at=datetime.now(UTC),
+        datasets=[dataset_section(snapshot, name, important) for name in chosen],
+        models=of_models,
+        show_ids=show_ids,
+    )
+    with output_file(output) as file:
+        file.write(page.encode())
+
+
+def store_summary(snapshot: Snapshot) -> str:
+    """Return a store's tables, datasets and models as a piece of HTML."""
+    newest = {version.name: version for version in registry.versions(snapshot)}
+    return _template("store.html").render(
+        snapshot=snapshot,
+        datasets=list(load_datasets(snapshot)),
+        models=[registry.champion(snapshot, name) or version for name, version in newest.items()],
+    )
+
+
+def _template(name: str) -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("featurestore.reports"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals |= {"product_version": __version__, "metric_titles": METRIC_TITLES}
+    environment.filters |= {
+        "counted": counted,
+        "number": "{:,.0f}".format,
+        "score": "{:.3f}".format,
+        "percent": "{:.1%}".format,
+        "time": "{:%Y-%m-%d %H:%M}".format,
+    }
+    return environment.get_template(name)
