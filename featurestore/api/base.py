@@ -21,6 +21,7 @@ class StoreBase:
     def __init__(self, path: PathLike | None = None) -> None:
         """Name a folder or an `s3://` address; by default `FEATURESTORE_PATH`, else ./store."""
         self.path = store_path(path)
+        self._named = path is not None
 
     def __repr__(self) -> str:
         return f"Store({self.path!r})"

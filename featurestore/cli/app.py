@@ -8,7 +8,18 @@ from typing import Annotated
 import typer
 
 import featurestore
-from featurestore.cli import extraction, history, inspection, models, registry, tables, upkeep
+from featurestore.cli import (
+    demo,
+    extraction,
+    history,
+    inspection,
+    jobs,
+    models,
+    pictures,
+    registry,
+    tables,
+    upkeep,
+)
 from featurestore.cli.output import ExitStatus, note, say
 from featurestore.errors import FeatureStoreError, FeatureStoreWarning, UsageError
 from featurestore.extraction.stopping import sigterm_as_interrupt
@@ -18,8 +29,18 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (extraction, inspection, tables, history, upkeep, models, registry):
-    app.add_typer(module.commands)
+PANELS = {
+    "Extract": (demo, extraction, inspection),
+    "Query": (tables, pictures),
+    "Models": (models, registry),
+    "Jobs": (jobs,),
+    "History and upkeep": (history, upkeep),
+}
+for panel, modules in PANELS.items():
+    for module in modules:
+        for command in module.commands.registered_commands:
+            command.rich_help_panel = panel
+        app.add_typer(module.commands)
 
 
 def _print_version(wanted: bool) -> None:

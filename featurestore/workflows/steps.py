@@ -1,0 +1,182 @@
+"""The steps of a job. Each asks the store what is left to do, and is skipped if nothing is."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from featurestore.errors import NotFoundError, counted
+from featurestore.extraction.datasets import load_datasets
+from featurestore.extraction.options import ExtractOptions
+from featurestore.extraction.results import Progress
+from featurestore.extraction.run import run_extraction
+from featurestore.models import registry
+from featurestore.models.drift import watch_drift
+from featurestore.models.gate import awaits_gate, pass_through_gate
+from featurestore.models.scoring import score
+from featurestore.models.training import train, training_digest
+from featurestore.models.version import ModelVersion
+from featurestore.reports.report import write_report
+from featurestore.store.catalog import Catalog
+from featurestore.workflows.job import Job, Model, Source
+from featurestore.workflows.runs import Run, Step, StepName, StepStatus
+
+
+@dataclass
+class Steps:
+    """Iterating takes the steps, and yields each when it is over.
+
+    `current` names the one under way and its subject, for the history of a run that fails.
+    """
+
+    job: Job
+    catalog: Catalog
+    previous: Run | None
+    progress: Progress | None
+    current: tuple[StepName, str] = ("extract", "")
+    failed_recordings: int = 0
+    datasets: list[str] = field(default_factory=list)
+
+    def __iter__(self) -> Iterator[Step]:
+        for source in self.job.sources:
+            yield from self._extract(source)
+        for model in self.job.models:
+            yield from self._maintain(model)
+        if "report" not in self.job.skip:
+            yield self._report()
+
+    def _extract(self, source: Source) -> Iterator[Step]:
+        self.current = ("extract", source.dataset or "")
+        result = run_extraction(
+            source.path, self.catalog.path, self._options(source), self.progress
+        )
+        self.failed_recordings += result.failed
+        self.datasets.append(result.dataset)
+        self.current = ("extract", result.dataset)
+        counts = (
+            f"{result.extracted:,} extracted, {result.skipped:,} skipped, {result.failed:,} failed"
+        )
+        yield self._did(result.extracted + result.pruned, f"{counts}.")
+        if source.labels or source.label_from or source.subject_from:
+            self.current = ("label", result.dataset)
+            yield self._did(result.labelled, f"{counted(result.labelled, 'recording')} changed.")
+
+    def _options(self, source: Source) -> ExtractOptions:
+        features = self.job.features
+        return ExtractOptions(
+            dataset=source.dataset,
+            features=source.features or features.sets,
+            define=features.define,
+            modules=features.modules,
+            labels=source.labels,
+            label_options=source.label_options,
+            subject_from=source.subject_from,
+            label_from=source.label_from,
+            annotations=source.annotations,
+            lead=source.lead,
+            fs=source.fs,
+            unit=source.unit,
+            segment_s=source.segment_s,
+            prune=source.prune,
+            retry_failed=source.retry_failed,
+            group=self.job.group,
+            cluster=self.job.cluster.options,
+        )
+
+    def _maintain(self, model: Model) -> Iterator[Step]:
+        skip = self.job.skip
+        served_before = registry.champion(self.catalog.snapshot(), model.name)
+        if "train" not in skip:
+            step, challenger = self._train(model)
+            yield step
+            if "gate" not in skip:
+                yield self._gate(challenger)
+        if (serving := self._serving(model)) is None:
+            return
+        for dataset in self._datasets_for(serving):
+            # A model that was promoted just now has learned from the new recordings.
+            if "drift" not in skip:
+                yield self._drift(served_before or serving, dataset)
+            if "score" not in skip and not serving.counts_beats:
+                yield self._score(serving, dataset)
+
+    def _train(self, model: Model) -> tuple[Step, ModelVersion]:
+        self.current = ("train", model.name)
+        snapshot = self.catalog.snapshot()
+        if earlier := registry.versions(snapshot, model.name):
+            digest = training_digest(snapshot, model.name, model.options)
+            for version in reversed(earlier):
+                if version.lineage.digest == digest:
+                    return self._step("skipped", f"Nothing is new to {version.reference}."), version
+        version = train(self.catalog, model.name, model.options)
+        recordings = counted(version.trained_on["recordings"], "recording")
+        return self._step("done", f"{version.reference} learned from {recordings}."), version
+
+    def _gate(self, challenger: ModelVersion) -> Step:
+        self.current = ("gate", challenger.name)
+        if not awaits_gate(self.catalog.snapshot(), challenger, self.job.gate):
+            return self._step("skipped", f"{challenger.reference} was decided on before.")
+        verdict = pass_through_gate(self.catalog, challenger, self.job.gate)
+        reasons = " ".join(verdict.reasons)
+        if verdict.passed:
+            return self._step("done", f"{challenger.reference} is the champion. {reasons}")
+        return self._step("refused", f"{challenger.reference} is not promoted. {reasons}")
+
+    def _serving(self, model: Model) -> ModelVersion | None:
+        """Return the version in use; None if this job's gate has let none through."""
+        self.current = ("score", model.name)
+        try:
+            return registry.resolve(self.catalog.snapshot(), model.name)
+        except NotFoundError:
+            if "train" in self.job.skip:
+                raise
+            return None
+
+    def _datasets_for(self, version: ModelVersion) -> list[str]:
+        """Return those of the job's datasets that have the model's features, or else its own."""
+        known = load_datasets(self.catalog.snapshot())
+        tables = {part.table for part in version.lineage.inputs}
+        fitting = [
+            name
+            for name in dict.fromkeys(self.datasets)
+            if name in known and tables <= set(known[name].feature_sets)
+        ]
+        return fitting or [version.dataset]
+
+    def _drift(self, version: ModelVersion, dataset: str) -> Step:
+        self.current = ("drift", dataset)
+        drift = watch_drift(self.catalog, version, dataset)
+        if drift.alarm:
+            return self._step("alarm", str(drift))
+        return self._did(drift.conclusive, str(drift))
+
+    def _score(self, version: ModelVersion, dataset: str) -> Step:
+        self.current = ("score", dataset)
+        scored = score(self.catalog, version, dataset, self.job.cluster.options).scored
+        return self._did(scored, f"{counted(scored, 'segment')} scored by {version.reference}.")
+
+    def _report(self) -> Step:
+        self.current = ("report", self.job.name)
+        report, snapshot = self.job.report, self.catalog.snapshot()
+        output = Path(report.output or self.job.file.with_name(f"{self.job.name}.html"))
+        if self._is_current(output, snapshot.version):
+            return self._step("skipped", f"{output.name} is up to date.")
+        output.parent.mkdir(parents=True, exist_ok=True)
+        models = [model.name for model in self.job.models]
+        datasets = [name for name in load_datasets(snapshot) if name in self.datasets]
+        write_report(snapshot, output, datasets=datasets, models=models, show_ids=report.show_ids)
+        return self._step("done", f"Wrote {output.name}.")
+
+    def _is_current(self, report: Path, version: int) -> bool:
+        return (
+            self.previous is not None
+            and self.previous.version == version
+            and report.exists()
+            and os.path.getmtime(report) >= os.path.getmtime(self.job.file)
+        )
+
+    def _did(self, amount: int, detail: str) -> Step:
+        return self._step("done" if amount else "skipped", detail)
+
+    def _step(self, status: StepStatus, detail: str) -> Step:
+        return Step(*self.current, status, detail)
