@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from featurestore.readers.channels import Samples, Signal, in_memory
-from featurestore.readers.dates import DateOrder, parse_time
+from featurestore.readers.dates import DateOrder, parse_time, possible_orders
 
 # Split around the seconds, so that the rest is parsed once a minute and not once a sample.
 STAMP = re.compile(r"(.{0,40}?\d:\d\d?):(\d\d?)(?:[.,:](\d+))?(.{0,20})")
@@ -38,11 +38,11 @@ def parse_clock(blocks: Iterable[list[str]]) -> Samples:
         minute_blocks.append(minutes)
         second_blocks.append(seconds)
 
-    readings = [
-        np.array([_minute_s(minute, order) for minute in index_of_minute]) for order in DateOrder
-    ]
+    orders = possible_orders(minute for minute in index_of_minute if ":" in minute)
+    readings = [np.array([_minute_s(text, order) for text in index_of_minute]) for order in orders]
     # The right order reads every date, and doesn't leap by a month at midnight.
-    best, other = sorted(readings, key=_implausibility)
+    readings.sort(key=_implausibility)
+    best, other = readings[0], readings[-1]
     stamps_s = best[np.concatenate(minute_blocks)] + np.concatenate(second_blocks)
     is_tie = _implausibility(best) == _implausibility(other)
     if is_tie and not np.array_equal(best, other, equal_nan=True):

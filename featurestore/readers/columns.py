@@ -191,7 +191,7 @@ def _start(times: Sequence[Column]) -> tuple[datetime.datetime | None, tuple[str
         samples = column.open()
         if samples.notes and column.is_clock:
             return None, samples.notes
-        first = samples.read(0, min(samples.length, 1)).sum()
+        first = next(filter(np.isfinite, samples.read(0, min(samples.length, 100))), 0.0)
         stated_s = 1.0 if column.is_clock else seconds_per(column.unit or "")
         for seconds in [stated_s] if stated_s else TIME_UNITS_S.values():
             if EARLIEST_UNIX_S < float(first) * seconds < LATEST_UNIX_S:

@@ -5,6 +5,7 @@ import enum
 import functools
 import re
 import unicodedata
+from collections.abc import Iterable
 
 from featurestore.errors import UsageError
 
@@ -69,6 +70,12 @@ def parse_time(text: str, order: DateOrder) -> datetime.datetime | None:
 def parse_time_day_first(text: str) -> datetime.datetime | None:
     """Return the moment with the day first, or with the month first where only that is a date."""
     return parse_time(text, DateOrder.DAY_FIRST) or parse_time(text, DateOrder.MONTH_FIRST)
+
+
+def possible_orders(texts: Iterable[str]) -> list[DateOrder]:
+    """Return the orders that dates may be in: nobody puts the month first between points."""
+    is_certain = all(re.match(r"\W*(?:\d{4}|\d\d?\.\d\d?\.\d)", text) for text in texts if text)
+    return [DateOrder.DAY_FIRST] if is_certain else list(DateOrder)
 
 
 def date_order_named(name: str | None) -> DateOrder | None:

@@ -5,6 +5,7 @@ import unicodedata
 
 from featurestore.readers.units import may_be_voltage, millivolts_per, seconds_per
 
+FULL_WIDTH_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{<]\s*(?:in )?([^()\[\]{}]*?)\s*[)\]}>]")
 LAST_WORD = re.compile(r"(.*?)(?:(?:[\s_]in)?[\s_/,.-]+|^)([^\W_]+)")
 OTHER_UNIT = re.compile(r"mmhg|bpm|hz|[kmµμ]?g|[cm]?m|%|°?c|ohms?|[µμu]s|years?|[ymdhs:./ -]{5,}f*")
@@ -58,7 +59,7 @@ def is_id(heading: str) -> bool:
 
 def split_unit(heading: str) -> tuple[str, str | None]:
     """Return the name and the unit in a heading like "Lead I [uV]", "ecg_mv" or "time/s"."""
-    heading = heading.strip(" '\"")
+    heading = heading.translate(FULL_WIDTH_BRACKETS).strip(" '\"")
     if (found := BRACKETED.fullmatch(heading)) and is_unit(found[2]):
         return found[1], found[2]
     if found := LAST_WORD.fullmatch(heading):

@@ -1,15 +1,20 @@
 """The cells of a label or event table as typed Arrow columns."""
 
+import collections
 import dataclasses
 import datetime
+import decimal
 import re
+import unicodedata
+import warnings
 from collections.abc import Collection, Sequence
 
 import pyarrow as pa
 
+from featurestore.errors import FeatureStoreWarning, listed
 from featurestore.readers import headings
 from featurestore.readers.columns import EARLIEST_UNIX_S, LATEST_UNIX_S, TIME_UNITS_S
-from featurestore.readers.dates import DateOrder, parse_time
+from featurestore.readers.dates import DateOrder, parse_time, possible_orders
 from featurestore.readers.label_sheet import Sheet
 from featurestore.readers.numbers import decimal_mark, is_missing, parse_measure, parse_number
 from featurestore.readers.units import seconds_per
@@ -19,24 +24,43 @@ TIME_TYPE = pa.timestamp("us", "UTC")
 SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30, tzinfo=datetime.UTC)
 FIRST_SERIAL_DAY, LAST_SERIAL_DAY = 10_000, 80_000
 TRUTH = {"true": True, "false": False, "wahr": True, "falsch": False, "vrai": True, "faux": False}
-WHOLE_WITH_POINT = re.compile(r"(-?\d+)[.,]0")
+RESPELLED_NUMBER = re.compile(r"-?\d{1,30}[.,]0|-?\d(?:[.,]\d{1,30})?[eE]\+\d\d")
+RARE_SPELLING = 0.1
 # Digits that are a code and not a quantity: a leading zero, or more than a float holds.
 CODE = re.compile(r"0\d+|\+?\d{16,}")
 TIME_OF_DAY = re.compile(r"(?:(?:event|recording|acquisition|ecg|exam)_)?time|(?:uhr)?zeit|hour")
 ELAPSED = re.compile(r"(?:(\d{1,4}):)?(\d{1,4}):(\d\d(?:[.,]\d+)?)")
 # Of the ways to write "no value", those that can't be somebody's label: "?" and "NA" can.
-NO_TEXT = re.compile(r"|NaN|nan|NULL|null|<NA>|#N/A|[nN]/[aA]")
+NO_TEXT = re.compile(r"|NaN|nan|NULL|null|<NA>|#N/A|#[A-Z/0]+[!?]|[nN]/[aA]")
 
 Times = list[datetime.datetime | None]
 
 
 def texts(cells: Sequence[str]) -> list[str | None]:
-    """Return ids or labels as written, but for the ".0" that pandas adds to whole numbers."""
-    distinct = {cell for cell in set(cells) if not NO_TEXT.fullmatch(cell)}
-    text_of = {cell: cell for cell in distinct}
-    if all(cell.isdecimal() or WHOLE_WITH_POINT.fullmatch(cell) for cell in distinct):
-        text_of = {cell: cell if cell.isdecimal() else cell[:-2] for cell in distinct}
+    """Return ids or labels as written, but whole numbers without what a program added: 5.0."""
+    text_of = {cell: cell for cell in set(cells) if not NO_TEXT.fullmatch(cell)}
+    if all(cell.isdecimal() or RESPELLED_NUMBER.fullmatch(cell) for cell in text_of):
+        text_of = {cell: _as_whole_number(cell) for cell in text_of}
     return [text_of.get(cell) for cell in cells]
+
+
+def in_usual_spelling(labels: list[str | None], path: str) -> list[str | None]:
+    """Return the labels with slips like "norm" and "NORM." spelled as most rows have them."""
+    counts = collections.Counter(label for label in labels if label)
+    usual_of: dict[str, str] = {}
+    mended: dict[str | None, str] = {}
+    for label, count in counts.most_common():
+        usual = usual_of.setdefault(
+            unicodedata.normalize("NFKC", label).casefold().rstrip("."), label
+        )
+        # A letter that is common in both cases may be two classes, as WFDB's A and a are.
+        if usual != label and (len(usual) > 1 or count <= RARE_SPELLING * counts[usual]):
+            mended[label] = usual
+    if mended:
+        slips = listed((f"{label!r} as {usual!r}" for label, usual in mended.items()), most=5)
+        message = f"{path} spells a label in several ways; read {slips}."
+        warnings.warn(message, FeatureStoreWarning, stacklevel=2)
+    return [mended.get(label, label) for label in labels]
 
 
 def find_time(
@@ -133,6 +157,13 @@ def other_columns(
     return columns
 
 
+def _as_whole_number(cell: str) -> str:
+    if cell.isdecimal():
+        return unicodedata.normalize("NFKC", cell)
+    number = decimal.Decimal(cell.replace(",", "."))
+    return str(int(number)) if number == int(number) else cell
+
+
 def _typed(sheet: Sheet, cells: Sequence[str], order: DateOrder | None) -> pa.Array:
     """Return the narrowest type that loses nothing of any cell."""
     distinct = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
@@ -168,14 +199,11 @@ def _readings(
 ) -> list[dict[str, datetime.datetime | None]]:
     """Return the moment of each cell, in each order of day and month that is allowed."""
     readings = []
-    for allowed in [order] if order else DateOrder:
+    for allowed in [order] if order else possible_orders(distinct):
         reading = {cell: parse_time(cell, allowed) for cell in distinct}
         if numbers:
             reading = {cell: moment or _counted_time(cell) for cell, moment in reading.items()}
         readings.append(reading)
-        # Nobody writes the month first with points between, nor the day after a leading year.
-        if all(re.match(r"\d{4}|\d\d?\.\d\d?\.\d", cell) for cell in distinct):
-            break
     return readings
 
 

@@ -22,7 +22,7 @@ from featurestore.readers.sheets import (
     cell_text,
     split_line,
     trimmed,
-    workbook_rows,
+    workbook_sheets,
 )
 from featurestore.readers.source import absolute, file_system_at, split
 from featurestore.readers.text import decode, is_in_unknown_code_page
@@ -104,7 +104,7 @@ def read_sheet(
     data = _load(path)
     separator = None
     if data.startswith(WORKBOOK_SIGNATURES):
-        rows = list(enumerate(workbook_rows(data, shown, sheet), 1))
+        rows = list(enumerate(_likeliest(workbook_sheets(data, shown, sheet), is_heading), 1))
     elif data.startswith(PARQUET_SIGNATURE):
         rows = list(enumerate(_parquet_rows(data, shown)))
     else:
@@ -130,6 +130,14 @@ def read_sheet(
     names += [""] * (width - len(names))
     mark = {";": ",", None: "."}.get(separator)
     return Sheet(shown, names, columns, [number for number, _ in rows], mark)
+
+
+def _likeliest(sheets: list[list[list[str]]], is_heading: Callable[[str], bool]) -> list[list[str]]:
+    """Return the first sheet with a row of known headings, else the longest."""
+    for rows in sheets:
+        if any(sum(map(is_heading, cells)) > 1 for cells in rows[:TITLE_ROWS]):
+            return rows
+    return max(sheets, key=len, default=[])
 
 
 def _load(path: str | os.PathLike[str]) -> bytes:
@@ -228,12 +236,10 @@ def _below_headings(
     ]
     if width == 1 and not any(scores) and is_heading(top[0][0]):
         return top[0], rows[1:]
-    # Headings stand above the rows: a label that happens to be "class" makes none.
     position = scores.index(max(scores))
-    n_rows_above = sum(len(cells) >= width and all(cells[:2]) for cells in top[:position])
-    if max(scores) > 1 or (
-        max(scores) == 1 and (n_rows_above == 0 or is_heading(top[position][0]))
-    ):
+    # One known word makes no headings beside a numbered id: a label may happen to be "class".
+    is_numbered = re.search(r"\d", top[position][0]) is not None
+    if max(scores) > (1 if is_numbered else 0):
         below = rows[position + 1 :]
         has_units = len(below) > 1 and all(headings.is_unit(c.strip("()[]")) for c in below[0][1])
         if has_units:

@@ -62,7 +62,7 @@ class LabelOptions:
         end_column: Where it ends.
         date_order: "dmy" or "mdy", for dates like 03/04/2024.
         encoding: The code page of a text file that is neither Unicode nor Windows-1252.
-        sheet: The sheet of a workbook, if not the first.
+        sheet: The sheet of a workbook, where several have labels.
     """
 
     id_column: str | None = None
@@ -236,4 +236,4 @@ def _one_label_a_row(
         if record_id is not None:
             rows += [row] * max(len(own), 1)
             labels += own or [None]
-    return rows, labels
+    return rows, label_cells.in_usual_spelling(labels, sheet.path)

@@ -106,7 +106,8 @@ class Listing:
             suffixes, record_id = suffixes_by_stem[stem], folder.prefix + stem
             if suffixes not in plain_records:
                 plain_records[suffixes] = self._as_plain_record(suffixes)
-            if (plain := plain_records[suffixes]) and record_id + plain[1] not in claimed:
+            plain = plain_records[suffixes]
+            if plain and not (claimed and any(record_id + suffix in claimed for suffix in plain)):
                 files = [_info(folder, record_id + suffix) for suffix in plain]
                 yield Entry(record_id, "wfdb", tuple(files))
             else:

@@ -25,7 +25,7 @@ NUMBER = re.compile(
 DECIMAL_EVIDENCE = {
     mark: re.compile(
         rf"(?<![\d.,])(?:0?|\d{{4,}})[{mark}]\d|[{mark}](?:\d{{1,2}}|\d{{4,}})(?![\d.,])"
-        rf"|[{other}]\d{{3}}[{mark}]\d"
+        rf"|[{other}]\d{{3}}[.,]\d"
     )
     for mark, other in (".,", ",.")
 }
@@ -42,10 +42,12 @@ def is_missing(cell: str) -> bool:
 def decimal_mark(cells: Sequence[str]) -> str | None:
     """Return a column's decimal mark, or None where every comma might be grouping thousands."""
     text = "\n".join(cells)
+    if "," not in text and "." not in text:
+        return "."
     for mark, evidence in DECIMAL_EVIDENCE.items():
-        if mark in text and evidence.search(text):
+        if evidence.search(text):
             return mark
-    if len(cells) < ENOUGH_TO_TELL or ("," not in text and "." not in text):
+    if len(cells) < ENOUGH_TO_TELL:
         return None if "," in text else "."
     # Three digits follow every mark: 998, 999, 1,000 groups thousands; 1,998, 1,999 doesn't.
     seen, other = ",." if "," in text else ".,"

@@ -113,7 +113,7 @@ class Recording:
 
 
 def open_recording(source: Source, entry: Entry, options: ReadOptions) -> Recording:
-    """Return the entry's recording, or raise a `RecordingError` that names file, cause and remedy."""
+    """Return the entry's recording, or raise a `RecordingError`."""
     files = RecordFiles(source.file_system, entry)
     contents = read_contents(files)
     channel = choose_channel(contents.channels, options.lead, files.path)

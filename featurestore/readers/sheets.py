@@ -4,9 +4,11 @@ import csv
 import datetime
 import io
 import re
+import unicodedata
 
 from featurestore.errors import ReadError, listed
 from featurestore.readers.failures import library_errors
+from featurestore.readers.text import cleaned
 
 WHITESPACE = " "
 # In order of preference: a tab or a semicolon is rarely there by chance, and a comma often is.
@@ -40,20 +42,21 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells
 
 
-def workbook_rows(data: bytes, path: str, sheet: str | None = None) -> list[list[str]]:
-    """Return the rows of the named sheet, or of the first that holds any."""
+def workbook_sheets(data: bytes, path: str, only: str | None = None) -> list[list[list[str]]]:
+    """Return the rows of each sheet, or of the one that is named."""
     from python_calamine import CalamineWorkbook
 
     with library_errors(path, "a workbook without a password"):
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        if sheet is not None and sheet not in workbook.sheet_names:
+        if only is not None and only not in workbook.sheet_names:
             raise ReadError(
-                f"{path} has no sheet {sheet!r}; choose from {listed(workbook.sheet_names)}."
+                f"{path} has no sheet {only!r}; choose from {listed(workbook.sheet_names)}."
             )
-        for name in workbook.sheet_names if sheet is None else [sheet]:
-            if rows := workbook.get_sheet_by_name(name).to_python(skip_empty_area=False):
-                return [trimmed([cell_text(cell) for cell in row]) for row in rows]
-    return []
+        sheets = (
+            workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            for name in (workbook.sheet_names if only is None else [only])
+        )
+        return [[trimmed(list(map(cell_text, row))) for row in rows] for rows in sheets]
 
 
 def cell_text(value: object) -> str:
@@ -70,4 +73,4 @@ def cell_text(value: object) -> str:
         case datetime.timedelta():
             return cell_text(value.total_seconds())
         case _:
-            return str(value)
+            return unicodedata.normalize("NFC", cleaned(str(value)))

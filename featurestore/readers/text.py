@@ -24,10 +24,11 @@ LOOKALIKES = {
     **dict.fromkeys("\u00a0\u202f\u2009", " "),
     "\u2212": "-",
 }
+STRAY_BYTE = re.compile("[\udc80-\udcff]")
 # What Windows-1252 makes of Western text: accented letters a few at a time, and some signs.
 NOT_WESTERN = re.compile(
     r"[^\x00-\x7fÀ-ÿŒœŠšŽžµ°±²³§·«»¿¡ºª€£®©™…–—\xa0\xb4\u2018-\u201e]"
-    r"|[À-ÿ]{4}|(?<![A-Za-zÀ-ÿ])[À-ÿµ°±²³]{3}|(?<![A-Za-zÀ-ÿ])[À-ÿ]{2}(?![A-Za-zÀ-ÿ])"
+    r"|[^\x00-\x7f]{4}|(?<![^\W\d])[^\x00-\x7f]{2}(?:[^\x00-\x7f]|(?![A-Za-z]))"
 )
 
 
@@ -43,7 +44,7 @@ codecs.register_error(ELSE_WINDOWS_1252, _as_windows_1252)
 
 def decode(data: bytes, encoding: str | None = None) -> str:
     """Return the text with plain line ends. Bytes that aren't Unicode are taken as Windows-1252."""
-    return _cleaned(data.decode(encoding or _encoding(data), ELSE_WINDOWS_1252))
+    return cleaned(data.decode(encoding or _encoding(data), ELSE_WINDOWS_1252))
 
 
 def decode_blocks(content: Content) -> Iterator[str]:
@@ -56,22 +57,19 @@ def decode_blocks(content: Content) -> Iterator[str]:
         text = decoder.decode(data)
         end = (text.rfind("\n") + 1) or (text.rfind("\r") + 1)
         if end:
-            yield _cleaned("".join([*unfinished, text[:end]]))
+            yield cleaned("".join([*unfinished, text[:end]]))
             unfinished = []
         unfinished.append(text[end:])
-    yield _cleaned("".join(unfinished))
+    yield cleaned("".join(unfinished))
 
 
 def is_in_unknown_code_page(data: bytes) -> bool:
     """Return whether the bytes are neither Unicode nor plausible as Windows-1252."""
-    if _encoding(data) != "utf-8":
+    if data.isascii() or _encoding(data) != "utf-8":
         return False
-    escaped = data.decode("utf-8", "surrogateescape")
-    n_stray = len(re.findall("[\udc80-\udcff]", escaped))
-    if n_stray == 0:
-        return False
-    n_valid = len(re.findall("[^\x00-\x7f]", escaped)) - n_stray
-    return n_valid < n_stray and NOT_WESTERN.search(data.decode("cp1252", "replace")) is not None
+    words = re.findall(r"[^\s,;]+", data.decode("utf-8", "surrogateescape"))
+    strays = (word.encode("utf-8", "surrogateescape") for word in words if STRAY_BYTE.search(word))
+    return any(NOT_WESTERN.search(decode(word, "utf-8")) for word in strays)
 
 
 def _encoding(data: bytes) -> str:
@@ -87,7 +85,8 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def _cleaned(text: str) -> str:
+def cleaned(text: str) -> str:
+    """Return the text with plain line ends, spaces and minus signs, and nothing invisible."""
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     for mark in PADDING:

@@ -14,8 +14,9 @@ from featurestore.readers.channels import Signal
 from featurestore.readers.limits import LONGEST_DURATION_DAYS
 
 FEWEST_TICKS = 3
-# Steps are averaged over this many samples, which evens out rounding and spares most drops.
-STEPS_AVERAGED = 16
+# Steps are averaged over this many samples, which evens out rounding. At least this share of
+# such spans are taken to have lost no sample.
+STEPS_AVERAGED, UNBROKEN_SPANS = 16, 0.1
 # Halfway to the step of two periods that a dropped sample leaves.
 DROP_PERIODS = 1.5
 # Stamps count as jittered when more steps than this are far too short.
@@ -94,7 +95,7 @@ def _resolution_s(times_s: Signal) -> float:
 def _jump_s(times_s: Signal, steps_s: Signal, resolution_s: float) -> tuple[float, bool]:
     """Return the longest step that loses no sample, and whether the stamps are jittered."""
     span = min(STEPS_AVERAGED, len(steps_s))
-    period_s = float(np.median(times_s[span:] - times_s[:-span])) / span
+    period_s = float(np.quantile(times_s[span:] - times_s[:-span], UNBROKEN_SPANS)) / span
     # Rounding moves a step by less than one unit of the last digit.
     slack_s = max((DROP_PERIODS - 1) * period_s, resolution_s - FINEST_RESOLUTION_S)
     is_short = (steps_s <= 0) | (steps_s < period_s - max(period_s / 3, resolution_s))

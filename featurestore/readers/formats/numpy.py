@@ -3,15 +3,17 @@
 import io
 import math
 import zipfile
+from pathlib import PurePosixPath
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
+from featurestore.readers import headings
 from featurestore.readers.channels import Contents
 from featurestore.readers.content import KEPT_BYTES, Content, RecordFiles, check_loadable
 from featurestore.readers.failures import Cause, RecordingError, library_errors
-from featurestore.readers.formats.arrays import recordings_in
+from featurestore.readers.formats.arrays import NOT_SIGNAL, recordings_in
 from featurestore.readers.formats.containers import Recordings, list_members, read_member
 
 ZIP_SIGNATURE = b"PK"
@@ -20,6 +22,9 @@ LONGEST_HEADER_BYTES = 2**16
 
 def members(files: RecordFiles) -> list[str | None]:
     """Return the names of the file's recordings."""
+    # A lone array has no name but its file's: y_train.npy holds labels.
+    if headings.means(NOT_SIGNAL, PurePosixPath(files.path).stem):
+        return []
     return list_members(files, _open)
 
 

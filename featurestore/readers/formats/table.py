@@ -11,7 +11,7 @@ from featurestore.readers.channels import Contents, Samples, in_memory
 from featurestore.readers.clocks import parse_clock
 from featurestore.readers.columns import Column, Stated, contents_of, is_time
 from featurestore.readers.content import RecordFiles
-from featurestore.readers.dates import DateOrder, parse_time
+from featurestore.readers.dates import parse_time, possible_orders
 from featurestore.readers.failures import Cause, RecordingError
 from featurestore.readers.formats.table_layout import Cell, Field, Layout, find_layout
 from featurestore.readers.formats.table_text import Text, numbers_in
@@ -29,6 +29,7 @@ SETTING = re.compile(
 MOST_COLUMNS = 512
 # With fewer rows and no heading that says so, a table of numbers is taken for something else.
 FEWEST_ROWS = 50
+TITLE_LINES = 5
 MOST_ROWS_AS_CHANNELS = 16
 
 
@@ -38,7 +39,7 @@ def members(files: RecordFiles) -> list[str | None]:
     claims_to_be_table = files.path.lower().endswith((".csv", ".tsv"))
     if text.is_binary:
         return [None] if claims_to_be_table else []
-    if _device(text) or _sideways_separator(text):
+    if _device(text) or _sideways_separator(text) or _heads_an_ecg(text):
         return [None]
     if layout := find_layout(text.head):
         return [None] if _holds_signal(layout, len(text.head) - layout.first_line) else []
@@ -105,6 +106,10 @@ def open_column(text: Text, layout: Layout, index: int) -> Samples:
     """Return a column's numbers, or its clock times as seconds."""
     field = layout.fields[index]
     cells = text.cells(layout.first_line, layout.separator, len(layout.fields), index)
+    if field.holds is Cell.CLOCK and index and layout.fields[index - 1].holds is Cell.DATE:
+        dates = text.cells(layout.first_line, layout.separator, len(layout.fields), index - 1)
+        blocks = zip(dates, cells, strict=True)
+        cells = (list(map(" ".join, zip(*block, strict=True))) for block in blocks)
     if field.holds is Cell.CLOCK:
         return parse_clock(cells)
     beside = parse_measure(field.sample[0]) if field.sample else None
@@ -129,11 +134,21 @@ def _columns(text: Text, layout: Layout) -> list[Column]:
     ]
 
 
+def _heads_an_ecg(text: Text) -> bool:
+    """Return whether a heading like "ECG (mV)" promises a recording, whatever stands below it."""
+    cells = (cell for line in text.head[:TITLE_LINES] for cell in re.split(r"[,;\t|]", line[:500]))
+    named = map(headings.split_unit, cells)
+    return any(
+        unit and millivolts_per(unit) and kind_of(name) <= Kind.ECG and is_common_name(name)
+        for name, unit in named
+    )
+
+
 def _holds_signal(layout: Layout, n_rows: int) -> bool:
     numeric = [field for field in layout.fields if field.holds in (Cell.NUMBER, Cell.MISSING)]
     values = [f for f in numeric if not _is_time(f) and not headings.is_id(f.name)]
     best = min((kind_of(field.name, field.unit) for field in values), default=Kind.OTHER_SIGNAL)
-    words = [field for field in layout.fields if field.holds is Cell.TEXT]
+    words = [field for field in layout.fields if field.holds in (Cell.TEXT, Cell.DATE)]
     if any(len(set(field.sample)) > max(len(field.sample) / 2, 1) for field in words):
         return False
     if best <= Kind.ECG or any(millivolts_per(field.unit or "") for field in values):
@@ -172,9 +187,8 @@ def _stated(layout: Layout) -> Stated:
         elif headings.means(headings.LEADS, key) and is_common_name(value):
             stated = stated._replace(lead=value)
         elif headings.means(headings.START, key):
-            day_first, month_first = (parse_time(value, order) for order in DateOrder)
-            if not day_first or not month_first or day_first == month_first:
-                stated = stated._replace(recorded_at=day_first or month_first)
+            moments = {parse_time(value, order) for order in possible_orders([value])} - {None}
+            stated = stated._replace(recorded_at=moments.pop() if len(moments) == 1 else None)
     return stated
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from featurestore.readers import headings
 from featurestore.readers.clocks import is_clock_time
+from featurestore.readers.dates import parse_time_day_first
 from featurestore.readers.leads import Kind, kind_of
 from featurestore.readers.numbers import is_missing, parse_measure
 from featurestore.readers.sheets import DECORATION, FOOTER, SEPARATORS, WHITESPACE, split_line
@@ -20,8 +21,12 @@ SAMPLED_LINES = 24
 # The table starts where this many lines in a row hold samples; its headings are as near.
 RUN_OF_LINES = 3
 INTEGER_OR_PAIR = re.compile(r"\s*-?\d{1,15}(?:,(\d{1,15}))?\s*")
-SPACED_HEADING = re.compile(r"(?i)(?:(?:lead|elapsed) )?\S+(?: *[(\[][^)\]]*[)\]]| #)?")
-SAMPLE_INTERVAL = re.compile(r"(0\.\d*[1-9]\d*) ?sec")
+SPACED_HEADING = re.compile(
+    r"(?i)(?:(?:lead|elapsed|phone|sensor) )?\S+(?: *[(\[][^)\]]*[)\]]| #)?"
+)
+SETTING_KEY = re.compile(r"(?i)(?:units?|name|patient)$|[^:=]*[:=]")
+# How PhysioNet's exports give the unit of their column of sample numbers.
+SAMPLE_INTERVAL = re.compile(r"(0\.\d{0,9}[1-9]\d{0,9}) sec$")
 
 
 class Cell(enum.Enum):
@@ -29,6 +34,7 @@ class Cell(enum.Enum):
 
     NUMBER = enum.auto()
     CLOCK = enum.auto()
+    DATE = enum.auto()
     MISSING = enum.auto()
     TEXT = enum.auto()
 
@@ -69,7 +75,9 @@ def classify(cell: str) -> Cell:
     measure = parse_measure(cell) or parse_measure(cell, ",")
     if measure and headings.is_unit(measure[1]):
         return Cell.NUMBER
-    return Cell.CLOCK if is_clock_time(cell) else Cell.TEXT
+    if is_clock_time(cell):
+        return Cell.CLOCK
+    return Cell.DATE if parse_time_day_first(cell) else Cell.TEXT
 
 
 def find_layout(lines: list[str]) -> Layout | None:
@@ -149,9 +157,11 @@ def _first_line(lines: list[str], separator: str, kinds: list[Cell]) -> int | No
             continue
         held = [classify(cells[index]) if index < len(cells) else Cell.MISSING for index in valued]
         fits = [cell is kinds[index] for cell, index in zip(held, valued, strict=True)]
-        is_gap = Cell.TEXT not in held and (held[0] is Cell.MISSING and len(cells) <= len(kinds))
+        is_gap = held[0] is Cell.MISSING and Cell.TEXT not in held and len(cells) <= len(kinds)
+        is_gap &= bool(run) or "-" not in cells  # Dashes at the top stand for units.
         is_sample = fits[0] or sum(fits) > len(fits) / 2 or is_gap
-        run = [*run, number] if is_sample and not _numbers_columns(cells) else []
+        is_heading = _numbers_columns(cells) or SAMPLE_INTERVAL.match(cells[0].strip("'"))
+        run = [*run, number] if is_sample and not is_heading else []
         if len(run) == RUN_OF_LINES:
             break
     return run[0] if run else None
@@ -166,21 +176,13 @@ def _numbers_columns(cells: list[str]) -> bool:
 def _headed(layout: Layout) -> Layout:
     """Return the layout with the names and units from the lines just above the samples."""
     width = len(layout.fields)
-    filled = [number for number, line in enumerate(layout.preamble) if re.search(r"\w", line)]
-    names: list[str] = []
-    units: list[str] = []
-    for number in filled[: -RUN_OF_LINES - 1 : -1]:
-        cells = _heading_cells(layout.preamble[number], layout.separator, width)
-        bare = [cell.strip("()[]") for cell in cells]
-        if not units and all(headings.is_unit(c) or SAMPLE_INTERVAL.match(c) for c in bare):
-            units = [] if [cell.upper() for cell in bare] == ["V"] else bare
-        elif _are_names(cells, width):
-            names, layout = cells, layout._replace(preamble=layout.preamble[:number])
-            break
-
-    if names and len(names) == width - 1 and _counts_up(layout.fields[0].sample):
-        names, units = ["", *names], ["", *units]  # As R writes row names.
-    layout = layout._replace(has_stray_cells=0 < len(names) < width)
+    # Spaces part a date from its time, though one heading stands above both.
+    has_parted_stamp = layout.separator == WHITESPACE and layout.fields[0].holds is Cell.DATE
+    names, units, n_titles = _headings(layout, width - has_parted_stamp)
+    if len(names) == width - 1 and (has_parted_stamp or _counts_up(layout.fields[0].sample)):
+        names, units = ["", *names], ["", *units]  # R leaves its row numbers unheaded too.
+    has_stray_cells = any(names) and len(names) < width
+    layout = layout._replace(preamble=layout.preamble[:n_titles], has_stray_cells=has_stray_cells)
     fields = []
     absent = Field("", None, Cell.MISSING, [])
     for field, name, unit in itertools.zip_longest(layout.fields, names, units[:width]):
@@ -190,6 +192,20 @@ def _headed(layout: Layout) -> Layout:
             layout, name, unit = layout._replace(period_s=float(interval[1])), "index", None
         fields.append(field._replace(name=name, unit=own_unit or unit or _unit_in(field.sample)))
     return layout._replace(fields=fields)
+
+
+def _headings(layout: Layout, width: int) -> tuple[list[str], list[str], int]:
+    """Return the names, the units, and the number of lines above them."""
+    filled = [number for number, line in enumerate(layout.preamble) if re.search(r"\w", line)]
+    units: list[str] = []
+    for number in reversed(filled[-RUN_OF_LINES:]):
+        cells = _heading_cells(layout.preamble[number], layout.separator, width)
+        bare = [cell.strip("()[]") for cell in cells]
+        if not units and all(headings.is_unit(c) or SAMPLE_INTERVAL.match(c) for c in bare):
+            units = bare
+        elif _are_names(cells, width):
+            return cells, units, number
+    return [], units, len(layout.preamble)
 
 
 def _heading_cells(line: str, separator: str, width: int) -> list[str]:
@@ -203,12 +219,11 @@ def _heading_cells(line: str, separator: str, width: int) -> list[str]:
 
 def _are_names(cells: list[str], width: int) -> bool:
     """Return whether a row heads the columns, and is no title or line like "Rate: 500"."""
-    if any(classify(cell) in (Cell.NUMBER, Cell.CLOCK) or ":" in cell[-1:] for cell in cells):
+    if not cells or any(classify(cell) not in (Cell.TEXT, Cell.MISSING) for cell in cells):
         return False
-    if any(re.search(r"[:=] *\d|\d{2}", cell) and kind_of(cell) > Kind.ECG for cell in cells[:1]):
+    if SETTING_KEY.match(cells[0]) and (len(cells) != 2 or kind_of(cells[1]) > Kind.ECG):
         return False
-    is_setting = any(headings.means(key, cells[0]) for key in (headings.UNIT, headings.LEADS))
-    if is_setting and width == 2 and headings.snake_case(cells[0]) in ("unit", "units", "lead"):
+    if len(cells) == 2 and headings.snake_case(cells[0]) == "lead":
         return False
     if len(cells) == width:
         return True

@@ -16,11 +16,13 @@ from featurestore.readers.sheets import (
     WHITESPACE,
     WORKBOOK_SIGNATURES,
     split_line,
-    workbook_rows,
+    workbook_sheets,
 )
 from featurestore.readers.text import decode, decode_blocks
 
 HEAD_BYTES = 64 * 1024
+# Lines kept back from each block, among which the footer is sought.
+HELD_LINES = 4096
 BINARY = re.compile(r"[\x01-\x08\x0e-\x19]")
 # One or two empty rows were left by a person; more are samples that have no value.
 SHORTEST_EMPTY_GAP = 3
@@ -32,7 +34,7 @@ STRAY = "stray"
 
 
 class Text:
-    """A text file or a workbook's first sheet, as lines.
+    """A text file or a workbook's longest sheet, as lines.
 
     Attributes:
         path: The file's.
@@ -46,7 +48,7 @@ class Text:
         self._sheet: str | None = None
         start = content.read(0, HEAD_BYTES)
         if start.startswith(WORKBOOK_SIGNATURES):
-            rows = workbook_rows(content.whole(), content.path)
+            rows = max(workbook_sheets(content.whole(), content.path), key=len, default=[])
             self._sheet = "\n".join("\t".join(row).replace("\n", " ") for row in rows)
             head, is_whole = self._sheet[:HEAD_BYTES], len(self._sheet) <= HEAD_BYTES
         else:
@@ -62,9 +64,9 @@ class Text:
         for block in blocks:
             lines = block.removesuffix("\n").split("\n")
             held, first_line = held + lines[first_line:], max(first_line - len(lines), 0)
-            if len(held) > 2 * HEAD_BYTES:
-                yield _without_stray_lines(held[:-HEAD_BYTES])
-                held = held[-HEAD_BYTES:]
+            if len(held) > 2 * HELD_LINES:
+                yield _without_stray_lines(held[:-HELD_LINES])
+                held = held[-HELD_LINES:]
         while held and (
             _is_empty(held[-1]) or FOOTER.match(held[-1]) or DECORATION.match(held[-1])
         ):

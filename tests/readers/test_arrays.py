@@ -1,0 +1,169 @@
+import h5py
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from scipy.io import savemat
+
+from featurestore.readers.failures import RecordingError
+from featurestore.readers.listing import find_entry
+from tests.readers.forms import FS_HZ, ecg, read_all, read_one
+
+SIGNALS = np.array([ecg(seed) for seed in range(3)])
+IDS = ["007", "b 2", "c"]
+TWELVE = np.arange(1, 13)[:, None] * SIGNALS[0]
+
+
+def hdf5(path, datasets):
+    with h5py.File(path.with_suffix(".h5"), "w") as file:
+        file.attrs["fs"] = FS_HZ
+        for name, values in datasets.items():
+            file[name] = values
+
+
+def parquet(path, columns):
+    pq.write_table(pa.table(columns), path.with_suffix(".parquet"))
+
+
+def cells(values):
+    array = np.empty(len(values), object)
+    array[:] = list(values)
+    return array
+
+
+MANY = {
+    "rows": (lambda p: np.save(p, SIGNALS), "012"),
+    "rows of leads": (lambda p: np.save(p, np.stack([-SIGNALS] + [SIGNALS] * 11, axis=2)), "012"),
+    "rows with ids": (lambda p: np.savez(p, X=SIGNALS, ids=IDS, y=[0, 1, 0]), IDS),
+    "an array each": (
+        lambda p: np.savez(p, A001=SIGNALS[0], A002=SIGNALS[1], fs=FS_HZ),
+        ["A001", "A002"],
+    ),
+    "an array each, by name": (
+        lambda p: np.savez(p, ann=SIGNALS[0], bob=SIGNALS[1]),
+        ["ann", "bob"],
+    ),
+    "a dataset each": (
+        lambda p: hdf5(p, {f"ecg_0{i}": s for i, s in enumerate(SIGNALS)}),
+        ["ecg_00", "ecg_01", "ecg_02"],
+    ),
+    "a group each": (
+        lambda p: hdf5(p, {f"{i}/ecg": s for i, s in zip(IDS, SIGNALS, strict=True)}),
+        IDS,
+    ),
+    "rows in HDF5": (lambda p: hdf5(p, {"tracings": SIGNALS, "exam_id": [5, 6, 7]}), "567"),
+    "cells": (lambda p: savemat(f"{p}.mat", {"c": cells(SIGNALS)}), ["c/1", "c/2", "c/3"]),
+    "lists": (
+        lambda p: parquet(p, {"record_id": IDS, "signal": list(SIGNALS), "age": [1, 2, 3]}),
+        IDS,
+    ),
+    "long": (lambda p: parquet(p, {"record_id": IDS * 2000, "ecg": SIGNALS.T.ravel()}), IDS),
+}
+
+
+@pytest.mark.parametrize("layout", MANY)
+def test_a_file_may_hold_many_recordings(tmp_path, layout):
+    save, names = MANY[layout]
+    save(tmp_path / "all")
+    recordings = read_all(tmp_path, fs_hz=FS_HZ)
+    assert list(recordings) == [f"all/{name}" for name in names]
+    for recording, signal in zip(recordings.values(), SIGNALS, strict=False):
+        np.testing.assert_array_equal(recording.read(), signal)
+    last = list(recordings)[-1]
+    assert find_entry(str(tmp_path), recording.files[0].path, last).member == names[-1]
+
+
+def test_adding_a_recording_to_a_file_leaves_the_others_hashes(tmp_path):
+    np.savez(tmp_path / "all", X=SIGNALS[:2], ids=IDS[:2], fs=[250, 500])
+    before = {name: recording.content_hash() for name, recording in read_all(tmp_path).items()}
+    np.savez(tmp_path / "all", X=SIGNALS, ids=IDS, fs=[250, 360, 250])
+    after = {name: recording.content_hash() for name, recording in read_all(tmp_path).items()}
+    assert [after[name] == before[name] for name in before] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("variables", "lead", "factor"),
+    [
+        ({"data": TWELVE}, "II", 2),
+        ({"data": TWELVE.T}, "II", 2),
+        ({"data": TWELVE[:3]}, "column 1", 1),
+        ({"data": TWELVE[:2], "leads": ["Resp", "MLII"]}, "MLII", 2),
+        ({"resp": TWELVE[0], "V1": TWELVE[1], "I": TWELVE[2], "r_peaks": np.arange(99)}, "I", 3),
+        ({"x": np.c_[np.arange(2000) / FS_HZ, SIGNALS[0]]}, "column 1", 1),
+    ],
+)
+def test_the_leads_of_one_recording_stay_together(tmp_path, variables, lead, factor):
+    savemat(tmp_path / "a.mat", variables)
+    recording = read_one(tmp_path, fs_hz=FS_HZ)
+    assert (recording.record_id, recording.lead) == ("a", lead)
+    np.testing.assert_array_equal(recording.read(), factor * SIGNALS[0])
+
+
+def test_only_the_struct_of_cpsc_2018_implies_a_rate(tmp_path):
+    savemat(tmp_path / "a.mat", {"ECG": {"sex": "Male", "age": 52, "data": TWELVE}})
+    recording = read_one(tmp_path, lead="avl")
+    assert (recording.fs_hz, recording.calibrated) == (500, True)
+    np.testing.assert_array_equal(recording.read(), TWELVE[4])
+    savemat(tmp_path / "a.mat", {"ECG": {"data": TWELVE}})
+    with pytest.raises(RecordingError, match="--fs"):
+        read_one(tmp_path)
+
+
+def test_the_real_struct_is_read(real_data):
+    recordings = read_all(real_data("cpsc2018"))
+    assert [recording.duration_s for recording in recordings.values()] == [10, 15.9, 10, 15]
+
+
+class Payload:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return open, (str(self.path), "w")
+
+
+@pytest.mark.parametrize("save", [np.save, np.savez])
+def test_a_pickle_is_never_loaded(tmp_path, save):
+    save(tmp_path / "a", cells([Payload(tmp_path / "ran")]))
+    with pytest.raises(RecordingError, match="pickled"):
+        read_all(tmp_path)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_an_array_that_claims_more_than_its_file_holds_is_refused(tmp_path):
+    with (tmp_path / "a.npy").open("wb") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+        np.lib.format.write_array_header_1_0(file, header)
+    with pytest.raises(RecordingError, match="claims"):
+        read_all(tmp_path)
+    (tmp_path / "a.npy").unlink()
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("ecg", (10**12,), "f8", chunks=(1000,))
+    with pytest.raises(RecordingError, match="claims"):
+        read_all(tmp_path)
+
+
+def test_hdf5_cannot_point_into_other_files(tmp_path):
+    hdf5(tmp_path / "outside", {"ecg": SIGNALS[0]})
+    outside = str(tmp_path / "outside.h5")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["ecg"] = h5py.ExternalLink(outside, "ecg")
+        file.create_dataset("signal", (100,), "f8", external=[(outside, 0, 800)])
+    with pytest.raises(RecordingError, match="no array of samples"):
+        read_one(tmp_path / "a.h5", fs_hz=FS_HZ)
+
+
+def test_recordings_that_share_an_id_are_refused(tmp_path):
+    np.savez(tmp_path / "all", X=SIGNALS, ids=["a", "b", "a"])
+    with pytest.raises(RecordingError, match="share an id"):
+        read_all(tmp_path)
+
+
+def test_arrays_of_labels_and_features_are_no_recordings(tmp_path):
+    parquet(
+        tmp_path / "features", {"record_id": [f"r{i}" for i in range(99)], "rmssd": np.ones(99)}
+    )
+    parquet(tmp_path / "beats", {"record_id": ["a"] * 99, "r_mv": np.ones(99), "qt": np.ones(99)})
+    np.savez(tmp_path / "truth", labels=np.ones(99))
+    np.save(tmp_path / "labels", np.ones(99))
+    assert read_all(tmp_path) == {}
