@@ -81,6 +81,7 @@ class _Merge:
         self._snapshot = snapshot
         self._delivery = delivery
         self._edit = edit
+        self._annotated: list[Attempt] = []
 
     def run(self) -> None:
         delivery = self._delivery
@@ -128,6 +129,11 @@ class _Merge:
             update = records.update(old, attempt)
             if update is None:
                 continue
+            # Spans that were imported before may have been corrected since.
+            if attempt.spans and (
+                not old or old.annotations_hash != update.record.annotations_hash
+            ):
+                self._annotated.append(attempt)
             if update.stale_tables:
                 ids_by_stale[update.stale_tables].append(update.record.record_id)
             if update.record != old:
@@ -140,8 +146,7 @@ class _Merge:
 
     def _relabel(self, stated: Statements, new_ids: pa.ChunkedArray) -> pa.ChunkedArray:
         """Add the change of labels to the edit, and return the ids that it concerns."""
-        annotated = [each for each in self._delivery.attempts if each.spans is not None]
-        if not len(stated.labels) and not annotated:
+        if not len(stated.labels) and not self._annotated:
             return pa.chunked_array([], pa.string())
         # A recording may have been pruned, dropped or erased since its labels were matched.
         present = self._snapshot.sql(
@@ -151,9 +156,8 @@ class _Merge:
             pa.chunked_array([*present.chunks, *new_ids.chunks], pa.string())
         ).labels
         is_span = pc.or_(pc.is_valid(labels["start_s"]), pc.is_valid(labels["end_s"]))
-        spans = not_of(_spans(annotated), labels["record_id"].filter(is_span))
-        respanned = _ids([attempt.record.record_id for attempt in annotated])
-        change = relabel(self._snapshot, self._delivery.dataset, joined([labels, spans]), respanned)
+        spans = not_of(_spans(self._annotated), labels["record_id"].filter(is_span))
+        change = relabel(self._snapshot, self._delivery.dataset, joined([labels, spans]))
         self._edit.tables[LABELS] = change.rows
         if change.replaces_all:
             self._edit.remove += self._snapshot.files(LABELS)

@@ -3,7 +3,7 @@
 from featurestore.errors import ReadError
 from featurestore.extraction.records import FAILED, Record
 from featurestore.extraction.watch import Cause, Fault
-from featurestore.features.plugins import explain
+from featurestore.features.user_code import explain
 from featurestore.readers.failures import Cause as Unreadable
 
 UNEXPECTED = "unexpected error"

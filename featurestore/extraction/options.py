@@ -76,3 +76,7 @@ class ExtractOptions:
     group: bool = False
     publish_every_s: float = DEFAULT_PUBLISH_EVERY_S
     cluster: ClusterOptions = field(default_factory=ClusterOptions)
+
+    def __post_init__(self) -> None:
+        if not self.publish_every_s >= 0:
+            raise UsageError(f"--publish-every-s can't be {self.publish_every_s}; give a time.")

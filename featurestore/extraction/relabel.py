@@ -21,15 +21,10 @@ from featurestore.store.snapshot import Snapshot
 _MERGE = """
     WITH old AS (
         SELECT {old}, start_s IS NULL AND end_s IS NULL AS _whole FROM labels
-        WHERE dataset = $dataset AND record_id IN (
-            SELECT record_id FROM _stated UNION ALL SELECT record_id FROM _respanned
-        )
+        WHERE dataset = $dataset AND record_id IN (SELECT record_id FROM _stated)
     ),
     stated AS (SELECT *, start_s IS NULL AND end_s IS NULL AS _whole FROM _stated),
     labelled AS (SELECT * FROM stated WHERE label IS NOT NULL),
-    replaced AS (
-        SELECT record_id, _whole FROM labelled UNION ALL SELECT record_id, false FROM _respanned
-    ),
     old_first AS (
         SELECT DISTINCT ON (record_id) * FROM old
         ORDER BY record_id, start_s NULLS FIRST, rank
@@ -43,7 +38,7 @@ _MERGE = """
         LEFT JOIN old_first USING (record_id) LEFT JOIN stated_first USING (record_id)
         UNION ALL
         SELECT {from_old} FROM old AS this
-        ANTI JOIN replaced USING (record_id, _whole) LEFT JOIN stated_first USING (record_id)
+        ANTI JOIN labelled USING (record_id, _whole) LEFT JOIN stated_first USING (record_id)
         WHERE this.label IS NOT NULL OR record_id NOT IN (SELECT record_id FROM labelled)
         UNION ALL
         SELECT {unlabelled} FROM stated_first
@@ -54,7 +49,7 @@ _MERGE = """
         SELECT record_id FROM (FROM new EXCEPT ALL SELECT * EXCLUDE (_whole) FROM old)
         UNION SELECT record_id FROM (SELECT * EXCLUDE (_whole) FROM old EXCEPT ALL FROM new)
     )
-    SELECT $dataset AS dataset, * FROM changed LEFT JOIN new USING (record_id)
+    SELECT $dataset AS dataset, * FROM new SEMI JOIN changed USING (record_id)
     ORDER BY record_id, start_s NULLS FIRST, end_s, rank
 """
 
@@ -74,20 +69,17 @@ class Relabelling:
     replaces_all: bool
 
 
-def relabel(snapshot: Snapshot, dataset: str, stated: pa.Table, respanned: pa.Array) -> Relabelling:
-    """Return what the stated rows change. The `respanned` lose their spans even if none is new."""
+def relabel(snapshot: Snapshot, dataset: str, stated: pa.Table) -> Relabelling:
+    """Return what the stated rows change of the dataset's labels."""
     stored = snapshot.schema(LABELS)
     schema = _schema_for_both(stored, stated)
     given = [name for name in stated.column_names if name not in STATED_SCHEMA.names]
     own_schema = pa.schema([column for column in schema if column.name != "dataset"])
     stated = stated.cast(pa.schema(map(own_schema.field, stated.column_names)), safe=False)
-    inputs = {
-        "_stated": conformed(stated, own_schema),
-        "_respanned": pa.table({"record_id": respanned}),
-    }
-    merged = snapshot.sql(_merge_query(own_schema, stored, given), {"dataset": dataset}, inputs)
-    changed = pc.unique(merged["record_id"])
-    rows = merged.filter(pc.is_valid(merged["rank"])).cast(schema)
+    inputs = {"_stated": conformed(stated, own_schema)}
+    query = _merge_query(own_schema, stored, given)
+    rows = snapshot.sql(query, {"dataset": dataset}, inputs).cast(schema)
+    changed = pc.unique(rows["record_id"])
     if not len(changed) or all(schema.field(old.name).type == old.type for old in stored):
         return Relabelling(changed, rows, replaces_all=False)
     others = snapshot.sql(

@@ -5,7 +5,7 @@ import warnings
 from featurestore.errors import FeatureStoreWarning, NotFoundError, ReadError
 from featurestore.extraction import records
 from featurestore.extraction.datasets import choose_dataset
-from featurestore.readers.content import Entry
+from featurestore.readers.listing import find_entry
 from featurestore.readers.recording import ReadOptions, Recording, open_recording
 from featurestore.readers.source import Source
 from featurestore.store.snapshot import Snapshot
@@ -22,13 +22,12 @@ def reopen_recording(snapshot: Snapshot, dataset: str | None, record_id: str) ->
             "see the table records for its ids."
         )
     source = Source(settings.root)
-    file = source.info(str(record.source))
-    if file is None:
+    if source.info(str(record.source)) is None:
         raise ReadError(
             f"{settings.root}/{record.source} is gone; if the files have moved, "
             "run `featurestore extract` on their new folder with --dataset and --moved."
         )
-    entry = Entry(record_id, str(record.source_format), (file,), record.source_member)
+    entry = find_entry(settings.root, str(record.source), record_id)
     options = ReadOptions(settings.lead, record.given_fs_hz, record.given_unit)
     recording = open_recording(source, entry, options)
     if record.content_hash not in (None, recording.content_hash()):

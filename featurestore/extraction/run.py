@@ -123,8 +123,8 @@ class _Run:
         for report in self._cluster.map(self._task, (work[s].to_pydict() for s in slices), show):
             self.tally.add(report.attempts)
             self.tally.add_notes(report.notes)
-            show(0)
             yield report
+            show(0)
 
     def _map_in_order(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Act as `map` does, on the workers, so that the rows of files don't pass the driver."""

@@ -129,6 +129,8 @@ def survey(
         label_rows = read_labels(options.labels, options.label_options or LabelOptions())
     listing = Listing(request.source, request.dataset.annotations, filter(None, [options.labels]))
     inventory = _list(listing, len(request.stored), expect)
+    if options.annotations:
+        _warn_if_unannotated(inventory, str(request.dataset.annotations))
     gone = find_gone(inventory, request.stored, request.source, listing.unreadable)
     pruned = gone if options.prune or request.starts_afresh else []
 
@@ -221,6 +223,15 @@ def _list(listing: Listing, known: int, expect: Callable[[pa.ChunkedArray], None
     if listing.passed_over:
         logger.info("Passed over %s.", listing.describe_passed_over())
     return pa.Table.from_batches(batches)
+
+
+def _warn_if_unannotated(inventory: pa.Table, suffix: str) -> None:
+    if not pc.any(pc.match_substring(inventory["entry"], f'.{suffix}"', ignore_case=True)).as_py():
+        warnings.warn(
+            f"No recording has a .{suffix} file beside its WFDB header; check --annotations.",
+            FeatureStoreWarning,
+            stacklevel=2,
+        )
 
 
 def _erased_ids(

@@ -19,7 +19,7 @@ from featurestore.extraction.output import Output
 from featurestore.extraction.records import Attempt, Record, by_set, to_json
 from featurestore.extraction.watch import Watch
 from featurestore.features.declaration import FeatureSet
-from featurestore.features.plugins import explain
+from featurestore.features.user_code import explain
 from featurestore.readers.annotations import read_annotations
 from featurestore.readers.content import Entry
 from featurestore.readers.recording import ReadOptions, Recording, open_recording
@@ -145,7 +145,6 @@ class _Shift:
         )
         suffix = task.dataset.annotations
         annotations = read_annotations(self._source, entry, suffix, options) if suffix else None
-        annotations_hash = annotations.content_hash if annotations else None
 
         status, versions, errors = self._compute(recording, self._tables_due(item, is_same))
         record = record._replace(
@@ -159,15 +158,13 @@ class _Shift:
             given_fs_hz=given_fs_hz,
             given_unit=given_unit,
             content_hash=recording.content_hash(),
-            annotations_hash=annotations_hash,
+            annotations_hash=annotations.content_hash if annotations else None,
             distant_files=_distant_files(recording, entry),
             set_versions=versions,
             set_errors=errors,
         )
-        if annotations_hash == item.annotations_hash and (is_same or annotations is None):
+        if annotations is None or (is_same and annotations.content_hash == item.annotations_hash):
             return Attempt(record)
-        if annotations is None:
-            return Attempt(record, spans=[])
         self._output.add_marks(recording, annotations)
         return Attempt(record, spans=[tuple(span) for span in annotations.spans])
 

@@ -1,0 +1,176 @@
+from datetime import UTC, datetime
+
+import pytest
+
+from featurestore.errors import FeatureStoreError, FeatureStoreWarning
+from featurestore.readers.writing import write_annotations
+from featurestore.store.catalog import Catalog
+
+MAY, JUNE, JULY = (datetime(2024, month, 1, tzinfo=UTC) for month in (5, 6, 7))
+
+
+@pytest.fixture
+def ward(site):
+    site.records("a", "b")
+    site.extract(labels=site.file("first.csv", "id,label,age\na,N,60\nb,A,70\nb,O,70\n"))
+    return site
+
+
+def labels(site, columns="label"):
+    order = "record_id, start_s nulls first, rank"
+    return site.rows(f"select record_id, {columns} from labels order by {order}")
+
+
+def label(site, text, **options):
+    return site.store.label(site.file("more.csv", text), **options)
+
+
+def test_labels_enter_with_the_features_in_order_and_only_once(ward):
+    assert labels(ward, "label, rank, age") == [
+        ("a", "N", 0, 60),
+        ("b", "A", 0, 70),
+        ("b", "O", 1, 70),
+    ]
+    assert ward.extract(labels=ward.base / "first.csv").version == 1
+    again = ward.store.label(ward.base / "first.csv")
+    assert (again.version, again.matched, again.changed) == (1, 2, 0)
+
+
+def test_a_correction_keeps_other_recordings_other_columns_and_all_features(ward):
+    catalog = Catalog.open(ward.store.path)
+    before = catalog.snapshot()
+    assert label(ward, "b,N\n").changed == 1
+    assert labels(ward, "label, age") == [("a", "N", 60), ("b", "N", 70)]
+    assert catalog.snapshot().files("hrv") == before.files("hrv")
+
+
+def test_a_file_without_labels_adds_its_columns_to_those_there_are(ward):
+    ward.record("c")
+    ward.extract()
+    text = "id,site,age\nb,north,71\nc,south,80\n"
+    label(ward, text)
+    assert labels(ward, "label, site, age") == [
+        ("a", "N", None, 60),
+        ("b", "A", "north", 71),
+        ("b", "O", "north", 71),
+        ("c", None, "south", 80),
+    ]
+    assert label(ward, text).changed == 0
+    label(ward, "c,N\n")
+    assert labels(ward, "label, site")[3:] == [("c", "N", "south")]
+
+
+@pytest.mark.parametrize(("age", "ages"), [("60.5", [60.5, 70, 70]), (">89", [">89", "70", "70"])])
+def test_a_column_widens_to_hold_a_new_value(ward, age, ages):
+    label(ward, f"id,label,age\na,N,{age}\n")
+    assert [row[1] for row in labels(ward, "age")] == ages
+
+
+def test_ids_that_match_nothing_are_reported(ward):
+    with pytest.warns(FeatureStoreWarning, match="1 id in .* matched no recording: zz"):
+        result = label(ward, "a,A\nzz,N\n")
+    assert (result.changed, result.unmatched, result.unmatched_ids) == (1, 1, ["zz"])
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "sentence"),
+    [
+        ("x,N\ny,N\n", {}, "No id in"),
+        ("id,label,subject\na,N,p\na,O,q\n", {}, "two subjects"),
+        ("a,N\n", {"dataset": "wart"}, "did you mean 'ward'"),
+    ],
+)
+def test_a_bad_file_leaves_the_store_as_it_was(ward, text, options, sentence):
+    with pytest.raises(FeatureStoreError, match=sentence):
+        label(ward, text, **options)
+    assert ward.store.version == 1
+
+
+def test_labels_subjects_and_stated_times_outlive_a_changed_file(site):
+    site.record("a", recorded_at=MAY)
+    site.record("b", recorded_at=MAY)
+    site.extract()
+    label(site, "id,label,subject,recorded_at\na,N,007,2024-06-01\nb,A,008,\n")
+    site.record("a", heart_rate_bpm=90, recorded_at=JULY)
+    site.record("b", heart_rate_bpm=90, recorded_at=JULY)
+    assert site.extract().extracted == 2
+    query = "select label, subject_id, recorded_at from features order by record_id"
+    assert site.rows(query) == [("N", "007", JUNE), ("A", "008", JULY)]
+
+
+def test_paths_give_labels_and_subjects_where_a_file_gives_none(site):
+    site.records("normal/p1_a", "af/p2_a", "af/p2_b")
+    corrections = site.file("fix.csv", "id,label,subject\np2_b,other,p3\n")
+    options = {"labels": corrections, "label_from": "folder", "subject_from": "{subject}_*"}
+    assert site.extract(**options).labelled == 3
+    query = "select label, subject_id from features order by record_id"
+    assert site.rows(query) == [("af", "p2"), ("other", "p3"), ("normal", "p1")]
+    assert site.extract(**options).version == 1
+
+
+def test_the_same_id_in_another_dataset_keeps_its_labels(ward):
+    ward.extract(dataset="copy")
+    with pytest.raises(FeatureStoreError, match="which --dataset"):
+        label(ward, "a,A\n")
+    label(ward, "id,label,subject\na,A,p\n", dataset="copy")
+    query = "select dataset, label, subject_id from features where record_id = 'a' order by 1"
+    assert ward.rows(query) == [("copy", "A", "p"), ("ward", "N", None)]
+
+
+def test_an_erased_subject_does_not_come_back_even_with_a_new_recording(site):
+    site.records("p1_a", "p2_a")
+    site.extract(subject_from="{subject}_*")
+    site.store.erase(subject="p1")
+    site.record("p1_b")
+    result = site.extract(subject_from="{subject}_*", labels=site.file("l.csv", "p1_a,N\np2_a,N"))
+    assert (result.extracted, result.skipped) == (0, 3)
+    label(site, "id,label,subject\np2_a,A,p1\n")
+    assert site.rows("select record_id, subject_id, label from features") == [("p2_a", "p2", "N")]
+
+
+@pytest.fixture
+def holter(site):
+    site.record("h", duration_s=150)
+    write_annotations(site.folder / "h", "atr", [300, 15000], "NV", {0: "N", 15000: "AFIB"})
+    return site
+
+
+def segment_labels(site):
+    return [row[0] for row in site.rows("select label from features order by segment")]
+
+
+def test_annotations_give_marks_and_segments_their_rhythm(holter):
+    holter.extract(annotations="atr")
+    marks = holter.rows("select segment, time_s, symbol from annotations order by 2")
+    assert marks == [(0, 1.0, "N"), (1, 50.0, "V")]
+    assert segment_labels(holter) == ["N", "N", "AFIB", "AFIB", "AFIB"]
+    assert holter.extract().version == 1
+
+
+def test_annotations_come_and_change_without_computing_a_feature(holter):
+    holter.extract(labels=holter.file("whole.csv", "h,paroxysmal\n"))
+    catalog = Catalog.open(holter.store.path)
+    files = catalog.snapshot().files("hrv")
+    holter.extract(annotations="atr")
+    write_annotations(holter.folder / "h", "atr", [600], "A", {36000: "AFL"})
+    assert holter.extract().extracted == 1
+    assert holter.rows("select symbol from annotations") == [("A",)]
+    assert segment_labels(holter) == ["paroxysmal"] * 4 + ["AFL"]
+    (holter.folder / "h.atr").unlink()
+    assert holter.extract().extracted == 0
+    assert holter.ids("annotations") == ["h"]
+    assert catalog.snapshot().files("hrv") == files
+
+
+def test_spans_of_a_label_file_replace_those_of_the_annotations_and_stay(holter):
+    holter.extract(annotations="atr")
+    label(holter, "id,label,start_s,end_s\nh,A,0,70\nh,N,70,150\n")
+    holter.record("h", heart_rate_bpm=90, duration_s=150)
+    holter.extract()
+    assert holter.ids("annotations") == ["h", "h"]
+    assert segment_labels(holter) == ["A", "A", "N", "N", "N"]
+
+
+def test_a_suffix_that_no_recording_has_gets_a_warning(holter):
+    with pytest.warns(FeatureStoreWarning, match="No recording has a .qrs file"):
+        holter.extract(annotations="qrs")
