@@ -1,8 +1,6 @@
 """Commands that add recordings and labels."""
 
 import contextlib
-import signal
-import threading
 from collections.abc import Iterator
 from typing import Annotated
 
@@ -150,7 +148,7 @@ def extract(
     sheet: label_options.Sheet = None,
 ) -> None:
     """Compute the features of recordings that are new or have changed, and store them."""
-    with _stopping_cleanly(), progress_bar("Extracting") as progress:
+    with _explaining_a_stop(), progress_bar("Extracting") as progress:
         result = extraction.extract(
             source,
             store,
@@ -236,18 +234,12 @@ def label(
 
 
 @contextlib.contextmanager
-def _stopping_cleanly() -> Iterator[None]:
-    """Treat SIGTERM, with which batch systems end a job, as Ctrl-C; and say what either means."""
-    can_handle = threading.current_thread() is threading.main_thread()
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler) if can_handle else None
+def _explaining_a_stop() -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
         note("Stopped. What was finished is stored; run the same command to go on.")
         raise typer.Exit(ExitStatus.INTERRUPTED) from None
-    finally:
-        if before is not None:
-            signal.signal(signal.SIGTERM, before)
 
 
 def _account(result: ExtractResult) -> str:

@@ -31,7 +31,7 @@ def take_inventory(entries: Iterable[Entry]) -> Iterator[pa.RecordBatch]:
                 "record_id": text_array([entry.record_id for entry in chunk]),
                 "entry": text_array(encoded),
                 "fingerprint": text_array(digests),
-                "size_bytes": number_array(_shares_bytes(chunk), pa.int64()),
+                "size_bytes": number_array(shares_bytes(chunk), pa.int64()),
             }
         )
 
@@ -42,7 +42,7 @@ def decode_entry(record_id: str, encoded: str) -> Entry:
     return Entry(record_id, format_name, tuple(map(FileInfo._make, files)), member, problem)
 
 
-def _shares_bytes(entries: list[Entry]) -> np.ndarray:
+def shares_bytes(entries: list[Entry]) -> np.ndarray:
     """Return each entry's bytes, those of a file of many recordings being shared among them."""
     sizes = np.array([entry.size for entry in entries], np.int64)
     if any(entry.member is not None for entry in entries):

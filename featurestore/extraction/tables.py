@@ -14,6 +14,11 @@ def _column(name: str, kind: pa.DataType, description: str) -> pa.Field:
     return pa.field(name, kind, metadata={"description": description})
 
 
+def _bookkeeping(name: str, kind: pa.DataType, description: str) -> pa.Field:
+    """Return a column that the view `features` and `diff` leave out."""
+    return pa.field(name, kind, metadata={"description": description, "bookkeeping": "true"})
+
+
 _KEYS = [
     _column("dataset", pa.string(), "The dataset's name."),
     _column("record_id", pa.string(), "Path below the dataset's root, without its extension."),
@@ -29,21 +34,27 @@ RECORDS_SCHEMA = pa.schema(
         _column("duration_s", pa.float64(), "Length of the recording."),
         _column("status", pa.string(), "ok, unusable (no rhythm to measure) or failed (not read)."),
         _column("error", pa.string(), "For a failed recording: the file, cause and remedy."),
-        _column("error_kind", pa.string(), "The cause in a few words, the same for like failures."),
+        _bookkeeping(
+            "error_kind", pa.string(), "The cause in a few words, the same for like failures."
+        ),
         _column("calibrated", pa.bool_(), "Whether the unit is known; if not, no amplitude is."),
         _column("source", pa.string(), "Path of its main file, below the dataset's root."),
-        _column("source_format", pa.string(), "The format that the file was read as."),
-        _column("source_member", pa.string(), "Its name within a file of many recordings."),
-        _column("source_recorded_at", TIME, "When it began, as the file itself says."),
-        _column("given_fs_hz", pa.float64(), "The rate given, where the file states none."),
-        _column("given_unit", pa.string(), "The unit given, where the file states none."),
-        _column("fingerprint", pa.string(), "Digest of its files' names, sizes and times."),
-        _column("content_hash", pa.string(), "Digest of the bytes that were read."),
-        _column("annotations_hash", pa.string(), "Digest of the annotation file imported."),
-        _column("distant_files", pa.string(), "JSON: files it reads that a listing can't foresee."),
-        _column("set_versions", pa.string(), "JSON: the version of each set that made its rows."),
-        _column("set_errors", pa.string(), "JSON: what each set that failed on it raised."),
-        _column(
+        _bookkeeping("source_format", pa.string(), "The format that the file was read as."),
+        _bookkeeping("source_member", pa.string(), "Its name within a file of many recordings."),
+        _bookkeeping("source_recorded_at", TIME, "When it began, as the file itself says."),
+        _bookkeeping("given_fs_hz", pa.float64(), "The rate given, where the file states none."),
+        _bookkeeping("given_unit", pa.string(), "The unit given, where the file states none."),
+        _bookkeeping("fingerprint", pa.string(), "Digest of its files' names, sizes and times."),
+        _bookkeeping("content_hash", pa.string(), "Digest of the bytes that were read."),
+        _bookkeeping("annotations_hash", pa.string(), "Digest of the annotation file imported."),
+        _bookkeeping(
+            "distant_files", pa.string(), "JSON: files it reads that a listing can't foresee."
+        ),
+        _bookkeeping(
+            "set_versions", pa.string(), "JSON: the version of each set that made its rows."
+        ),
+        _bookkeeping("set_errors", pa.string(), "JSON: what each set that failed on it raised."),
+        _bookkeeping(
             "held_fingerprint",
             pa.string(),
             "Fingerprint at which it crashed or hung: it waits for a change or --retry-failed.",

@@ -182,7 +182,7 @@ class _Shift:
         """Return the recording's `status`, `set_versions` and `set_errors`."""
         if not tables:
             return None, None, None
-        outcome = self._output.add(recording.record_id, _Watched(recording, self._watch), tables)
+        outcome = self._output.add(recording.record_id, Watched(recording, self._watch), tables)
         for note in (*recording.notes, *([] if recording.calibrated else [UNCALIBRATED_NOTE])):
             self._report.notes[note].append(recording.record_id)
         computed = tuple(name for name in tables if name not in outcome.failures)
@@ -190,7 +190,7 @@ class _Shift:
         return outcome.status, self._versions_text(computed), to_json(errors)
 
 
-class _Watched:
+class Watched:
     """A recording whose every block that is read counts as a sign of life."""
 
     def __init__(self, recording: Recording, watch: Watch) -> None:
@@ -201,6 +201,7 @@ class _Watched:
         self._watch = watch
 
     def read(self, start: int, stop: int) -> np.ndarray:
+        """Return the samples from `start` up to `stop`."""
         self._watch.step()
         return self._recording.read(start, stop)
 
