@@ -1,8 +1,6 @@
 """A model version as one ONNX file, which is run and compared with the model before it is kept."""
 
 import json
-import os
-import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,12 +15,12 @@ from featurestore.models.learners.graph import Graph
 from featurestore.models.learners.inputs import Features, Inputs, Waveforms
 from featurestore.models.learners.registry import get_learner
 from featurestore.models.version import ModelVersion
+from featurestore.store.outputs import check_output, output_file
 
 TOLERANCE = 1e-5
-WINDOW_GRAIN = "window"
 # The check also runs a copy of each row with this share of its values blanked.
 BLANKED_SHARE = 0.2
-# Rows a call. A window model's vote is checked on each such batch, as if it were a segment.
+# Rows a call. A vote is checked on each such batch, as if it were a segment.
 BATCH_ROWS = 25
 
 
@@ -41,12 +39,14 @@ def export_model(
     version: ModelVersion, classifier: Classifier, sample: Inputs, output: Path
 ) -> Export:
     """Write the version as ONNX, once the file has given its answers on the sample of inputs."""
+    check_output(output)
     runtime = import_extra("onnxruntime", "onnx")
     content = to_onnx(version, classifier).SerializeToString()
     session = runtime.InferenceSession(content, providers=["CPUExecutionProvider"])
     batches = _with_nulls(_batches(sample))
     difference = max(_check(session, version, classifier, batch) for batch in batches)
-    _write(content, output)
+    with output_file(output) as file:
+        file.write(content)
     rows = sum(len(batch) for batch in batches)
     return Export(version.reference, str(output), len(content), rows, difference)
 
@@ -58,7 +58,7 @@ def to_onnx(version: ModelVersion, classifier: Classifier) -> Any:
     width: int | str = "samples" if kind == "waveform" else len(version.lineage.columns)
     by_row = classifier.add_to_graph(graph, kind)
     outputs = _add_decision(graph, by_row, version, "", "rows")
-    if version.lineage.grain == WINDOW_GRAIN:
+    if _votes(version):
         outputs += _add_decision(graph, _add_vote(graph, by_row, version), version, "vote_", 1)
     model = graph.model([graph.port(kind, np.float32, ["rows", width])], outputs)
     model.producer_name = "featurestore"
@@ -66,6 +66,11 @@ def to_onnx(version: ModelVersion, classifier: Classifier) -> Any:
     graph.onnx.helper.set_model_props(model, _metadata(version))
     graph.onnx.checker.check_model(model)
     return model
+
+
+def _votes(version: ModelVersion) -> bool:
+    """Return whether several rows, such as windows, make one answer."""
+    return version.lineage.grain != "segment" and not version.counts_beats
 
 
 def _metadata(version: ModelVersion) -> dict[str, str]:
@@ -80,7 +85,7 @@ def _metadata(version: ModelVersion) -> dict[str, str]:
         "noise_label": version.noise_label,
         "grain": lineage.grain,
         "feature_sets": {
-            part.table: {"version": part.version, "definition": part.definition}
+            part.table: {"version": part.revision, "definition": part.definition}
             for part in lineage.inputs
         },
     }
@@ -132,7 +137,7 @@ def _check(session: Any, version: ModelVersion, classifier: Classifier, x: Featu
     answers = session.run(None, {session.get_inputs()[0].name: x})
     by_row = classifier.probabilities(x).astype(np.float32)
     difference = _compare(version, by_row, *answers[:2])
-    if version.lineage.grain != WINDOW_GRAIN:
+    if not _votes(version):
         return difference
     voted = vote(by_row, np.zeros(len(x), np.int64), 1, version.lineage.options.vote)
     return max(difference, _compare(version, voted, *answers[2:]))
@@ -152,16 +157,3 @@ def _compare(
             "version of onnxruntime."
         )
     return float(difference)
-
-
-def _write(content: bytes, output: Path) -> None:
-    """Replace the file whole, or leave it as it was."""
-    try:
-        with tempfile.TemporaryDirectory(dir=output.parent) as folder:
-            draft = Path(folder, output.name)
-            draft.write_bytes(content)
-            os.replace(draft, output)
-    except OSError as error:
-        raise FeatureStoreError(
-            f"Can't write {output}: {error.strerror}; give another --output."
-        ) from error

@@ -16,8 +16,9 @@ from featurestore.models.learners.base import Learner, Parameter, Parameters, sh
 from featurestore.models.learners.ensemble import Ensemble, load_ensemble
 from featurestore.models.learners.inputs import TrainingData
 
+# The defaults are those of Bin and others.
 PARAMETERS = {
-    "trees": Parameter(100, "Rounds of boosting", 1, search=(20, 50, 100, 200)),
+    "trees": Parameter(20, "Rounds of boosting", 1, search=(20, 50, 100, 200)),
     "learning_rate": Parameter(1.0, "Shrinks each round; 1 as published", 1e-4, 1, (0.1, 0.3, 1.0)),
     **tree.PARAMETERS,
     "max_splits": Parameter(55, "Most splits of a tree; 0 for any", search=(10, 25, 55, 120)),

@@ -197,7 +197,7 @@ def _is_sound(trees: Ensemble) -> bool:
     if any(len(array) != n_nodes for array in per_node):
         return False
     splits = np.flatnonzero(trees.column != LEAF)
-    ranges = [
+    ranges: list[tuple[Indices, Any, int]] = [
         (trees.root, 0, n_nodes),
         (trees.first_class, 0, trees.n_classes - trees.scores.shape[1] + 1),
         (trees.column, LEAF, len(trees.gain)),

@@ -27,9 +27,9 @@ BATCH_ROWS = 64
 
 PARAMETERS = {
     "neighbours": Parameter(5, "References that vote", 1, search=(1, 5, 15)),
-    "points": Parameter(300, "Points compared, from the start of each signal", 2),
-    "samples_per_point": Parameter(2, "Samples averaged into a point", 1),
-    "window": Parameter(50, "Most points by which time may warp; 0 for any", search=(10, 25, 50)),
+    "points": Parameter(250, "Points compared, from the start of each signal", 2),
+    "samples_per_point": Parameter(4, "Samples averaged into a point", 1),
+    "window": Parameter(25, "Most points by which time may warp; 0 for any", search=(10, 25, 50)),
     "max_references": Parameter(10_000, "Most training signals kept, picked at random", 1),
 }
 

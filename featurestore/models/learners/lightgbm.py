@@ -32,16 +32,16 @@ PARAMETERS = {
     "min_sum_hessian_in_leaf": Parameter(1e-3, "Least curvature of the loss in a leaf"),
     "min_gain_to_split": Parameter(0.0, "Least gain of a split"),
     "feature_fraction": Parameter(
-        0.15, "Share of the columns that a tree sees", 1e-3, 1, search=(0.1, 0.15, 0.3, 0.6)
+        0.08, "Share of the columns that a tree sees", 1e-3, 1, search=(0.04, 0.08, 0.2, 0.5)
     ),
     "bagging_fraction": Parameter(
         1.0, "Share of the rows that a round sees", 0.1, 1, search=(0.6, 0.8, 1.0)
     ),
     "lambda_l1": Parameter(0.0, "L1 penalty on leaf scores"),
-    "lambda_l2": Parameter(1.0, "L2 penalty on leaf scores", search=(0.0, 1.0, 10.0)),
+    "lambda_l2": Parameter(10.0, "L2 penalty on leaf scores", search=(1.0, 10.0, 30.0)),
     "path_smooth": Parameter(0.0, "How far small leaves are drawn to their parents"),
     "max_bin": Parameter(63, "Most bins that a column is cut into", 2, 65535),
-    "extra_trees": Parameter(True, "Try one random threshold a column", search=(False, True)),
+    "extra_trees": Parameter(False, "Try one random threshold a column", search=(False, True)),
 }
 
 FIXED_SETTINGS = {

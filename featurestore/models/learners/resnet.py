@@ -4,6 +4,9 @@ Each part states its computation twice, for PyTorch and for ONNX, and every expo
 against the other. Signals pass as images one row high, for which CPUs have the fastest kernels.
 """
 
+# PyTorch's own types aren't read, so its base class is untyped.
+# mypy: disallow-subclassing-any=false
+
 from typing import Any
 
 import numpy as np

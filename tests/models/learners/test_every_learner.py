@@ -23,6 +23,7 @@ SMALL = {
     "gru_units": 4,
     "batch_rows": 16,
     "points": 64,
+    "samples_per_point": 2,
     "half_precision": False,
 }
 
