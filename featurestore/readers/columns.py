@@ -1,5 +1,6 @@
 """Columns of numbers as a recording: which is the time, which are signals, and at what rate."""
 
+import contextlib
 import datetime
 import functools
 from collections.abc import Callable, Sequence
@@ -17,17 +18,19 @@ from featurestore.readers.channels import (
     with_gaps,
 )
 from featurestore.readers.leads import Kind, is_common_name, kind_of
+from featurestore.readers.limits import HIGHEST_RATE_HZ, LOWEST_RATE_HZ
 from featurestore.readers.timebase import Timebase, UnevenTimesError, fit_timebase
-from featurestore.readers.units import seconds_per
+from featurestore.readers.units import is_same_rate, seconds_per
 
-# ECG is sampled at 50 Hz to 20 kHz: a range so narrow that only one unit of time can fit.
-SHORTEST_PERIOD_S, LONGEST_PERIOD_S = 1 / 20_000, 1 / 50
+# ECG is sampled at 50 Hz to 5 kHz: a range so narrow that only one unit of time can fit.
+SHORTEST_PERIOD_S, LONGEST_PERIOD_S = 1 / 5_050, 1 / 49.5
 TIME_UNITS_S = {"seconds": 1, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
 # From 1980 to 2100. Smaller stamps count from the start of the recording or of the device.
 EARLIEST_UNIX_S, LATEST_UNIX_S = 3.2e8, 4.1e9
 # A counter that wraps around, even after 16, rises at nine steps in ten.
 RISING_SHARE = 0.9
-SAME_RATE_TOLERANCE = 0.01
+# Enough to show their unit, even where they are rounded to whole seconds.
+FIRST_STAMPS = 20_000
 
 
 class Column(NamedTuple):
@@ -78,7 +81,7 @@ def contents_of(
     times, signals = _sort_out(columns)
     timing, problem = _first_timing(times)
     fs_hz, rate_origin, notes = stated.fs_hz or _rate_in_column(columns), None, []
-    if timing and not (fs_hz and abs(timing.timebase.fs_hz / fs_hz - 1) < SAME_RATE_TOLERANCE):
+    if timing and not (fs_hz and is_same_rate(timing.timebase.fs_hz, fs_hz)):
         if fs_hz:
             notes.append("Its time column contradicts the rate that it states, and is believed.")
         fs_hz, rate_origin = timing.timebase.fs_hz, timing.origin
@@ -131,8 +134,10 @@ def _sort_out(columns: Sequence[Column]) -> tuple[list[Column], list[Column]]:
             times.append(column)
         elif headings.means(headings.RATE, column.name) or headings.is_id(column.name):
             continue
-        elif len(columns) > 1 and (is_index or is_at_edge) and _rises(column.open().whole()):
-            if not (is_index and column.name):
+        elif len(columns) > 1 and (is_index or is_at_edge) and rises(column.open().whole()):
+            # pandas heads its index with nothing, whether it numbers rows or holds seconds.
+            is_whole = not np.any(column.open().whole() % 1 > 0)
+            if not (is_index and is_headed and (column.name or is_whole)):
                 counters.append(column)
         else:
             signals.append(column)
@@ -141,7 +146,8 @@ def _sort_out(columns: Sequence[Column]) -> tuple[list[Column], list[Column]]:
     return times + counters, signals
 
 
-def _rises(values: Signal) -> bool:
+def rises(values: Signal) -> bool:
+    """Return whether values count or keep time, as no signal does."""
     values = values[~np.isnan(values)]
     rising, falling = np.sum(values[1:] > values[:-1]), np.sum(values[1:] < values[:-1])
     return bool(rising > RISING_SHARE * len(values) or (falling == 0 and rising > len(values) / 20))
@@ -156,6 +162,8 @@ def _first_timing(times: Sequence[Column]) -> tuple[_Timing | None, str | None]:
         try:
             seconds, unit_name = _unit_of(column, stamps[has_stamp])
             timebase = fit_timebase(stamps[has_stamp] * seconds)
+            if not LOWEST_RATE_HZ <= timebase.fs_hz <= HIGHEST_RATE_HZ:
+                raise UnevenTimesError(f"gives {timebase.fs_hz:.3g} Hz, which no ECG has")
         except UnevenTimesError as error:
             if is_time(column):
                 problems.append(str(error))
@@ -176,11 +184,11 @@ def _unit_of(column: Column, stamps: Signal) -> tuple[float, str | None]:
     if np.mean(steps <= 0) > 1 - RISING_SHARE:
         step = float(stamps[-1] - stamps[0]) / len(steps)
     for name, seconds in TIME_UNITS_S.items():
-        if not SHORTEST_PERIOD_S < step * seconds <= LONGEST_PERIOD_S * (1 + SAME_RATE_TOLERANCE):
+        if not SHORTEST_PERIOD_S < step * seconds < LONGEST_PERIOD_S:
             continue
         is_unix = EARLIEST_UNIX_S < stamps[0] * seconds < LATEST_UNIX_S
-        counts_rows = np.mean(steps == 1) > RISING_SHARE or not is_time(column)
-        if not is_unix and counts_rows and np.all(stamps == np.rint(stamps)):
+        counts_rows = np.mean(steps == 1) > RISING_SHARE and np.all(stamps == np.rint(stamps))
+        if counts_rows and not is_unix:
             raise UnevenTimesError("may count samples or milliseconds")
         return seconds, name
     raise UnevenTimesError("runs backwards" if step < 0 else "has steps that fit no unit of time")
@@ -191,11 +199,12 @@ def _start(times: Sequence[Column]) -> tuple[datetime.datetime | None, tuple[str
         samples = column.open()
         if samples.notes and column.is_clock:
             return None, samples.notes
-        first = next(filter(np.isfinite, samples.read(0, min(samples.length, 100))), 0.0)
-        stated_s = 1.0 if column.is_clock else seconds_per(column.unit or "")
-        for seconds in [stated_s] if stated_s else TIME_UNITS_S.values():
-            if EARLIEST_UNIX_S < float(first) * seconds < LATEST_UNIX_S:
-                return datetime.datetime.fromtimestamp(first * seconds, datetime.UTC), ()
+        stamps = samples.read(0, min(samples.length, FIRST_STAMPS))
+        stamps = stamps[~np.isnan(stamps)]
+        with contextlib.suppress(UnevenTimesError):
+            first_s = _unit_of(column, stamps)[0] * stamps[0]
+            if EARLIEST_UNIX_S < first_s < LATEST_UNIX_S:
+                return datetime.datetime.fromtimestamp(first_s, datetime.UTC), ()
     return None, ()
 
 

@@ -23,7 +23,7 @@ def read_events(
     time_column: str | None = None,
     date_order: str | None = None,
 ) -> pa.Table:
-    """Return the events as `subject_id` (text), `time` (UTC) and the file's other columns."""
+    """Return the events as `subject_id` (text), their time (UTC), then the other columns."""
     order = date_order_named(date_order)
     given = {headings.snake_case(name) for name in (subject_column, time_column) if name}
 
@@ -45,8 +45,10 @@ def read_events(
             raise ReadError(f"{sheet.path} names no times; give --time-column {sheet.choices}.")
 
     times = label_cells.times(sheet, time_columns[0], order)
+    is_named = len(time_columns) == 1 and sheet.names[time_columns[0]]
+    time_name = headings.snake_case(sheet.names[time_columns[0]]) if is_named else "time"
     own = {
         "subject_id": pa.array(label_cells.texts(sheet.columns[subject]), pa.string()),
-        "time": pa.array(times, label_cells.TIME_TYPE),
+        time_name: pa.array(times, label_cells.TIME_TYPE),
     }
     return pa.table(own | label_cells.other_columns(sheet, {subject, *time_columns}, own, order))

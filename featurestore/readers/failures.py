@@ -39,7 +39,10 @@ def library_errors(path: str, format_name: str) -> Iterator[None]:
         yield
     except FeatureStoreError:
         raise
-    except Exception as error:
+    except BaseException as error:
+        # A panic in a library that is written in Rust is no Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
         raise RecordingError(
             f"{path} is damaged or isn't {format_name} ({type(error).__name__}); "
             "copy or export it again."

@@ -22,6 +22,7 @@ from featurestore.readers.sheets import (
     cell_text,
     split_line,
     trimmed,
+    unquoted_lines,
     workbook_sheets,
 )
 from featurestore.readers.source import absolute, file_system_at, split
@@ -109,6 +110,7 @@ def read_sheet(
         rows = list(enumerate(_parquet_rows(data, shown)))
     else:
         text = unicodedata.normalize("NFC", DECORATION.sub("", _text(data, shown, encoding)))
+        text = unquoted_lines(text)
         separator = _separator(text)
         rows = _text_rows(text, separator, shown)
     rows = [(number, cells) for number, cells in rows if cells]

@@ -89,7 +89,7 @@ def read_labels(path: str | os.PathLike[str], options: LabelOptions | None = Non
     )
     id_column = _id_column(sheet, options)
     subject = sheet.column(options.subject_column, "--subject-column", headings.SUBJECT_ID)
-    start, end, spans = _spans(sheet, options)
+    start, end, spans = _spans(sheet, options, id_column)
     sheet, time_columns = label_cells.find_time(sheet, options.time_column, TIME)
     roles = {id_column, subject, start, end, *time_columns}
     label_columns = _label_columns(sheet, options, roles)
@@ -188,7 +188,7 @@ Seconds = list[float | None]
 
 
 def _spans(
-    sheet: Sheet, options: LabelOptions
+    sheet: Sheet, options: LabelOptions, id_column: int
 ) -> tuple[int | None, int | None, tuple[Seconds, Seconds] | None]:
     """Return the columns of the spans' starts and ends, and their values."""
     bare = dataclasses.replace(sheet, names=[headings.split_unit(name)[0] for name in sheet.names])
@@ -202,6 +202,10 @@ def _spans(
         not options.start_column and label_cells.holds_dates(sheet.columns[start])
     ):
         return None, None, None
+    if end is None and sheet.names[start] != "start_s" and not options.start_column:
+        ids = sheet.columns[id_column]
+        if len(set(ids)) == len(ids):
+            return None, None, None
     if end is None:
         raise ReadError(
             f"{sheet.path} says where spans start but not where they end; "

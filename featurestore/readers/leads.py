@@ -21,11 +21,16 @@ LEAD_WORD = re.compile(r"lead|ableitung|derivation|derivacion|derivazione|deriva
 LIMB_LEAD = re.compile(r"(?:ml|d|l)?(i{1,3})|(?:ml|d|l)([123])")
 LIMB_ELECTRODES = {"lara": "i", "llra": "ii", "llla": "iii"}
 OTHER_LEAD = re.compile(r"av[rlf]|m?v[1-9]?r?|mcl[1-6]?|(?:cm|cc|cs|ml)\d\d?|v[xyz]|a[si]|es")
+# No ECG, even beside that word: "ECG RR", "ECG quality".
 OTHER_SIGNAL = re.compile(
-    r"mmhg|resp|breath|thora|abdo|airflow|flow|nasal|snor|pleth|ppg|bvp|spo2|sao2|co2|press|temp|eeg|eog"
-    r"|emg|accel|gyro|magn|marker|annot|event|trigger|status|quality|label|battery|pulse|rate|peak"
-    r"|(?<![a-z])(?:[an]?i?bp|art|pap|cvp|icp|hr|bpm|rri?|ibi|acc|eda|gsr|pcg|scg|icg|egg|sound"
-    r"|fp[12z]|[fcpo]z|[fcpot][1-8]|pos|position|light|lux)(?![a-z])"
+    r"mmhg|resp|breath|pleth|ppg|bvp|spo2|sao2|co2|pressure|marker|annot|trigger|status|quality|label"
+    r"|heartrate|peak|(?<![a-z])(?:[an]?i?bp|hr|bpm|rri?|ibi|rate|events?|phase|mask|off)(?![a-z])"
+)
+# No ECG unless that word says so: "Thorax" is a belt and "C3" on the scalp, but "ECG C3" is a lead.
+LIKELY_OTHER_SIGNAL = re.compile(
+    r"thora|abdo|flow|nasal|snor|temp|eeg|eog|emg|accel|gyro|magnet|battery|pulse|sound|position"
+    r"|(?<![a-z])(?:art|pap|cvp|icp|acc|eda|gsr|pcg|scg|icg|egg|pos|light|lux|press"
+    r"|fp[12z]|[fcpo]z|[fcpot][1-8])(?![a-z])"
 )
 NO_NAME = re.compile(
     r"(?:record.*)?(?:ch|chan|channel|kanal|canal|col|column|sig|signal|samples?|data|values?|val"
@@ -69,6 +74,8 @@ def kind_of(name: str, unit: str | None = None) -> Kind:
     """Return what a channel is, by its name and unit."""
     lead, plain = canonical(name), _plain(name)
     if not may_be_voltage(unit) or OTHER_SIGNAL.search(plain):
+        return Kind.OTHER_SIGNAL
+    if LIKELY_OTHER_SIGNAL.search(plain) and not ECG_WORD.search(plain):
         return Kind.OTHER_SIGNAL
     if lead == "ii":
         return Kind.LEAD_II

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 
-from featurestore.errors import FeatureStoreError, ReadError, counted, listed
+from featurestore.errors import ReadError, counted, listed
 from featurestore.readers.content import Entry, RecordFiles
 from featurestore.readers.files import FileInfo, Folder
 from featurestore.readers.registry import FORMAT_BY_SUFFIX, reader
@@ -13,11 +13,9 @@ from featurestore.readers.source import Source, absolute
 
 HEADER = ".hea"
 SIGNAL_SUFFIXES = (".dat", ".mat")
-# What comes with a database or a download, in whichever format.
+# What comes with a database or a download.
 DOCUMENT = re.compile(
-    r"(?:read[ _-]?me|licen[cs]e|copying|changelog|sha\d+sums|md5sums|annotators)(?![a-z0-9]).*"
-    r"|records|reference(?:-\w+)?|labels?|requirements|robots",
-    re.IGNORECASE,
+    r"(?i)(?:read[ _-]?me|licen[cs]e|copying|changelog|sha\d+sums|md5sums)(?![a-z0-9]).*"
 )
 # Files are opened to tell signals from labels, and one recording from many. Once this many whose
 # names differ only in their numbers have held one each, the rest of that series is taken on
@@ -219,7 +217,7 @@ class Listing:
         files = RecordFiles(self.source.file_system, entry, kept_bytes=PEEKED_BYTES)
         try:
             members = reader(entry.format).members(files)
-        except FeatureStoreError:
+        except Exception:
             return [None]  # Reading it fails in the same way, and the failure gets its row.
         if len(self._series) > MOST_SERIES:
             self._series.clear()

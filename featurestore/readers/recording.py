@@ -14,11 +14,9 @@ from featurestore.readers.leads import choose_channel
 from featurestore.readers.limits import HIGHEST_RATE_HZ, LONGEST_DURATION_DAYS, LOWEST_RATE_HZ
 from featurestore.readers.registry import read_contents
 from featurestore.readers.source import Source
-from featurestore.readers.units import millivolts_per
+from featurestore.readers.units import is_same_rate, millivolts_per
 
 RATE_RANGE = f"{LOWEST_RATE_HZ:g} to {HIGHEST_RATE_HZ:,g} Hz"
-# A rate that is measured from rounded time stamps may be this far from the nominal one.
-SAME_RATE_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -69,7 +67,7 @@ class Recording:
         self.uses_unit_option: bool = stated_scale is None
         self.notes: tuple[str, ...] = contents.notes + self._samples.notes
 
-        if options.fs_hz and abs(options.fs_hz / self.fs_hz - 1) > SAME_RATE_TOLERANCE:
+        if options.fs_hz and not is_same_rate(options.fs_hz, self.fs_hz):
             self.notes += ("The file states another rate than --fs, and its own is used.",)
         if options.unit and millivolts_per(options.unit) != self._scale:
             self.notes += ("The file states another unit than --unit, and its own is used.",)

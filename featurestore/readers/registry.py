@@ -15,7 +15,7 @@ from featurestore.readers.failures import Cause, RecordingError
 
 SUFFIXES_BY_FORMAT = {
     "wfdb": (".hea",),
-    "edf": (".edf", ".bdf"),
+    "edf": (".edf", ".bdf", ".rec"),
     "table": (".csv", ".tsv", ".txt", ".tab", ".asc", ".dat", ".xlsx", ".xls", ".ods"),
     "matlab": (".mat",),
     "numpy": (".npy", ".npz"),

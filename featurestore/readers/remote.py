@@ -30,10 +30,10 @@ def remote_files(root: str) -> FileSystem:
 
 
 @functools.lru_cache(maxsize=16)
-def _connect(root: str, _process: int, _settings: tuple[tuple[str, str], ...]) -> FileSystem:
+def _connect(root: str, process: int, settings: tuple[tuple[str, str], ...]) -> FileSystem:
     protocol = root.partition("://")[0]
     if protocol in S3_PROTOCOLS:
-        return S3Files(root, _s3_client(_process, _settings))
+        return S3Files(root, _s3_client(process, settings))
     try:
         return RemoteFiles(root, fsspec.filesystem(protocol))
     except (ImportError, ValueError, TypeError):
@@ -44,7 +44,8 @@ def _connect(root: str, _process: int, _settings: tuple[tuple[str, str], ...]) -
 
 
 @functools.lru_cache(maxsize=4)
-def _s3_client(_process: int, _settings: tuple[tuple[str, str], ...]) -> Any:
+def _s3_client(process: int, settings: tuple[tuple[str, str], ...]) -> Any:
+    """Return a client. The arguments only key the cache: s3fs reads the settings itself."""
     s3fs = import_extra("s3fs", "s3")
     # Without concurrency, s3fs doesn't ask for a file's size before it fetches it.
     return s3fs.S3FileSystem(skip_instance_cache=True, use_listings_cache=False, max_concurrency=1)
@@ -118,6 +119,30 @@ class _OpenFolder:
         return None if packed is None else FileInfo(path, packed % 2**64, packed >> 64)
 
 
+class _Objects:
+    """The objects below a key, in order. Those below `skipped` are leapt over."""
+
+    def __init__(self, page: Callable[..., dict[str, Any]], key: str) -> None:
+        self.skipped = LAST_CHARACTER
+        self._page = page
+        self._key = key
+
+    def __iter__(self) -> Iterator[FileInfo]:
+        paging: dict[str, str] = {}
+        while True:
+            page, path = self._page("", **paging), ""
+            for details in page.get("Contents", []):
+                path = details["Key"][len(self._key) :]
+                if not path.startswith(self.skipped):
+                    yield _object_info(path, details)
+            if not page.get("IsTruncated"):
+                return
+            if path.startswith(self.skipped):
+                paging = {"StartAfter": self._key + max(self.skipped + LAST_CHARACTER, path)}
+            else:
+                paging = {"ContinuationToken": page["NextContinuationToken"]}
+
+
 class S3Files(RemoteFiles):
     """Files on S3, listed a thousand to a request however many folders they are in."""
 
@@ -127,63 +152,52 @@ class S3Files(RemoteFiles):
 
     def info(self, path: str) -> FileInfo | None:
         """Return a file's size and time as a listing has them, or None if there is no such file."""
-        first = next(iter(self._page(path, MaxKeys=1).get("Contents", [])), None)
+        first = self._first_object(path)
         return _object_info(path, first) if first and first["Key"] == self._key + path else None
 
     def is_folder(self, path: str) -> bool:
         """Return whether any key lies below the path."""
-        try:
-            return bool(self._page(path and path + "/", MaxKeys=1).get("Contents"))
-        except FileNotFoundError:
-            return False
+        return self._first_object(path and path + "/") is not None
 
     def walk(self, enters: Callable[[str], bool], unreadable: list[str]) -> Iterator[Folder]:
         """Yield each folder once the keys have passed beyond it."""
-        folders, skipped = [_OpenFolder("")], [LAST_CHARACTER]
-        for info in self._objects(skipped):
+        folders = [_OpenFolder("")]
+        objects = _Objects(self._page, self._key)
+        for info in objects:
             while not info.path.startswith(folders[-1].prefix):
                 yield folders.pop().close()
             *inner, name = info.path[len(folders[-1].prefix) :].split("/")
             for folder in inner:
-                prefix = f"{folders[-1].prefix}{folder}/"
                 folders[-1].subfolders.add(folder)
-                folders.append(_OpenFolder(prefix))
-                if is_hidden_folder(folder) or not enters(prefix):
-                    skipped[0] = folders.pop().prefix
-                    break
-                if folder == STORE_FOLDER_BEFORE_MARKER and self.info(
-                    folders[-2].prefix + STORE_MARKER
-                ):
-                    del folders[-1]
-                    skipped[0] = folders.pop().prefix
-                    break
-            else:
-                if name == STORE_MARKER:
-                    skipped[0] = folders.pop().prefix
-                elif name:
-                    folders[-1].add(name, info)
-            if not folders:
+                folders.append(_OpenFolder(f"{folders[-1].prefix}{folder}/"))
+            unwanted = self._unwanted(folders, len(inner), name, enters)
+            if unwanted == 0:
                 return
+            if unwanted is not None:
+                objects.skipped = folders[unwanted].prefix
+                del folders[unwanted:]
+            elif name:
+                folders[-1].add(name, info)
         yield from (folder.close() for folder in reversed(folders))
 
-    def _objects(self, skipped: list[str]) -> Iterator[FileInfo]:
-        """Yield the objects in order, leaping over the prefix that the caller puts in `skipped`."""
-        paging: dict[str, str] = {}
-        while True:
-            page = self._page("", **paging)
-            path = ""
-            for details in page.get("Contents", []):
-                path = details["Key"][len(self._key) :]
-                if not path.startswith(skipped[0]):
-                    yield _object_info(path, details)
-            if not page.get("IsTruncated"):
-                return
-            if path.startswith(skipped[0]):
-                paging = {
-                    "StartAfter": max(self._key + skipped[0] + LAST_CHARACTER, self._key + path)
-                }
-            else:
-                paging = {"ContinuationToken": page["NextContinuationToken"]}
+    def _unwanted(
+        self, folders: list[_OpenFolder], n_new: int, name: str, enters: Callable[[str], bool]
+    ) -> int | None:
+        """Return the depth of the first folder that is hidden, not meant, or a store."""
+        for depth in range(len(folders) - n_new, len(folders)):
+            above, prefix = folders[depth - 1].prefix, folders[depth].prefix
+            folder = prefix[len(above) : -1]
+            if is_hidden_folder(folder) or not enters(prefix):
+                return depth
+            if folder == STORE_FOLDER_BEFORE_MARKER and self.info(above + STORE_MARKER):
+                return depth - 1
+        return len(folders) - 1 if name == STORE_MARKER else None
+
+    def _first_object(self, prefix: str) -> dict[str, Any] | None:
+        try:
+            return next(iter(self._page(prefix, MaxKeys=1).get("Contents", [])), None)
+        except FileNotFoundError:
+            return None
 
     def _page(self, prefix: str, **paging: str | int) -> dict[str, Any]:
         request = {"Bucket": self._bucket, "Prefix": self._key + prefix, **paging}

@@ -20,6 +20,16 @@ FOOTER = re.compile(r"\W*(?:(?:grand )?totals?|summe?|gesamt|mean|average|count)
 # Lines around a table that are no part of it: a code fence, and a hint to Excel.
 DECORATION = re.compile(r"^(?:```.*|\"?sep=.\"?)$", re.MULTILINE)
 
+# What a spreadsheet saves after it has opened a file with another separator as one column.
+QUOTED_LINE = re.compile(r'^"([^"\n]+)"$', re.MULTILINE)
+
+
+def unquoted_lines(text: str) -> str:
+    """Return the text without the quotes around each line, where its last lines all have them."""
+    last_lines = text[-1000:].strip().split("\n")[-3:-1]
+    is_quoted = last_lines and all(map(QUOTED_LINE.match, last_lines))
+    return QUOTED_LINE.sub(r"\1", text) if is_quoted else text
+
 
 def split_line(line: str, separator: str) -> list[str]:
     """Return a line's cells, trimmed and unquoted, without the empty ones at its end."""

@@ -50,7 +50,8 @@ def decode(data: bytes, encoding: str | None = None) -> str:
 def decode_blocks(content: Content) -> Iterator[str]:
     """Yield a file's text a few megabytes at a time, each block ending where a line does."""
     check_loadable(content.path, content.size)
-    decoder, unfinished = None, []
+    decoder = None
+    unfinished: list[str] = []
     for start in range(0, content.size, BLOCK_BYTES):
         data = content.read(start, start + BLOCK_BYTES)
         decoder = decoder or codecs.getincrementaldecoder(_encoding(data))(ELSE_WINDOWS_1252)

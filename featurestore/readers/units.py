@@ -1,6 +1,7 @@
-"""Units of voltage and of time, as files and people spell them."""
+"""Units of voltage, time and rate, as files and people spell them."""
 
 import functools
+import math
 import re
 import unicodedata
 
@@ -27,6 +28,7 @@ MILLIVOLTS_BY_NAME = {"в": 1e3, "мв": 1.0, "мкв": 1e-3, "毫伏": 1.0, "�
 VOLTAGE = re.compile(r"(.*?)[ -]?v(?:olts?|oltios?)?")
 # Units that say nothing of the quantity: an ECG in raw counts has them.
 ARBITRARY = re.compile(r"|-+|n\.?u\.?|a\.?u\.?|adus?|adc.*|lsb|counts?|raw|bits?|units?|n/?a|none")
+SAME_RATE_TOLERANCE = 0.01
 SECONDS_BY_UNIT = (
     (re.compile(r"s|se[ck]s?|se[ck][ou]nde?[ns]?|segundos?|сек|с|秒"), 1.0),  # noqa: RUF001
     (re.compile(r"ms|mse[ck]s?|millis|milli ?se[ck]\w*|мс|毫秒"), 1e-3),
@@ -51,6 +53,11 @@ def millivolts_per(unit: str) -> float | None:
     if found := VOLTAGE.fullmatch(spelled):
         return MILLIVOLTS_BY_PREFIX.get(found[1])
     return MILLIVOLTS_BY_NAME.get(spelled)
+
+
+def is_same_rate(one_hz: float, other_hz: float) -> bool:
+    """Return whether two rates differ no more than a measured one does from the nominal."""
+    return math.isclose(one_hz, other_hz, rel_tol=SAME_RATE_TOLERANCE)
 
 
 def may_be_voltage(unit: str | None) -> bool:

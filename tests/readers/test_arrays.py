@@ -57,6 +57,10 @@ MANY = {
         lambda p: parquet(p, {"record_id": IDS, "signal": list(SIGNALS), "age": [1, 2, 3]}),
         IDS,
     ),
+    "a column each": (
+        lambda p: parquet(p, {"rec1": SIGNALS[0], "rec2": SIGNALS[1]}),
+        ["rec1", "rec2"],
+    ),
     "long": (lambda p: parquet(p, {"record_id": IDS * 2000, "ecg": SIGNALS.T.ravel()}), IDS),
 }
 

@@ -65,6 +65,10 @@ TIMED = {
         "# Sampling Rate (Hz):= 250.00\n# Units:= mV\n# Labels:= ECG",
         lambda i, t, v: f"{v}",
     ),
+    "settings in a line": ("# fs=250, unit=mV", lambda i, t, v: f"{v}"),
+    "opened as one column": ('"time,ecg_mv"', lambda i, t, v: f'"{t},{v}"'),
+    "milliseconds without headings": ("Unit: mV", lambda i, t, v: f"{4 * i},{v}"),
+    "calibrated": ("t,Thorax,ECG calibrated [mV]", lambda i, t, v: f"{t},1,{v}"),
     "rate as a column": ("fs,ecg_mv", lambda i, t, v: f"250,{v}"),
 }
 DATED = {
@@ -87,6 +91,8 @@ UNTIMED = {
     "a setting above": (f"Name,{NAME}", lambda i, t, v: f"{v},{-v}"),
     "numbered": ("", lambda i, t, v: f"{i},{v}"),
     "unnamed by pandas": (",0", lambda i, t, v: f"{i},{v}"),
+    "every other row of pandas": (",ecg", lambda i, t, v: f"{2 * i},{v}"),
+    "minutes": ("time,ecg", lambda i, t, v: f"{t / 60},{v}"),
     "named samples": ("sample #,sample", lambda i, t, v: f"{i},{v}"),
     "time that counts rows": ("time,value", lambda i, t, v: f"{i},{v}"),
     "a frequency that is another's": ("Mains frequency: 50 Hz\nRate: 72", lambda i, t, v: f"{v}"),
@@ -149,6 +155,12 @@ def test_cells_without_a_number_are_invalid_and_stray_rows_are_dropped(tmp_path)
     expected[10:15] = expected[100:104] = np.nan
     np.testing.assert_array_equal(recording.read(), expected)
     assert recording.notes == (table_text.UNREADABLE,)
+
+
+def test_a_recording_may_begin_with_a_long_gap(tmp_path, monkeypatch):
+    monkeypatch.setattr(table_text, "HEAD_BYTES", 1000)
+    path = save(tmp_path, "time,ecg_mv", lambda i, t, v: f"{t},{v if i >= 500 else ''}")
+    np.testing.assert_array_equal(read_one(path).read(), np.r_[[np.nan] * 500, SIGNAL[500:]])
 
 
 def test_dropped_rows_leave_a_gap(tmp_path):

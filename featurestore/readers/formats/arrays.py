@@ -15,7 +15,7 @@ import numpy as np
 
 from featurestore.readers import headings
 from featurestore.readers.channels import Contents, Samples, Signal, in_memory
-from featurestore.readers.columns import Column, Stated, contents_of
+from featurestore.readers.columns import Column, Stated, contents_of, rises
 from featurestore.readers.failures import library_errors
 from featurestore.readers.formats.containers import Recordings, member_names
 from featurestore.readers.leads import TWELVE_LEADS, Kind, kind_of
@@ -167,7 +167,9 @@ class _File:
                 (first, None, second) if shape[second] >= FEWEST_SAMPLES else (second, None, first)
             )
         rows = [self._samples(array, long, {short: row}) for row in range(shape[short])]
-        if short == second or name == "val" or _beat_together(rows):
+        has_times = rises(rows[0].read(0, min(rows[0].length, COMPARED_SAMPLES)))
+        # "val" is what WFDB's tools call the channels of one record.
+        if short == second or name == "val" or has_times or _beat_together(rows):
             return None, short, long
         return short, None, long
 

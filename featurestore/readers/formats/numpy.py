@@ -37,7 +37,7 @@ def _open(content: Content) -> Recordings:
     with library_errors(content.path, "a NumPy file"):
         is_archive = content.read(0, len(ZIP_SIGNATURE)) == ZIP_SIGNATURE
         arrays = _archive(content) if is_archive else {"": _single(content)}
-    variables = {}
+    variables: dict[str, Any] = {}
     for name, array in arrays.items():
         if array is not None and array.dtype.names:
             variables |= {

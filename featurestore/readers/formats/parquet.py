@@ -1,6 +1,8 @@
-"""Parquet tables: a row a sample, perhaps with a column of ids, or a row a recording, in lists."""
+"""Parquet tables: a row a sample, or a row a recording with its samples in a list."""
 
+import contextlib
 import functools
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +17,7 @@ from featurestore.readers.clocks import is_clock_time, parse_clock
 from featurestore.readers.columns import Column, Stated, contents_of, is_time
 from featurestore.readers.content import Content, RecordFiles, check_loadable
 from featurestore.readers.failures import library_errors
-from featurestore.readers.formats.arrays import FEWEST_SAMPLES, recordings_in
+from featurestore.readers.formats.arrays import FEWEST_SAMPLES, SERIAL_NAME, recordings_in
 from featurestore.readers.formats.containers import (
     Recordings,
     list_members,
@@ -27,6 +29,7 @@ from featurestore.readers.numbers import parse_measure
 
 SECONDS_BY_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 VALUE_BYTES = 8
+LONGEST_SETTING = 80
 
 
 def members(files: RecordFiles) -> list[str | None]:
@@ -88,7 +91,7 @@ def _a_row_a_sample(table: pa.Table, ids: Any, path: str) -> Recordings:
         return {}
     whole: Recordings = {None: functools.partial(_contents, table, path)}
     if ids is None:
-        return whole
+        return _a_column_each(table, path) or whole
     if best is Kind.UNKNOWN and sum(kind_of(c.name) is Kind.UNKNOWN for c in values) > 1:
         return {}
 
@@ -107,6 +110,24 @@ def _a_row_a_sample(table: pa.Table, ids: Any, path: str) -> Recordings:
     table = table.combine_chunks()
     names = member_names(coded.dictionary.to_pylist(), path)
     return {name: functools.partial(read_rows, own) for name, own in zip(names, rows, strict=True)}
+
+
+def _a_column_each(table: pa.Table, path: str) -> Recordings:
+    """Return a recording for each column, if they are named as recordings are: A001, rec2."""
+    numeric = [field.name for field in table.schema if _is_number(field.type)]
+    times = [
+        name
+        for name in table.column_names
+        if headings.means(headings.TIME, headings.split_unit(name)[0])
+    ]
+    names = [name for name in numeric if name not in times]
+    if len(names) < 2 or not all(SERIAL_NAME.search(name.lower()) for name in names):
+        return {}
+
+    def read_column(name: str) -> Contents:
+        return _contents(table.select([*times, name]).rename_columns([*times, "signal"]), path)
+
+    return {name: functools.partial(read_column, name) for name in member_names(names, path)}
 
 
 def _contents(table: pa.Table, path: str) -> Contents:
@@ -152,10 +173,13 @@ def _guarded(opener: Callable[[], Samples], path: str) -> Samples:
 
 
 def _metadata(table: pa.Table) -> dict[str, str]:
-    items = (table.schema.metadata or {}).items()
-    return {
-        key.decode(errors="replace"): value[:80].decode(errors="replace") for key, value in items
+    stored = {
+        key.decode(errors="replace"): value.decode(errors="replace")
+        for key, value in (table.schema.metadata or {}).items()
     }
+    with contextlib.suppress(ValueError, TypeError):
+        stored |= json.loads(stored.get("PANDAS_ATTRS", "{}"))
+    return {str(key): str(value)[:LONGEST_SETTING] for key, value in stored.items()}
 
 
 def _is_number(kind: pa.DataType) -> bool:

@@ -25,6 +25,11 @@ from featurestore.readers.units import millivolts_per
 SETTING = re.compile(
     r"[#%/\s\"]*([^\d,;:=\t|\"]{1,60}?)[\s\"]*(?:[,;:=\t|]+|(?=\d))[\s\"]*(.{1,80})"
 )
+NEXT_SETTING = re.compile(r"[,;] *(?=[A-Za-z][\w ]*[:=])")
+# Files with such names are taken for recordings only where their headings say so.
+ABOUT_RECORDINGS = re.compile(
+    r"(?i)(?:labels?|annotations?|metadata|(?:^|/)(?:reference(?:-\w+)?|records))\.\w+$"
+)
 # A line with more numbers than this is a signal laid on its side.
 MOST_COLUMNS = 512
 # With fewer rows and no heading that says so, a table of numbers is taken for something else.
@@ -42,11 +47,12 @@ def members(files: RecordFiles) -> list[str | None]:
     if _device(text) or _sideways_separator(text) or _heads_an_ecg(text):
         return [None]
     if layout := find_layout(text.head):
-        return [None] if _holds_signal(layout, len(text.head) - layout.first_line) else []
+        return [None] if _holds_signal(text, layout) else []
     # What is left of an export that failed is reported, and a table of words is not.
     lines = [line for line in text.head if line.strip()]
     is_table = len(lines) > 1 and any(separator in lines[-1] for separator in SEPARATORS[:-1])
-    return [None] if not lines or (claims_to_be_table and not is_table) else []
+    is_broken = not lines or (claims_to_be_table and not is_table)
+    return [None] if is_broken and not ABOUT_RECORDINGS.search(text.path) else []
 
 
 def read(files: RecordFiles) -> Contents:
@@ -144,7 +150,7 @@ def _heads_an_ecg(text: Text) -> bool:
     )
 
 
-def _holds_signal(layout: Layout, n_rows: int) -> bool:
+def _holds_signal(text: Text, layout: Layout) -> bool:
     numeric = [field for field in layout.fields if field.holds in (Cell.NUMBER, Cell.MISSING)]
     values = [f for f in numeric if not _is_time(f) and not headings.is_id(f.name)]
     best = min((kind_of(field.name, field.unit) for field in values), default=Kind.OTHER_SIGNAL)
@@ -153,7 +159,9 @@ def _holds_signal(layout: Layout, n_rows: int) -> bool:
         return False
     if best <= Kind.ECG or any(millivolts_per(field.unit or "") for field in values):
         return True
-    if best is Kind.OTHER_SIGNAL or n_rows < FEWEST_ROWS:
+    if best is Kind.OTHER_SIGNAL or len(text.head) - layout.first_line < FEWEST_ROWS:
+        return False
+    if ABOUT_RECORDINGS.search(text.path) and not any(map(_is_time, layout.fields)):
         return False
     has_ids = any(headings.is_id(f.name) and len(set(f.sample)) > 1 for f in layout.fields)
     return not has_ids and (not words or any(map(_is_time, layout.fields)))
@@ -176,7 +184,7 @@ def _distinct(text: Text, layout: Layout, index: int) -> set[str]:
 def _stated(layout: Layout) -> Stated:
     """Return the settings in lines like "Sampling rate: 500 Hz" above the table."""
     stated = Stated(fs_hz=1 / layout.period_s if layout.period_s else None)
-    for line in layout.preamble:
+    for line in (part for line in layout.preamble for part in NEXT_SETTING.split(line[:500])):
         if not (setting := SETTING.fullmatch(line.strip())):
             continue
         key, value = setting[1], setting[2].strip(' \t,;|"')
@@ -193,7 +201,9 @@ def _stated(layout: Layout) -> Stated:
 
 
 def _rate_hz(key: str, value: str) -> float | None:
-    measure = parse_measure(re.sub(r"[,;\t] *(?=\D)", " ", value), ".")
+    # No ECG has a rate of 1.000 Hz, so there the point groups thousands.
+    mark = "," if re.fullmatch(r"\d\.\d00(?: ?[Hh]z)?", value) else "."
+    measure = parse_measure(re.sub(r"[,;\t] *(?=\D)", " ", value), mark)
     # A bare "rate" or "frequency" may be the heart's, or the mains'.
     if measure is None or headings.snake_case(key) in ("rate", "freq", "frequency"):
         return None

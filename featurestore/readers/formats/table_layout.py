@@ -89,15 +89,10 @@ def find_layout(lines: list[str]) -> Layout | None:
     sample = [line for line in sample if re.search(r"\d", line)]
     if not sample:
         return None
-    separator = max(SEPARATORS, key=lambda separator: _fitness(sample, separator))
-    if _fitness(sample, NO_SEPARATOR) >= _fitness(sample, separator) or (
-        separator == "," and _has_decimal_commas(filled, later)
-    ):
-        is_pair = separator == "," and not _has_decimal_commas(filled, later)
-        separator = separator if is_pair or separator in "\t;|" else NO_SEPARATOR
-
+    separator = _separator(filled, later, sample)
     rows = [split_line(line, separator) for line in sample]
-    width = collections.Counter(map(len, rows)).most_common(1)[0][0]
+    # Rows end early where their last samples are missing; a few long ones are strays.
+    width = sorted(map(len, rows))[len(rows) * 9 // 10]
     samples = [[row[index] for row in rows if index < len(row)] for index in range(width)]
     kinds = [_most_held(cells) for cells in samples]
     first_line = _first_line(lines, separator, kinds)
@@ -110,6 +105,13 @@ def find_layout(lines: list[str]) -> Layout | None:
 def _is_remark(line: str) -> bool:
     is_comment = line.startswith(("# ", "%", "//"))
     return is_comment or bool(DECORATION.match(line) or FOOTER.match(line))
+
+
+def _separator(filled: list[str], later: list[str], sample: list[str]) -> str:
+    best = max(SEPARATORS, key=lambda separator: _fitness(sample, separator))
+    if best == ",":
+        return NO_SEPARATOR if _has_decimal_commas(filled, later) else best
+    return best if _fitness(sample, best) > _fitness(sample, NO_SEPARATOR) else NO_SEPARATOR
 
 
 def _fitness(sample: list[str], separator: str) -> float:
@@ -213,6 +215,8 @@ def _heading_cells(line: str, separator: str, width: int) -> list[str]:
     readings = [split_line(line, other) for other in (separator, *SEPARATORS[:-1])]
     if separator == WHITESPACE:
         readings += [re.split(r"\s{2,}", line.strip()), SPACED_HEADING.findall(line)]
+    elif len(readings[0]) > width:
+        del readings[1:]
     cells = next((cells for cells in readings if len(cells) == width), readings[0])
     return [cell.strip("' ")[:200] for cell in cells]
 

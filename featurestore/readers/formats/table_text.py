@@ -9,13 +9,13 @@ import numpy as np
 from featurestore.readers.channels import Samples, in_memory
 from featurestore.readers.content import Content
 from featurestore.readers.failures import RecordingError
-from featurestore.readers.numbers import decimal_mark, parse_column
+from featurestore.readers.numbers import decimal_mark, is_missing, parse_column
 from featurestore.readers.sheets import (
-    DECORATION,
     FOOTER,
     WHITESPACE,
     WORKBOOK_SIGNATURES,
     split_line,
+    unquoted_lines,
     workbook_sheets,
 )
 from featurestore.readers.text import decode, decode_blocks
@@ -52,7 +52,7 @@ class Text:
             self._sheet = "\n".join("\t".join(row).replace("\n", " ") for row in rows)
             head, is_whole = self._sheet[:HEAD_BYTES], len(self._sheet) <= HEAD_BYTES
         else:
-            head, is_whole = decode(start), content.size <= HEAD_BYTES
+            head, is_whole = unquoted_lines(decode(start)), content.size <= HEAD_BYTES
         self.is_binary = len(BINARY.findall(head[:1024])) > len(head[:1024]) / 100
         self.head = head.split("\n")
         self.cut_line = "" if is_whole else self.head.pop()
@@ -62,14 +62,12 @@ class Text:
         blocks = decode_blocks(self._content) if self._sheet is None else [self._sheet]
         held: list[str] = []
         for block in blocks:
-            lines = block.removesuffix("\n").split("\n")
+            lines = unquoted_lines(block).removesuffix("\n").split("\n")
             held, first_line = held + lines[first_line:], max(first_line - len(lines), 0)
             if len(held) > 2 * HELD_LINES:
                 yield _without_stray_lines(held[:-HELD_LINES])
                 held = held[-HELD_LINES:]
-        while held and (
-            _is_empty(held[-1]) or FOOTER.match(held[-1]) or DECORATION.match(held[-1])
-        ):
+        while held and _is_footer(held[-1]):
             held.pop()
         yield _without_stray_lines(held)
 
@@ -112,6 +110,11 @@ def _column(lines: list[str], separator: str, width: int, index: int) -> list[st
 
 def _is_empty(line: str) -> bool:
     return not line.strip(' \t,;|"')
+
+
+def _is_footer(line: str) -> bool:
+    is_words = not re.search(r"\d", line) and not all(map(is_missing, re.split(r"[,;\t|]", line)))
+    return _is_empty(line) or is_words or FOOTER.match(line) is not None
 
 
 def _without_stray_lines(lines: list[str]) -> list[str]:
