@@ -36,7 +36,7 @@ def compress_frames(
         "pan_tompkins_count": beats_by_frame[numbers],
     }
     for ratio in RATIOS:
-        measurements = np.empty((len(frames), FRAME_SAMPLES // ratio), np.float32)
+        measurements = np.empty((len(frames), FRAME_SAMPLES // ratio))
         errors = np.full(len(frames), np.nan)
         for i, (frame, piv) in enumerate(zip(frames, pivs, strict=True)):
             measurements[i] = sensing.compress(frame, piv, ratio)
@@ -94,8 +94,8 @@ COMPRESSED = FeatureSet(
         *(
             Column(
                 f"prd_cr{ratio}_percent",
-                f"Error of the frame rebuilt at a ratio of {ratio}, against the frame less its "
-                "mean. Null unless `reconstruct` is set.",
+                f"Percentage root-mean-square difference of the frame rebuilt at ratio {ratio}. "
+                "Null unless `reconstruct` is set.",
                 is_feature=False,
             )
             for ratio in RATIOS

@@ -1,15 +1,16 @@
 """Laudato's compressed sensing of a frame of ECG, and the frame's reconstruction."""
 
 import functools
-import warnings
 
 import numpy as np
 
 from featurestore.signal.arrays import Flags, Floats, Indices
 
 FRAME_SAMPLES = 256
-# The paper gives no rule for stopping. Measurements are nearly dependent, so an exact fit is wild.
+# The paper gives no rule for stopping. No more atoms than this can be told apart from others.
 ATOMS_PER_MEASUREMENT = 0.5
+# What is left of the measurements once they are explained as well as single precision holds them.
+NEGLIGIBLE_RESIDUAL = 1e-6
 
 
 def power_information(frames_mv: Floats, threshold_mv: float) -> Flags:
@@ -35,25 +36,34 @@ def reconstruct(measurements_mv: Floats, piv: Flags, ratio: int) -> Floats:
 
     A vector with no bit set measures nothing, and gives a frame of zeros.
     """
-    from sklearn.linear_model import orthogonal_mp
-
-    if not piv.any():
-        return np.zeros(FRAME_SAMPLES)
-    sensed = sensing_matrix(piv, ratio) @ mexican_hat_dictionary()
-    lengths = np.linalg.norm(sensed, axis=0)
-    lengths[lengths == 0] = 1
+    dictionary = mexican_hat_dictionary()
     atoms = int(ATOMS_PER_MEASUREMENT * len(measurements_mv))
-    with warnings.catch_warnings():
-        # That the pursuit ended early means that fewer atoms were enough.
-        warnings.filterwarnings("ignore", "Orthogonal matching pursuit ended", RuntimeWarning)
-        weights = orthogonal_mp(sensed / lengths, measurements_mv, n_nonzero_coefs=atoms)
-    return mexican_hat_dictionary() @ (weights / lengths)
+    return dictionary @ pursue(sensing_matrix(piv, ratio) @ dictionary, measurements_mv, atoms)
+
+
+def pursue(atoms: Floats, target: Floats, most_atoms: int) -> Floats:
+    """Return the weights of the few columns of `atoms` that best add up to the target.
+
+    scikit-learn's pursuit needs columns of length 1. Scaling them so favours the atoms that the
+    sensing hardly sees, and at high ratios the result is then further off than a flat line.
+    """
+    weights, residual = np.zeros(atoms.shape[1]), target
+    chosen: list[int] = []
+    enough = NEGLIGIBLE_RESIDUAL * np.linalg.norm(target)
+    while len(chosen) < most_atoms and np.linalg.norm(residual) > enough:
+        best = int(np.argmax(np.abs(residual @ atoms)))
+        if best in chosen:
+            break
+        chosen.append(best)
+        weights[chosen] = np.linalg.lstsq(atoms[:, chosen], target, rcond=None)[0]
+        residual = target - atoms @ weights
+    return weights
 
 
 def prd_percent(frame: Floats, reconstructed: Floats) -> float:
-    """Return the percentage root-mean-square difference, against the frame less its mean."""
-    spread = np.linalg.norm(frame - frame.mean())
-    return float(100 * np.linalg.norm(frame - reconstructed) / spread) if spread else np.nan
+    """Return the percentage root-mean-square difference: the error's size against the frame's."""
+    size = np.linalg.norm(frame)
+    return float(100 * np.linalg.norm(frame - reconstructed) / size) if size else np.nan
 
 
 @functools.cache

@@ -201,7 +201,7 @@ WINDOWS = FeatureSet(
         Parameter("m", 9, "RR intervals in a window.", minimum=1, maximum=10_000),
         Parameter(
             "stride",
-            1,
+            3,
             "Intervals from one window to the next; the paper doesn't say.",
             minimum=1,
             maximum=10_000,

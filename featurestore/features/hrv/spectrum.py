@@ -1,9 +1,9 @@
 """The spectrum of the RR intervals, by the recipe that NeuroKit2 follows.
 
-A quadratic spline through the intervals, less its mean; Welch's method with three Hann windows,
+A quadratic spline through the intervals, less its mean; Welch's method with Hann windows,
 each half as long as the series and padded to twice that; trapezoids over the bins of each band.
 NeuroKit2 samples the spline at 100 Hz and transforms all of it. Nothing above 0.5 Hz is used, so a
-few samples a second and a direct sum for each bin give the same powers a hundred times sooner.
+few samples a second and a direct sum for each bin give the same powers to about 1 %.
 """
 
 import numpy as np
@@ -14,12 +14,11 @@ from featurestore.signal.jit import kernel
 # Ultra low, very low, low, high and very high frequency.
 BAND_EDGES_HZ = (0.0, 0.0033, 0.04, 0.15, 0.4, 0.5)
 HF_BAND, VHF_BAND = 3, 4
-SAMPLE_RATE_HZ = 4.0
-# NeuroKit2 cuts its windows from a grid of this rate, which decides the frequencies of the bins.
+SAMPLE_RATE_HZ = 8.0
+# NeuroKit2 cuts its windows from a grid of this rate, which decides their number and the bins.
 GRID_HZ = 100
-N_WINDOWS = 3
-# The lowest bin that is trusted: two cycles in a window.
-FIRST_BIN = 4
+# The lowest frequency that is trusted makes this many cycles in a window.
+FEWEST_CYCLES = 2
 FEWEST_INTERVALS = 3
 
 
@@ -33,9 +32,10 @@ def band_powers(times_s: Floats, rr_ms: Floats) -> tuple[float, float, float]:
     hf = vhf = np.nan
     total = 0.0
     if stop - first >= FEWEST_INTERVALS:
-        density, bin_hz = _welch(times_s[first:stop], rr_ms[first:stop])
+        density, bin_hz, lowest_hz = _welch(times_s[first:stop], rr_ms[first:stop])
         for band in range(len(BAND_EDGES_HZ) - 1):
-            power = _band_power(density, bin_hz, BAND_EDGES_HZ[band], BAND_EDGES_HZ[band + 1])
+            low_hz, high_hz = max(BAND_EDGES_HZ[band], lowest_hz), BAND_EDGES_HZ[band + 1]
+            power = _band_power(density, bin_hz, low_hz, high_hz)
             total += 0.0 if np.isnan(power) else power
             hf = power if band == HF_BAND else hf
             vhf = power if band == VHF_BAND else vhf
@@ -56,18 +56,24 @@ def _longest_run(times_s: Floats, rr_ms: Floats) -> tuple[int, int]:
 @kernel
 def _band_power(density: Floats, bin_hz: float, low_hz: float, high_hz: float) -> float:
     power = 0.0
-    for k in range(FIRST_BIN, len(density) - 1):
+    for k in range(len(density) - 1):
         if k * bin_hz >= low_hz and (k + 1) * bin_hz < high_hz:
             power += (density[k] + density[k + 1]) / 2 * bin_hz
     return power if power > 0 else np.nan
 
 
 @kernel
-def _welch(times_s: Floats, rr_ms: Floats) -> tuple[Floats, float]:
-    """Return the one-sided density in ms²/Hz up to the last band's edge, and the width of a bin."""
-    window_s = (int(np.ceil((times_s[-1] - times_s[0]) * GRID_HZ)) + 1) // 2 / GRID_HZ
+def _welch(times_s: Floats, rr_ms: Floats) -> tuple[Floats, float, float]:
+    """Return the one-sided density in ms²/Hz, a bin's width and the lowest trusted frequency."""
+    on_grid = int(np.ceil((times_s[-1] - times_s[0]) * GRID_HZ)) + 1
+    lowest_hz = FEWEST_CYCLES * GRID_HZ / (on_grid / 2)
+    length = int(FEWEST_CYCLES / lowest_hz * GRID_HZ)
+    # Three windows overlap by half, unless rounding on the grid leaves no room for the last.
+    n_windows = (on_grid - length // 2) // (length - length // 2)
+    window_s, bin_hz = length / GRID_HZ, 1 / (2 * length * (1 / GRID_HZ))
+
     hop = int(window_s * SAMPLE_RATE_HZ / 2) + 1
-    width, bin_hz = 2 * hop, 1 / (2 * window_s)
+    width = 2 * hop
     series = centred_spline(times_s, rr_ms, window_s / width, 2 * width)
     # One turn of the first bin, which the padding makes two windows long.
     turn = np.empty(2 * width, np.complex128)
@@ -75,21 +81,21 @@ def _welch(times_s: Floats, rr_ms: Floats) -> tuple[Floats, float]:
         turn[i] = complex(np.cos(np.pi * i / width), -np.sin(np.pi * i / width))
     density = np.zeros(int(BAND_EDGES_HZ[-1] / bin_hz) + 1)
     # A Hann window's mean square is 3/8.
-    scale = 2 * window_s / (3 / 8 * width * width * N_WINDOWS)
-    for k in range(FIRST_BIN, len(density)):
-        for start in range(0, N_WINDOWS * hop, hop):
+    scale = 2 * window_s / (3 / 8 * width * width * n_windows)
+    for k in range(2 * FEWEST_CYCLES, len(density)):
+        for start in range(0, n_windows * hop, hop):
             total, phase = 0j, 0
             for i in range(width):
-                hann = 0.5 - 0.5 * turn[2 * i].real
+                hann = 0.5 - 0.5 * turn[2 * i + 1].real
                 total += hann * series[start + i] * turn[phase]
                 phase += k - len(turn) if phase + k >= len(turn) else k
             density[k] += scale * (total.real**2 + total.imag**2)
-    return density, bin_hz
+    return density, bin_hz, lowest_hz
 
 
 @kernel
 def centred_spline(times_s: Floats, values: Floats, step_s: float, count: int) -> Floats:
-    """Return samples, from the first time on, of SciPy's quadratic spline, less their mean."""
+    """Return SciPy's quadratic spline at the middle of each step, less the mean of those."""
     knots = np.empty(len(times_s) + 3)
     for i in range(3):
         knots[i], knots[-1 - i] = times_s[0], times_s[-1]
@@ -99,7 +105,7 @@ def centred_spline(times_s: Floats, values: Floats, step_s: float, count: int) -
     samples = np.empty(count)
     middle, total = 1, 0.0
     for i in range(count):
-        time_s = min(times_s[0] + i * step_s, times_s[-1])
+        time_s = min(times_s[0] + (i + 0.5) * step_s, times_s[-1])
         while time_s > knots[middle + 2]:
             middle += 1
         before, at, after = _basis(knots, middle, time_s)

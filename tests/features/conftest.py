@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+
+from featurestore.features.runner import Batch
+from featurestore.features.segment import Segment
+from featurestore.features.segmenting import InMemory
+
+
+@pytest.fixture(scope="session")
+def tables_of():
+    """Run feature sets over one signal, as extraction does; any failure is raised."""
+
+    def run(sets, signal, fs_hz=300.0, calibrated=True):
+        batch = Batch(sets)
+        keys = {"dataset": "simulated", "record_id": "one"}
+        outcome = batch.add(keys, InMemory(np.asarray(signal, float), fs_hz, calibrated))
+        for error in outcome.failures.values():
+            raise error
+        return batch.take()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def with_intervals():
+    """Make a segment at 1 kHz whose R peaks are exactly these intervals apart; None is a gap."""
+
+    def make(intervals_ms):
+        steps = [3000 if interval is None else interval for interval in intervals_ms]
+        beats = np.cumsum([500, *steps])
+        time_ms = np.arange(beats[-1] + 500)
+        signal = 1e-12 * (time_ms % 2)
+        for beat in beats:
+            signal[beat - 60 : beat + 61] += np.exp(-0.5 * (np.arange(-60, 61) / 10) ** 2)
+        for beat, interval in zip(beats, intervals_ms, strict=False):
+            if interval is None:
+                signal[beat + 1000 : beat + 2000] = np.nan
+        segment = Segment(signal, 1000, beats=beats)
+        segment.r_positions = beats.astype(float)
+        return segment
+
+    return make
