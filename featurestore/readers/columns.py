@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import functools
+import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -31,6 +32,8 @@ EARLIEST_UNIX_S, LATEST_UNIX_S = 3.2e8, 4.1e9
 RISING_SHARE = 0.9
 # Enough to show their unit, even where they are rounded to whole seconds.
 FIRST_STAMPS = 20_000
+# Some programs head a column with the patient: "Ann Lee", "LEE^ANN", or a year of birth.
+LIKE_A_PERSON = re.compile(r"[A-Z][a-z]+,? [A-Z][a-z]+|\w\^\w|(?<!\d)(?:19|20)\d\d(?!\d)")
 
 
 class Column(NamedTuple):
@@ -92,7 +95,7 @@ def contents_of(
     channels = []
     for number, column in enumerate(signals, 1):
         name = column.name or (stated.lead if len(signals) == 1 else None) or f"column {number}"
-        is_shown = trusted or is_common_name(name)
+        is_shown = is_common_name(name) or (trusted and not LIKE_A_PERSON.search(name))
         channels.append(
             Channel(
                 name if is_shown else f"column {number}",

@@ -52,6 +52,7 @@ class Listing:
         self._annotations = "." + annotations.lstrip(".").lower() if annotations else None
         root = source.root.rstrip("/") + "/"
         self._excluded = {absolute(path).removeprefix(root) for path in exclude}
+        # For each series, how many files in a row held one recording, and the largest's size.
         self._series: dict[str, tuple[int, int]] = {}
 
     def __iter__(self) -> Iterator[Entry]:
@@ -150,7 +151,8 @@ class Listing:
         stems = [stem for stem, suffixes in suffixes_by_stem.items() if suffixes in lone]
         named_by_header: dict[str, list[str]] = {}
         claimed: set[str] = set()
-        for stem in stems:
+        while stems:
+            stem = stems.pop()
             header = _header_among(suffixes_by_stem.get(stem, ()))
             if header is None or stem in named_by_header:
                 continue
@@ -158,7 +160,7 @@ class Listing:
             paths = reader("wfdb").companions(RecordFiles(self.source.file_system, entry))
             named_by_header[stem] = paths
             claimed.update(paths)
-            # A header whose namesake is another's signal file may itself list that other.
+            # Segments may share one signal file that is named after the whole record.
             if not any(path.endswith(HEADER) for path in paths):
                 stems += [os.path.splitext(path)[0].removeprefix(folder.prefix) for path in paths]
         return named_by_header, claimed
@@ -221,9 +223,10 @@ class Listing:
             return [None]  # Reading it fails in the same way, and the failure gets its row.
         if len(self._series) > MOST_SERIES:
             self._series.clear()
-        self._series[series] = (
-            (n_single + 1, max(largest, entry.size)) if members == [None] else (0, 0)
-        )
+        if members == [None]:
+            self._series[series] = (n_single + 1, max(largest, entry.size))
+        else:
+            self._series.pop(series, None)
         return members
 
     def _is_meant(self, entry: Entry) -> bool:

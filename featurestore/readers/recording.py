@@ -16,6 +16,7 @@ from featurestore.readers.registry import read_contents
 from featurestore.readers.source import Source
 from featurestore.readers.units import is_same_rate, millivolts_per
 
+HASHED_SAMPLES = 2**20
 RATE_RANGE = f"{LOWEST_RATE_HZ:g} to {HIGHEST_RATE_HZ:,g} Hz"
 
 
@@ -107,7 +108,10 @@ class Recording:
             return self._files.content_hash()
         # Of the member alone, so that adding a recording to a file leaves the others unchanged.
         stated = (self.lead, self.fs_hz, self.calibrated, self.recorded_at)
-        return xxhash.xxh3_128_hexdigest(repr(stated).encode() + self.read().tobytes())
+        digest = xxhash.xxh3_128(repr(stated).encode())
+        for start in range(0, self.n_samples, HASHED_SAMPLES):
+            digest.update(self.read(start, start + HASHED_SAMPLES).tobytes())
+        return digest.hexdigest()
 
 
 def open_recording(source: Source, entry: Entry, options: ReadOptions) -> Recording:

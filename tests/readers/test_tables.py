@@ -89,6 +89,8 @@ UNTIMED = {
     "a name above": (NAME, lambda i, t, v: f"{v}"),
     "a title above": (f"ECG of {NAME}", lambda i, t, v: f"{v}"),
     "a setting above": (f"Name,{NAME}", lambda i, t, v: f"{v},{-v}"),
+    "a person as the heading": (f"index,Ann {NAME}", lambda i, t, v: f"{i},{v}"),
+    "a person beside the time": (f"time,Ann {NAME}", lambda i, t, v: f"{i},{v}"),
     "numbered": ("", lambda i, t, v: f"{i},{v}"),
     "unnamed by pandas": (",0", lambda i, t, v: f"{i},{v}"),
     "every other row of pandas": (",ecg", lambda i, t, v: f"{2 * i},{v}"),

@@ -98,7 +98,7 @@ def read(files: RecordFiles) -> Contents:
             channels.append(
                 Channel(
                     signal["label"] or f"signal {index + 1}",
-                    signal["unit"] or None if scaling else None,
+                    (signal["unit"] or None) if scaling else None,
                     round(per_record / signals.record_s, 9) if signals.record_s > 0 else None,
                     functools.partial(_open, signals, index, scaling, clock if has_gaps else None),
                 )

@@ -184,8 +184,8 @@ def _distinct(text: Text, layout: Layout, index: int) -> set[str]:
 def _stated(layout: Layout) -> Stated:
     """Return the settings in lines like "Sampling rate: 500 Hz" above the table."""
     stated = Stated(fs_hz=1 / layout.period_s if layout.period_s else None)
-    for line in (part for line in layout.preamble for part in NEXT_SETTING.split(line[:500])):
-        if not (setting := SETTING.fullmatch(line.strip())):
+    for part in (part for line in layout.preamble for part in NEXT_SETTING.split(line[:500])):
+        if not (setting := SETTING.fullmatch(part.strip())):
             continue
         key, value = setting[1], setting[2].strip(' \t,;|"')
         if headings.means(headings.RATE, key):

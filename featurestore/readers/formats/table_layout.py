@@ -17,7 +17,10 @@ from featurestore.readers.sheets import DECORATION, FOOTER, SEPARATORS, WHITESPA
 
 # Stands for the separator of a single column, whose commas are decimal.
 NO_SEPARATOR = "\x1f"
-SAMPLED_LINES = 24
+SAMPLED_LINES, SHORT_FILE_LINES = 24, 200
+# A tab, a semicolon or a bar is there on purpose, and wins even where most columns are text.
+# A comma wins only ties.
+HEAD_STARTS = {"\t": 1.0, ";": 1.0, "|": 1.0, ",": 0.01}
 # The table starts where this many lines in a row hold samples; its headings are as near.
 RUN_OF_LINES = 3
 INTEGER_OR_PAIR = re.compile(r"\s*-?\d{1,15}(?:,(\d{1,15}))?\s*")
@@ -83,8 +86,9 @@ def classify(cell: str) -> Cell:
 def find_layout(lines: list[str]) -> Layout | None:
     """Return the layout of the table that the lines begin, or None where they hold no numbers."""
     filled = [line for line in lines if re.search(r"\w", line) and not _is_remark(line)]
-    # The later half lies below any title; spread out, since a recording may start with a gap.
-    later = filled[max(len(filled) // 2, min(len(filled), 200) - SAMPLED_LINES) :]
+    # The later half lies below any title, and in a short file its last lines do.
+    is_short = len(filled) < SHORT_FILE_LINES
+    later = filled[max(len(filled) // 2, len(filled) - SAMPLED_LINES if is_short else 0) :]
     sample = later[:: max(len(later) // SAMPLED_LINES, 1)]
     sample = [line for line in sample if re.search(r"\d", line)]
     if not sample:
@@ -122,9 +126,8 @@ def _fitness(sample: list[str], separator: str) -> float:
     cells = [cell for row in rows for cell in row]
     n_values = sum(classify(cell) is not Cell.TEXT for cell in cells)
     n_alike = collections.Counter(map(len, rows)).most_common(1)[0][1]
-    # One that is there on purpose wins even where most columns are text.
-    bonus = {",": 0.01, WHITESPACE: 0.0, NO_SEPARATOR: 0.0}.get(separator, 1.0)
-    return (n_values / max(len(cells), 1) + bonus) * (1 + n_alike / len(rows) / 10)
+    share_of_values = n_values / max(len(cells), 1) + HEAD_STARTS.get(separator, 0.0)
+    return share_of_values * (1 + n_alike / len(rows) / 10)
 
 
 def _has_decimal_commas(filled: list[str], later: list[str]) -> bool:
@@ -133,14 +136,14 @@ def _has_decimal_commas(filled: list[str], later: list[str]) -> bool:
     if sum(pair is None for pair in pairs) > len(pairs) / 100:
         # Unquoted commas that group thousands leave most lines with none.
         return sum("," in line for line in later) <= len(later) / 2
-    seconds = [pair[1] for pair in pairs if pair]
-    if any(part is None or (len(part) > 1 and part[0] == "0") for part in seconds):
+    right_parts = [pair[1] for pair in pairs if pair]
+    if any(part is None or (len(part) > 1 and part[0] == "0") for part in right_parts):
         return True
     titles = [line for line in filled[: len(filled) // 2] if not INTEGER_OR_PAIR.fullmatch(line)]
     if titles and not any(map(headings.is_unit, split_line(titles[-1], ",")[1:])):
         return "," not in titles[-1]
     # A signal moves little from one sample to the next, and the decimals of one do as they please.
-    values = np.array(seconds, np.float64)
+    values = np.array(right_parts, np.float64)
     return len(values) > 1 and bool(np.std(np.diff(values)) > np.std(values))
 
 
@@ -245,4 +248,4 @@ def _unit_in(cells: list[str]) -> str | None:
     """Return the unit that is typed beside most of a column's numbers."""
     measures = [parse_measure(cell) for cell in cells]
     units = collections.Counter(measure[1] for measure in measures if measure)
-    return units.most_common(1)[0][0] or None if units else None
+    return (units.most_common(1)[0][0] or None) if units else None
