@@ -57,7 +57,11 @@ class Comparison(Shown):
         return f"{cases} of {self.dataset} that no model learned from, with 95 % intervals"
 
     def _grids(self) -> list[Grid]:
-        metrics = [name for name in METRIC_TITLES if name in self.models[0].scores.intervals]
+        metrics = [
+            name
+            for name in METRIC_TITLES
+            if all(name in each.scores.intervals for each in self.models)
+        ]
         costs = [
             [
                 each.model,

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from featurestore.store.snapshot import Snapshot
 
 # Cases are read and answered in parts, so that memory is that of so many, not of the dataset.
-CASES_AT_ONCE = 100_000
+CASES_AT_ONCE = 50_000
 
 
 def evaluate(

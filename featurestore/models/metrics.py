@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -179,11 +180,16 @@ def _scores(tally: Floats, classes: Sequence[str]) -> dict[str, Floats]:
         "macro_f1": _ratio(f1.sum(axis=-1), occurs.sum(axis=-1)),
     }
     anywhere = occurs.reshape(-1, len(classes)).any(axis=0)
-    true_classes = {name for name, found in zip(classes, anywhere, strict=True) if found}
-    if true_classes - {CHALLENGE_NOISE} == set(CHALLENGE_CLASSES):
+    true_classes = itertools.compress(classes, anywhere)
+    # A small hold-out may lack one of the three, and a model may know a class too many.
+    if _are_the_challenges(classes) or _are_the_challenges(true_classes):
         counted = occurs & np.isin(classes, CHALLENGE_CLASSES)
         scores["challenge_score"] = _ratio((f1 * counted).sum(axis=-1), counted.sum(axis=-1))
     return scores
+
+
+def _are_the_challenges(classes: Iterable[str]) -> bool:
+    return set(classes) - {CHALLENGE_NOISE} == set(CHALLENGE_CLASSES)
 
 
 def _per_class(tally: Floats, classes: Sequence[str]) -> dict[str, ClassScores]:

@@ -25,10 +25,10 @@ from featurestore.extraction.task import UNCALIBRATED_NOTE, Watched
 from featurestore.extraction.visibility import check_source_visible
 from featurestore.extraction.watch import Fault, Watch
 from featurestore.features.declaration import FeatureSet
-from featurestore.features.plugins import explain
 from featurestore.features.registry import resolve
 from featurestore.features.runner import Batch, Tables
 from featurestore.features.segmenting import check_segment_s
+from featurestore.features.user_code import explain
 from featurestore.models.answers import AnswerTable
 from featurestore.models.explanations import check_explainable
 from featurestore.models.predictor import Predictor, warn_of_other_revisions

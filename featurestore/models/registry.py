@@ -29,6 +29,7 @@ NAME_PATTERN = re.compile(r"\w[\w.-]{0,99}")
 COHORT_BLOB = "cohort.sql"
 # What a description has in place of the condition, and what shows once that file is gone.
 ERASED_COHORT = "(erased)"
+SQL_VALUE = re.compile(r"'((?:[^']|'')*)'|(\w+)")
 VERSION_KEY = re.compile(r"models/(?P<name>[^/]+)/(?P<number>[0-9]+)")
 
 
@@ -108,18 +109,22 @@ def known_numbers(snapshot: Snapshot, name: str) -> list[int]:
     return models[name]
 
 
-def artifacts_of(version: ModelVersion, blobs: Mapping[str, bytes]) -> dict[str, Artifact]:
+def artifacts_of(
+    snapshot: Snapshot, version: ModelVersion, blobs: Mapping[str, bytes]
+) -> dict[str, Artifact]:
     """Return what stores a new version.
 
     A `--where` condition may name subjects, so it is a file of its own, which erasure can delete.
     """
     description = version.to_json()
-    where = description["lineage"]["options"].pop("where")
-    description["lineage"]["options"]["where"] = None if where is None else ERASED_COHORT
+    if where := version.lineage.options.where:
+        description["lineage"]["options"]["where"] = ERASED_COHORT
+        if not _names_erased_id(snapshot, version.dataset, where):
+            blobs = {**blobs, COHORT_BLOB: where.encode()}
     return {
         version_key(version.name, version.version): Artifact(
             description=description,
-            blobs={**blobs, COHORT_BLOB: where.encode()} if where else blobs,
+            blobs=blobs,
             pins=version.lineage.store_version,
             holds_samples=get_learner(version.learner).holds_samples,
             trained_on={"model": version.name, "model_version": version.version, "side": TRAIN},
@@ -211,6 +216,14 @@ def _load(snapshot: Snapshot, name: str, number: int) -> ModelVersion:
         version,
         aliases=(CHAMPION,) if _champion_number(snapshot, name) == number else (),
         erased_recordings=artifact.erased_recordings,
+    )
+
+
+def _names_erased_id(snapshot: Snapshot, dataset: str, where: str) -> bool:
+    erased = snapshot.erased
+    values = (quoted.replace("''", "'") or bare for quoted, bare in SQL_VALUE.findall(where))
+    return any(
+        erased.has_subject(dataset, value) or erased.has_record(dataset, value) for value in values
     )
 
 

@@ -95,10 +95,16 @@ def _train(
             number = max(registry.numbers(snapshot).get(name, [0])) + 1
             version = replace(trained.version, version=number)
             numbered[:] = [version]
+            rows = _split_rows(version, trained.sides)
+            if len(snapshot.erased.without(rows)) < len(rows):
+                raise FeatureStoreError(
+                    "Some of the recordings were erased during the training, so the model was not "
+                    "stored; train it again."
+                )
             return Change(
-                add=[lease.writer.write(SPLITS, _split_rows(version, trained.sides))],
+                add=[lease.writer.write(SPLITS, rows)],
                 grains={SPLITS: "recording and model version"},
-                artifacts=registry.artifacts_of(version, trained.blobs),
+                artifacts=registry.artifacts_of(snapshot, version, trained.blobs),
                 summary={"model": version.reference, "dataset": version.dataset},
             )
 
