@@ -37,7 +37,8 @@ class Tables(StoreBase):
             parameters: Values for the query's `?` or `$name`.
             inputs: Your own Arrow tables or data frames, by the name that the query gives them.
         """
-        return self.query(query, at, parameters=parameters, inputs=inputs).read_all()
+        tables = _as_tables(inputs)
+        return self._catalog.reading(at, lambda snapshot: snapshot.sql(query, parameters, tables))
 
     def query(
         self,
@@ -48,8 +49,8 @@ class Tables(StoreBase):
         inputs: Mapping[str, Any] | None = None,
     ) -> pa.RecordBatchReader:
         """Return what `sql` does as a stream of batches, which may be larger than memory."""
-        tables = {name: _as_table(rows) for name, rows in (inputs or {}).items()}
-        return self._catalog.snapshot(at).batches(query, parameters, tables)
+        tables = _as_tables(inputs)
+        return self._catalog.reading(at, lambda found: found.batches(query, parameters, tables))
 
     def read(
         self,
@@ -62,7 +63,7 @@ class Tables(StoreBase):
 
         Only the columns asked for are read, and only the parts of files that can match.
         """
-        return self._catalog.snapshot(at).read(table, _names(columns), where)
+        return self._catalog.reading(at, lambda found: found.read(table, _names(columns), where))
 
     def to_dask(
         self,
@@ -113,7 +114,7 @@ class Tables(StoreBase):
             from featurestore.readers.events import read_events
 
             events = read_events(events, subject_column, time_column, date_order)
-            subject_column = time_column = None
+            subject_column, time_column = events.column_names[:2]
         events, snapshot = _as_table(events), self._catalog.snapshot(at)
         keys = as_of.keys_of(events, subject_column, time_column, dataset)
         repeated = {"subject_id", "dataset"}.intersection(events.column_names)
@@ -125,7 +126,7 @@ class Tables(StoreBase):
         """Return each table's size, and the path and Delta version for other engines."""
         from featurestore.store import description
 
-        return description.tables(self._catalog.snapshot(at))
+        return self._catalog.reading(at, description.tables)
 
     def describe(self, table: str, at: At = None) -> list[ColumnInfo]:
         """Return the name, type and description of each column of a table or of `features`."""
@@ -138,6 +139,10 @@ def _names(columns: Sequence[str] | None) -> list[str] | None:
     if columns is None:
         return None
     return [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
+
+
+def _as_tables(inputs: Mapping[str, Any] | None) -> dict[str, pa.Table]:
+    return {name: _as_table(rows) for name, rows in (inputs or {}).items()}
 
 
 def _as_table(rows: Any) -> pa.Table:

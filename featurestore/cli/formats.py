@@ -13,9 +13,7 @@ import enum
 import io
 import json
 import math
-import os
 import re
-import secrets
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -25,6 +23,7 @@ from typer import Option
 
 from featurestore.cli.output import print_rows, printable
 from featurestore.errors import FeatureStoreError, UsageError
+from featurestore.store.outputs import check_output, output_file
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -32,7 +31,7 @@ if TYPE_CHECKING:
 # Python objects take many times the memory of Arrow's, so only this many rows are made at once.
 PAGE_ROWS = 10_000
 # A spreadsheet runs text that starts like a formula, unless an apostrophe comes first.
-FORMULA_START = r"^([=@\t\r]|[+-].*[^0-9.]|[+-]\n)"
+FORMULA_START = r"^([=@\t\r]|[+-][0-9.]*[^0-9.])"
 NEEDS_QUOTES = r'[",\r\n]'
 
 
@@ -72,7 +71,7 @@ def choose_format(chosen: Format | None, output: Path | None) -> Format:
         if chosen is Format.PARQUET and sys.stdout.isatty():
             raise UsageError("Parquet can't be shown in a terminal; add --output FILE.parquet.")
         return chosen or Format.TABLE
-    _check_destination(output)
+    check_output(output)
     if by_extension := chosen or EXTENSIONS.get(output.suffix.lower()):
         return by_extension
     raise UsageError(
@@ -87,43 +86,15 @@ def write_result(
     """Write the rows to `output`, or without it to standard output."""
     write = _WRITERS[choose_format(chosen, output)]
     reader = rows.to_reader() if hasattr(rows, "to_reader") else rows
-    with _destination(output) as sink:
+    with output_file(output) if output else _standard_output() as sink:
         write(reader, sink)
 
 
-def _check_destination(output: Path) -> None:
-    from featurestore.store.layout import MARKER
-
-    if output.is_dir():
-        raise FeatureStoreError(f"{output} is a folder; give --output the name of a file.")
-    if not output.parent.is_dir():
-        raise FeatureStoreError(
-            f"The folder {output.parent} doesn't exist; make it, or choose another --output."
-        )
-    if any((folder / MARKER).is_file() for folder in output.resolve().parents):
-        raise FeatureStoreError(f"{output} is inside a store; choose an --output outside it.")
-
-
 @contextlib.contextmanager
-def _destination(output: Path | None) -> Iterator[BinaryIO]:
-    if output is None:
-        sys.stdout.flush()
-        yield sys.stdout.buffer
-        sys.stdout.buffer.flush()
-    elif output.exists() and not output.is_file():
-        with output.open("wb") as pipe:
-            yield pipe
-    else:
-        target = output.resolve()
-        partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
-        try:
-            with partial.open("xb") as file:
-                if target.exists():
-                    partial.chmod(target.stat().st_mode)
-                yield file
-            os.replace(partial, target)
-        finally:
-            partial.unlink(missing_ok=True)
+def _standard_output() -> Iterator[BinaryIO]:
+    sys.stdout.flush()
+    yield sys.stdout.buffer
+    sys.stdout.buffer.flush()
 
 
 def _pages(reader: pa.RecordBatchReader) -> Iterator[list[tuple[Any, ...]]]:
@@ -132,13 +103,22 @@ def _pages(reader: pa.RecordBatchReader) -> Iterator[list[tuple[Any, ...]]]:
     for batch in reader:
         for start in range(0, len(batch), PAGE_ROWS):
             columns = batch.slice(start, PAGE_ROWS).columns
-            values = (column.to_pylist(maps_as_pydicts="lossy") for column in columns)
-            page.extend(zip(*values, strict=True))
+            page.extend(zip(*map(_values, columns), strict=True))
             if len(page) >= PAGE_ROWS:
                 yield page
                 page = []
     if page:
         yield page
+
+
+def _values(column: pa.Array) -> list[Any]:
+    import pyarrow as pa
+
+    if getattr(column.type, "tz", None) is None:
+        return column.to_pylist(maps_as_pydicts="lossy")
+    # To attach a zone, Arrow would import pandas, which takes longer than most queries.
+    times = column.view(pa.timestamp(column.type.unit)).to_pylist()
+    return [time and time.replace(tzinfo=datetime.UTC) for time in times]
 
 
 def _write_table(reader: pa.RecordBatchReader, sink: BinaryIO) -> None:
@@ -193,7 +173,7 @@ def _csv_column(column: pa.Array) -> pa.Array:
 
     kind = column.type
     if pa.types.is_nested(kind) or pa.types.is_binary(kind) or pa.types.is_interval(kind):
-        values = map(_plain, column.to_pylist(maps_as_pydicts="lossy"))
+        values = map(_plain, _values(column))
         column = pa.array([_as_text(value) for value in values], pa.string())
     elif pa.types.is_dictionary(kind) or pa.types.is_large_string(kind):
         column = column.cast(pa.string())

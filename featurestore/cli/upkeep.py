@@ -80,7 +80,8 @@ def verify(json: options.Json = False, store: options.StorePath = None) -> None:
     elif result.ok:
         say(
             f"All is sound: {counted(result.files_checked, 'file')} of "
-            f"{counted(result.versions_checked, 'version')}, {filesize.decimal(result.checked_bytes)}."
+            f"{counted(result.versions_checked, 'version')}, "
+            f"{filesize.decimal(result.checked_bytes)}."
         )
     else:
         print_rows(["problem", "path"], ([fault.problem, fault.path] for fault in result.faults))

@@ -124,7 +124,10 @@ def _in_utc(values: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
         return values.cast(pa.timestamp("us")).cast(UTC_TIME)
     try:
         texts = values.to_pylist()
-        return pa.array([text and datetime.fromisoformat(text) for text in texts], UTC_TIME)
+        return pa.array(
+            [None if text in (None, "") else datetime.fromisoformat(text) for text in texts],
+            UTC_TIME,
+        )
     except (TypeError, ValueError) as error:
         raise FeatureStoreError(
             f"The events' column {name!r} doesn't hold times ({error}); "

@@ -6,6 +6,7 @@ never part of an object that is pickled, logged or stored.
 # ruff: noqa: D102  (the methods are described on Storage)
 
 import contextlib
+import os
 import time
 from collections.abc import Iterable, Iterator
 from typing import Any, BinaryIO
@@ -27,6 +28,10 @@ class BucketStorage(Storage):
 
     def filesystem(self) -> Any:
         return import_extra("s3fs", "s3").S3FileSystem(
+            # Passed as arguments, so that fsspec makes a new instance when they change.
+            endpoint_url=os.environ.get("AWS_ENDPOINT_URL_S3")
+            or os.environ.get("AWS_ENDPOINT_URL"),
+            client_kwargs={"region_name": os.environ.get("AWS_REGION")},
             use_listings_cache=False,
             default_block_size=READ_BLOCK_BYTES,
             config_kwargs={"retries": dict(RETRIES)},
@@ -91,9 +96,22 @@ class BucketStorage(Storage):
 
     def delta_options(self) -> dict[str, str]:
         """Return the settings as botocore resolves them, so that both libraries agree."""
-        client = self.filesystem().s3
-        options = {"AWS_REGION": client.meta.region_name or "us-east-1"}
-        endpoint = client.meta.endpoint_url
+        from fsspec.asyn import sync
+
+        filesystem = self.filesystem()
+        client, loop = filesystem.s3.meta, filesystem.loop
+        with self._explained():
+            renewable = sync(loop, filesystem.session.get_credentials)
+            credentials = sync(loop, renewable.get_frozen_credentials)
+        region = "us-east-1" if client.region_name in (None, "aws-global") else client.region_name
+        options = {
+            "AWS_REGION": region,
+            "AWS_ACCESS_KEY_ID": credentials.access_key,
+            "AWS_SECRET_ACCESS_KEY": credentials.secret_key,
+        }
+        if credentials.token:
+            options["AWS_SESSION_TOKEN"] = credentials.token
+        endpoint = client.endpoint_url
         if not endpoint.endswith(".amazonaws.com"):
             options["AWS_ENDPOINT_URL"] = endpoint
             options["AWS_ALLOW_HTTP"] = str(endpoint.startswith("http://")).lower()

@@ -3,17 +3,20 @@
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Self, TypeVar
 
 from featurestore.errors import NotFoundError
 from featurestore.store import layout, versions
 from featurestore.store.change import Change, Map
 from featurestore.store.lease import Lease
 from featurestore.store.manifest import envelope, read_envelope
+from featurestore.store.objects import MissingFileError
 from featurestore.store.snapshot import Snapshot
 from featurestore.store.storage import Storage, storage_at
 
 ERASURE_KEY_BYTES = 32
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,16 @@ class Catalog:
         """Return the newest version, or the one at a number, tag or time."""
         newest = versions.newest_manifest(self.storage)
         return Snapshot(self.storage, newest, newest, self.erasure_key).at(at)
+
+    def reading(self, at: versions.At, read: Callable[[Snapshot], Result]) -> Result:
+        """Return `read(snapshot)`, begun again if `erase` or `vacuum` deletes a file under it."""
+        while True:
+            snapshot = self.snapshot(at)
+            try:
+                return read(snapshot)
+            except MissingFileError:
+                if self.version() == snapshot.newest.version:
+                    raise
 
     def lease(self) -> Lease:
         """Return a lease, to hold in a `with` block until what it wrote has been committed."""

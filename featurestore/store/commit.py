@@ -7,7 +7,7 @@ import dataclasses
 import json
 import random
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Any
 
@@ -30,6 +30,10 @@ BACKOFF_S = 0.02
 TICK = timedelta(microseconds=1)
 
 
+class _OvertakenError(Exception):
+    """Another writer has published the version that we were making."""
+
+
 def commit(
     catalog: Catalog, operation: str, build: Callable[[Snapshot], Change | None], map_: Map
 ) -> int:
@@ -37,17 +41,14 @@ def commit(
     touched: set[str] = set()
     try:
         for attempt in range(MOST_ATTEMPTS):
-            snapshot = catalog.snapshot()
-            try:
-                if (change := build(snapshot)) is None:
+            with contextlib.suppress(_OvertakenError):
+                snapshot = catalog.snapshot()
+                with _unless_overtaken(snapshot):
+                    change = build(snapshot)
+                if change is None:
                     return snapshot.version
-                version = _attempt(catalog, snapshot, operation, change, map_, touched)
-                if version is not None:
-                    return version
-            except FeatureStoreError:
-                # A newer version may have erased or vacuumed the files that we were reading.
-                if catalog.version() == snapshot.version:
-                    raise
+                with catalog.lease() as lease:
+                    return _attempt(snapshot, operation, change, lease.writer, map_, touched)
             time.sleep(random.uniform(0, BACKOFF_S * attempt))
     finally:
         with contextlib.suppress(FeatureStoreError, OSError):
@@ -56,32 +57,35 @@ def commit(
 
 
 def _attempt(
-    catalog: Catalog,
-    snapshot: Snapshot,
-    operation: str,
-    change: Change,
-    map_: Map,
-    touched: set[str],
-) -> int | None:
-    """Return the version that holds the change, or None if another writer took its number."""
-    with catalog.lease() as lease:
-        writer, may_be_published = lease.writer, False
-        try:
+    snapshot: Snapshot, operation: str, change: Change, writer: Writer, map_: Map, touched: set[str]
+) -> int:
+    """Return the version that holds the change, if no other writer is faster."""
+    try:
+        with _unless_overtaken(snapshot):
             change, obsolete = admitted(snapshot, change, writer, map_)
-            content = _next_content(snapshot, change, writer, map_, touched)
-            version = snapshot.version
-            if content != snapshot.manifest:
-                manifest = _stamped(content, operation, change.summary, writer.lease)
-                may_be_published = True
-                if not versions.publish(catalog.storage, manifest):
-                    may_be_published = False
-                    return None
-                version = manifest.version
-            catalog.storage.delete(file.key for file in obsolete)
-            return version
-        finally:
-            if not may_be_published:
-                _delete_files_of(writer)
+            manifest = _next_content(snapshot, change, writer, map_, touched)
+    except BaseException:
+        _delete_files_of(writer)
+        raise
+    if manifest != snapshot.manifest:
+        manifest = _stamped(manifest, operation, change.summary, writer.lease)
+        # If this raises, the version may be published all the same, so its files must stay.
+        if not versions.publish(snapshot.storage, manifest):
+            _delete_files_of(writer)
+            raise _OvertakenError
+    writer.discard(obsolete)
+    return manifest.version
+
+
+@contextlib.contextmanager
+def _unless_overtaken(snapshot: Snapshot) -> Iterator[None]:
+    """Let an error stand only if no newer version can have caused it, by deleting a file."""
+    try:
+        yield
+    except FeatureStoreError as error:
+        if versions.newest_version(snapshot.storage) == snapshot.version:
+            raise
+        raise _OvertakenError from error
 
 
 def _next_content(
@@ -141,5 +145,5 @@ def _delete_files_of(writer: Writer) -> None:
     """Free what an attempt wrote in vain. Whatever this misses, `vacuum` frees."""
     with contextlib.suppress(FeatureStoreError, OSError):
         for folder in (layout.TABLES, layout.OBJECTS, layout.BLOBS):
-            keys: Iterable[str] = writer.storage.list(folder)
+            keys = writer.storage.list(folder)
             writer.storage.delete(key for key in keys if layout.lease_of(key) == writer.lease)

@@ -56,7 +56,7 @@ def diff(before: Snapshot, after: Snapshot) -> Diff:
     """Return what must happen to `before` to give `after`."""
     with engine.connect(before.storage) as connection:
         connection.execute(
-            "CREATE TABLE differing (dataset TEXT, record_id TEXT, gained BOOLEAN, lost BOOLEAN)"
+            "CREATE TEMP TABLE differing (dataset TEXT, record_id TEXT, gained BOOL, lost BOOL)"
         )
         names = dict.fromkeys([*after.tables, *before.tables])
         tables = [found for name in names if (found := _compare(connection, name, before, after))]
@@ -85,7 +85,7 @@ def _compare(
         _side(engine.scan(before.storage, old, list(set(old_files) - set(new_files))), -1),
         _side(engine.scan(after.storage, new, list(set(new_files) - set(old_files))), 1),
     ]
-    connection.execute(f"CREATE OR REPLACE TABLE balance AS {_balance(sides, columns)}")
+    connection.execute(f"CREATE OR REPLACE TEMP TABLE balance AS {_balance(sides, columns)}")
     moved = "".join(
         f", count(*) FILTER (was_there AND is_there AND column_{index})"
         for index in range(len(columns))

@@ -1,14 +1,20 @@
-"""DuckDB, set up so that it reads the files that it is given and touches nothing else."""
+"""DuckDB, set up so that it reads a store's tables and touches nothing else."""
 
 import contextlib
+import functools
+import os
 import re
+import shutil
 import tempfile
+import weakref
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import duckdb
 import pyarrow as pa
 
-from featurestore.store import schemas
+from featurestore.errors import StoreError
+from featurestore.store import layout, schemas
 from featurestore.store.manifest import DataFile
 from featurestore.store.quoting import identifier, identifiers, literal, literals
 from featurestore.store.storage import Storage
@@ -17,34 +23,56 @@ SETTINGS = {
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
     "python_enable_replacements": False,
+    # It would keep rows in memory after their query, and after their erasure.
+    "enable_external_file_cache": False,
 }
+# Starting a database takes 30 ms, which is longer than most lookups.
+DATABASES_KEPT = 2
 WILDCARDS = re.compile(r"[*?\[]")
+
+
+class _Database:
+    """A DuckDB that works in UTC, sees one store's tables alone, and can't be told otherwise."""
+
+    def __init__(self, tables_folder: str, filesystem: Any) -> None:
+        # Rows that don't fit in memory go to a folder that only this user can read.
+        spill = tempfile.mkdtemp(prefix="featurestore-")
+        weakref.finalize(self, shutil.rmtree, spill, ignore_errors=True)
+        self.root = duckdb.connect(config={**SETTINGS, "temp_directory": spill})
+        if filesystem is not None:
+            self.root.register_filesystem(filesystem)
+        self.root.execute(f"""
+            SET GLOBAL TimeZone = 'UTC';
+            SET allowed_directories = [{literals({tables_folder, _pattern(tables_folder)})}];
+            SET enable_external_access = false;
+            SET lock_configuration = true
+        """)
+
+
+@functools.lru_cache(maxsize=DATABASES_KEPT)
+def _database(tables_folder: str, filesystem: Any, _process: int) -> _Database:
+    return _Database(tables_folder, filesystem)
 
 
 @contextlib.contextmanager
 def connect(storage: Storage) -> Iterator[duckdb.DuckDBPyConnection]:
-    """Give a connection that works in UTC, and spills into a folder that only its user reads."""
-    with (
-        tempfile.TemporaryDirectory(prefix="featurestore-") as spill,
-        duckdb.connect(config={**SETTINGS, "temp_directory": spill}) as connection,
-    ):
-        connection.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
-        if (filesystem := storage.filesystem()) is not None:
-            connection.register_filesystem(filesystem)
-        yield connection
+    """Give a connection of one's own. What it creates must be TEMP: others share its database."""
+    database = _database(storage.address(f"{layout.TABLES}/"), storage.filesystem(), os.getpid())
+    with database.root.cursor() as connection:
+        try:
+            yield connection
+        except duckdb.Error as error:
+            raise StoreError(
+                f"The store {storage.root} can't be read ({summary(storage, error)}); "
+                "see what `featurestore verify` says."
+            ) from None
 
 
-def confine(
-    connection: duckdb.DuckDBPyConnection, storage: Storage, files: Sequence[DataFile]
-) -> None:
-    """Forbid every file but these, and any change of settings from now on."""
-    paths = {
-        path for file in files for path in (storage.address(file.key), _pattern(storage, file))
-    }
-    connection.execute(
-        f"SET allowed_paths = [{literals(paths)}]; "
-        "SET enable_external_access = false; SET lock_configuration = true"
-    )
+def summary(storage: Storage, error: Exception) -> str:
+    """Return DuckDB's complaint on one line. A server's is left out: it may hold an access key."""
+    if storage.filesystem() is not None and isinstance(error, duckdb.IOException | OSError):
+        return "a request to S3 failed"
+    return " ".join(str(error).split("\n\n")[0].split())
 
 
 def scan(storage: Storage, schema: pa.Schema, files: Sequence[DataFile]) -> str:
@@ -78,10 +106,10 @@ def _by_layout(files: Sequence[DataFile]) -> dict[str, list[DataFile]]:
 
 
 def _read_parquet(storage: Storage, files: Sequence[DataFile], options: str = "") -> str:
-    paths = ", ".join(literal(_pattern(storage, file)) for file in files)
+    paths = ", ".join(literal(_pattern(storage.address(file.key))) for file in files)
     return f"read_parquet([{paths}], hive_partitioning = false{options})"
 
 
-def _pattern(storage: Storage, file: DataFile) -> str:
-    """Return the pattern that matches one file alone: DuckDB takes every path for a pattern."""
-    return WILDCARDS.sub(r"[\g<0>]", storage.address(file.key))
+def _pattern(path: str) -> str:
+    """Return the pattern that matches one path alone: DuckDB takes every path for a pattern."""
+    return WILDCARDS.sub(r"[\g<0>]", path)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 Parameters: TypeAlias = Sequence[Any] | Mapping[str, Any] | None
 
+READING_NODES = frozenset({"SELECT_NODE", "SET_OPERATION_NODE", "CTE_NODE", "RECURSIVE_CTE_NODE"})
 # Other table functions read or write files, change settings, or run SQL that we haven't seen.
 TABLE_FUNCTIONS = frozenset(
     {
@@ -78,9 +79,8 @@ def _stream(
         try:
             mentions = _inspect(connection, query)
             views = _views(snapshot, mentions, files)
-            engine.confine(connection, snapshot.storage, files)
             for name, select in views.items():
-                connection.execute(f"CREATE VIEW {identifier(name)} AS {select}")
+                connection.execute(f"CREATE TEMP VIEW {identifier(name)} AS {select}")
             for name, rows in inputs.items():
                 connection.register(name, rows)
             reader = connection.sql(query, params=parameters).to_arrow_reader(batch_rows)
@@ -108,25 +108,25 @@ def _views(snapshot: Snapshot, mentions: Mentions, files: list[DataFile]) -> dic
 def _inspect(connection: duckdb.DuckDBPyConnection, query: str) -> Mentions:
     """Return what a query names, or refuse it if it could do anything but read."""
     statements = connection.extract_statements(query)
-    # For a PIVOT that doesn't list its columns, DuckDB first makes a type that holds them.
-    is_pivot = len(statements) > 1 and not any(part.query for part in statements[:-1])
-    if not statements or (len(statements) > 1 and not is_pivot):
+    if len(statements) != 1:
         raise UsageError("Give one query at a time, such as: select count(*) from records")
     explained = re.match(r"\s*explain(\s+analy[sz]e)?\s", query, re.IGNORECASE)
     if explained and statements[0].type == duckdb.StatementType.EXPLAIN:
         return _inspect(connection, query[explained.end() :])
-    if statements[-1].type != duckdb.StatementType.SELECT:
-        raise StoreError(
-            "A query can only read, so it must be a SELECT; to save its result, use --output."
-        )
     (serialized,) = connection.execute(f"SELECT json_serialize_sql({literal(query)})").fetchall()[0]
     tree = json.loads(serialized)
-    if tree["error"]:
-        raise UsageError(
-            "This kind of query isn't supported; write it as a SELECT, "
-            "and in a PIVOT list the columns: ON label IN ('N', 'A')."
+    nodes = list(_nodes(tree))
+    # A SELECT's WITH clause can hold a COPY or an INSERT, so every part is looked at.
+    kinds = {node["type"] for node in nodes if "cte_map" in node}
+    if statements[0].type == duckdb.StatementType.SELECT and kinds and kinds <= READING_NODES:
+        return _mentions(nodes)
+    if re.search(r"\bpivot\b", query, re.IGNORECASE) and tree["error"]:
+        raise StoreError(
+            "A query can only read, so a PIVOT must list its columns: ON label IN ('N', 'A')."
         )
-    return _mentions(list(_nodes(tree)))
+    raise StoreError(
+        "A query can only read, so it must be a SELECT; to save its result, use --output."
+    )
 
 
 def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
@@ -189,8 +189,7 @@ def _explained(
         return StoreError(
             "A query reads the store's tables alone; `featurestore tables` lists them."
         )
-    first_paragraph = " ".join(message.split("\n\n")[0].split())
-    return FeatureStoreError(f"The query failed: {first_paragraph}")
+    return FeatureStoreError(f"The query failed: {engine.summary(snapshot.storage, error)}")
 
 
 def _unknown_column(snapshot: Snapshot, mentions: Mentions, column: str) -> NotFoundError:

@@ -4,6 +4,7 @@
 import contextlib
 import errno
 import os
+import re
 import stat
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
@@ -16,6 +17,8 @@ from featurestore.store import layout
 OWNER_MODE = 0o600
 GROUP_MODE = 0o660
 WRITE_ATTEMPTS = 3
+CREDENTIALS = re.compile(r"[^/]*(@|:.*@)")
+PERCENT_ESCAPE = re.compile(r"%[0-9a-fA-F]{2}")
 
 
 class Storage(ABC):
@@ -94,7 +97,7 @@ def storage_at(root: str) -> Storage:
         return FolderStorage(os.path.abspath(root))
     if scheme != "s3":
         raise UsageError(f"A store can't be at a {scheme}:// address; use a folder or s3://.")
-    if "@" in rest.partition("/")[0]:
+    if CREDENTIALS.match(rest):
         raise UsageError(
             "A store's address can't hold credentials; "
             "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE."
@@ -146,6 +149,7 @@ class FolderStorage(Storage):
 
     def found(self, marker: bytes, group: bool) -> None:
         root, mode = Path(self.root), GROUP_MODE if group else OWNER_MODE
+        self._check_name()
         if root.is_file():
             raise StoreError(f"{root} is a file; name a new or empty folder with --store.")
         with self._explained():
@@ -160,6 +164,7 @@ class FolderStorage(Storage):
         self._place(layout.MARKER, marker, mode, replace=False)
 
     def prepare(self, folder: str) -> None:
+        self._check_name()
         with self._explained():
             _make_folder(Path(self.address(folder)), self._file_mode())
 
@@ -171,6 +176,13 @@ class FolderStorage(Storage):
                 _sync(path)
             for folder in {path.parent for path in paths}:
                 _sync(folder)
+
+    def _check_name(self) -> None:
+        if escape := PERCENT_ESCAPE.search(os.path.realpath(self.root)):
+            raise StoreError(
+                f"Delta Lake would read the {escape[0]!r} in {self.root} as another character; "
+                "keep the store in a folder whose path lacks it."
+            )
 
     def _file_mode(self) -> int:
         return os.stat(self.address(layout.MARKER)).st_mode & GROUP_MODE | OWNER_MODE

@@ -10,7 +10,7 @@ import dataclasses
 import time
 from collections.abc import Collection
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from functools import partial
 
 from featurestore.errors import UsageError
 from featurestore.store import layout, versions
@@ -45,19 +45,23 @@ def vacuum(catalog: Catalog, keep_days: float, dry_run: bool = False) -> VacuumR
         raise UsageError(f"--keep-days must be 0 or more, not {keep_days}.")
     removed = 0
 
-    def build(snapshot: Snapshot) -> Change:
+    def build(snapshot: Snapshot) -> Change | None:
         nonlocal removed
         old, new = snapshot.newest.retention, _next_retention(snapshot, keep_days)
         removed = sum(not new.keeps(version) for version in kept_versions(snapshot.newest))
         expired = len(new.revoked_leases) - len(old.revoked_leases)
-        return Change(retention=new, summary={"versions_removed": removed, "expired_jobs": expired})
+        summary = {"versions_removed": removed, "expired_jobs": expired}
+        return None if new == old else Change(retention=new, summary=summary)
 
     if dry_run:
         snapshot = catalog.snapshot()
-        version, garbage = snapshot.version, _garbage(catalog, build(snapshot).retention)
+        change = build(snapshot) or Change()
+        version, garbage = snapshot.version, _garbage(catalog, change.retention)
     else:
-        version = catalog.commit(OPERATION, build)
+        # On a full disk, what failed runs have left behind makes room for the commit.
         garbage = sweep(catalog)
+        version = catalog.commit(OPERATION, build)
+        garbage |= sweep(catalog)
     running = sum(lease.expires_s >= time.time() for lease in read_leases(catalog.storage).values())
     return VacuumResult(version, removed, len(garbage), sum(garbage.values()), running, dry_run)
 
@@ -65,12 +69,12 @@ def vacuum(catalog: Catalog, keep_days: float, dry_run: bool = False) -> VacuumR
 def sweep(catalog: Catalog) -> dict[str, int]:
     """Delete the files that nothing needs; return their sizes by key."""
     garbage = _garbage(catalog)
-    settle(catalog, stored_tables(catalog.storage.list(layout.TABLES)))
     catalog.storage.delete(garbage)
+    settle(catalog, _stored_tables(catalog.storage.list(layout.TABLES)))
     return garbage
 
 
-def stored_tables(keys: Collection[str]) -> set[str]:
+def _stored_tables(keys: Collection[str]) -> set[str]:
     """Return the tables that have a Delta log among the keys, published or not."""
     return {layout.table_of(key) for key in keys if f"/{layout.DELTA_LOG}/" in key}
 
@@ -101,7 +105,7 @@ def _newest_older_than(snapshot: Snapshot, days: float) -> int:
         return snapshot.version
     return bisect.bisect_right(
         range(1, snapshot.version + 1),
-        datetime.now(UTC).timestamp() - days * SECONDS_PER_DAY,
+        time.time() - days * SECONDS_PER_DAY,
         key=lambda version: versions.read_manifest(snapshot.storage, version).time.timestamp(),
     )
 
@@ -110,13 +114,18 @@ def _garbage(catalog: Catalog, retention: Retention | None = None) -> dict[str, 
     """Return the size of each file that nothing needs, or would need under another retention."""
     # In this order: a listed file whose lease is then gone is in the snapshot, or never will be.
     listed = _list_leased(catalog.storage)
-    leases = read_leases(catalog.storage)
-    snapshot = catalog.snapshot()
+    leases = read_leases(catalog.storage).keys()
+    return catalog.reading(None, partial(_unneeded, listed, set(leases), retention))
+
+
+def _unneeded(
+    listed: dict[str, int], leases: set[str], retention: Retention | None, snapshot: Snapshot
+) -> dict[str, int]:
     if retention is not None:
         newest = dataclasses.replace(snapshot.newest, retention=retention)
         snapshot = dataclasses.replace(snapshot, newest=newest)
     revoked = set(snapshot.newest.retention.revoked_leases)
-    running = leases.keys() - revoked
+    running = leases - revoked
     inventory = take_inventory(snapshot)
     needed = {*inventory.objects, *inventory.data, *_stand_ins_of_jobs(snapshot, running)}
     garbage = {
@@ -125,7 +134,7 @@ def _garbage(catalog: Catalog, retention: Retention | None = None) -> dict[str, 
         if key in snapshot.replacements
         or (key not in needed and layout.lease_of(key) not in running)
     }
-    return garbage | {layout.lease_key(name): 0 for name in revoked & leases.keys()}
+    return garbage | {layout.lease_key(name): 0 for name in revoked & leases}
 
 
 def _list_leased(storage: Storage) -> dict[str, int]:
