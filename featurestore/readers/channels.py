@@ -18,6 +18,10 @@ class Samples(NamedTuple):
     read: Callable[[int, int], Signal]
     notes: tuple[str, ...] = ()
 
+    def first(self, count: int) -> Signal:
+        """Return the first values, or all where there are fewer."""
+        return self.read(0, min(count, self.length))
+
     def whole(self) -> Signal:
         """Return all the values."""
         return self.read(0, self.length)

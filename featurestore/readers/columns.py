@@ -30,8 +30,8 @@ TIME_UNITS_S = {"seconds": 1, "milliseconds": 1e-3, "microseconds": 1e-6, "nanos
 EARLIEST_UNIX_S, LATEST_UNIX_S = 3.2e8, 4.1e9
 # A counter that wraps around, even after 16, rises at nine steps in ten.
 RISING_SHARE = 0.9
-# Enough to show their unit, even where they are rounded to whole seconds.
-FIRST_STAMPS = 20_000
+# Enough to tell stamps from a signal, and their unit even where they are rounded to seconds.
+TELLING_SAMPLES = 50_000
 # Some programs head a column with the patient: "Ann Lee", "LEE^ANN", or a year of birth.
 LIKE_A_PERSON = re.compile(r"[A-Z][a-z]+,? [A-Z][a-z]+|\w\^\w|(?<!\d)(?:19|20)\d\d(?!\d)")
 
@@ -137,9 +137,9 @@ def _sort_out(columns: Sequence[Column]) -> tuple[list[Column], list[Column]]:
             times.append(column)
         elif headings.means(headings.RATE, column.name) or headings.is_id(column.name):
             continue
-        elif len(columns) > 1 and (is_index or is_at_edge) and rises(column.open().whole()):
+        elif len(columns) > 1 and (is_index or is_at_edge) and rises(_beginning(column)):
             # pandas heads its index with nothing, whether it numbers rows or holds seconds.
-            is_whole = not np.any(column.open().whole() % 1 > 0)
+            is_whole = not np.any(_beginning(column) % 1 > 0)
             if not (is_index and is_headed and (column.name or is_whole)):
                 counters.append(column)
         else:
@@ -147,6 +147,10 @@ def _sort_out(columns: Sequence[Column]) -> tuple[list[Column], list[Column]]:
     # A device's own count of time is steadier than the clock of the phone that logged it.
     times.sort(key=lambda column: (column.is_clock, column.unit is None))
     return times + counters, signals
+
+
+def _beginning(column: Column) -> Signal:
+    return column.open().first(TELLING_SAMPLES)
 
 
 def rises(values: Signal) -> bool:
@@ -202,7 +206,7 @@ def _start(times: Sequence[Column]) -> tuple[datetime.datetime | None, tuple[str
         samples = column.open()
         if samples.notes and column.is_clock:
             return None, samples.notes
-        stamps = samples.read(0, min(samples.length, FIRST_STAMPS))
+        stamps = samples.first(TELLING_SAMPLES)
         stamps = stamps[~np.isnan(stamps)]
         with contextlib.suppress(UnevenTimesError):
             first_s = _unit_of(column, stamps)[0] * stamps[0]
@@ -213,8 +217,8 @@ def _start(times: Sequence[Column]) -> tuple[datetime.datetime | None, tuple[str
 
 def _rate_in_column(columns: Sequence[Column]) -> float | None:
     for column in columns:
-        if headings.means(headings.RATE, column.name):
-            values = column.open().whole()
+        if headings.is_sampling_rate(column.name):
+            values = _beginning(column)
             rates_hz = np.unique(values[~np.isnan(values)])
             if len(rates_hz) == 1:
                 return float(rates_hz[0])

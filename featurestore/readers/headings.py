@@ -10,7 +10,7 @@ BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{<]\s*(?:in )?([^()\[\]{}]*?)\s*[)\]}>]"
 LAST_WORD = re.compile(r"(.*?)(?:(?:[\s_]in)?[\s_/,.:-]+|^)([^\W_]+)")
 OTHER_UNIT = re.compile(r"mmhg|bpm|hz|[kmµμ]?g|[cm]?m|%|°?c|ohms?|[µμu]s|years?|[ymdhs:./ -]{5,}f*")
 TIME = re.compile(
-    r"t|ts|secs?|(?:\w+_)?(?:elapsed|epoch|unix|utc|clock)(?:_\w+)?|\w*(?:time|zeit|tijd)\w*"
+    r"t|ts|secs?|(?:\w+_)?(?:elapsed|epoch|unix|utc|clock)(?:_\w+)?|\w*(?:time(?!_?series)|zeit|tijd)\w*"
     r"|(?:temps|tiempo|tempo|heure|hora|czas|tid|aika|время|时间|時間|時刻|시간)\w*"
 )
 INDEX = re.compile(
@@ -50,6 +50,13 @@ def snake_case(heading: str) -> str:
 def means(pattern: re.Pattern[str], heading: str) -> bool:
     """Return whether a heading, however it is spelled, is one of a pattern's."""
     return pattern.fullmatch(snake_case(heading)) is not None
+
+
+def is_sampling_rate(heading: str) -> bool:
+    """Return whether a heading can mean nothing else: a bare "rate" may be the heart's."""
+    return means(RATE, heading) and not re.fullmatch(
+        r"(?:ecg_)?(?:rate|freq|frequency)", snake_case(heading)
+    )
 
 
 def is_id(heading: str) -> bool:

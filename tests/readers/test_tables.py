@@ -91,6 +91,7 @@ UNTIMED = {
     "a setting above": (f"Name,{NAME}", lambda i, t, v: f"{v},{-v}"),
     "a person as the heading": (f"index,Ann {NAME}", lambda i, t, v: f"{i},{v}"),
     "a person beside the time": (f"time,Ann {NAME}", lambda i, t, v: f"{i},{v}"),
+    "a steady heart rate": ("ecg,rate", lambda i, t, v: f"{v},72"),
     "numbered": ("", lambda i, t, v: f"{i},{v}"),
     "unnamed by pandas": (",0", lambda i, t, v: f"{i},{v}"),
     "every other row of pandas": (",ecg", lambda i, t, v: f"{2 * i},{v}"),

@@ -1,6 +1,6 @@
 """Named arrays as recordings: what NumPy, MATLAB and HDF5 files have in common.
 
-Arrays are found by their path in the file, and may be HDF5 datasets, which are read in ranges.
+Arrays go by their path in the file. They may be HDF5 datasets, which are read in ranges.
 """
 
 import collections
@@ -15,217 +15,201 @@ import numpy as np
 
 from featurestore.readers import headings
 from featurestore.readers.channels import Contents, Samples, Signal, in_memory
-from featurestore.readers.columns import Column, Stated, contents_of, rises
+from featurestore.readers.columns import Column, Stated, contents_of
 from featurestore.readers.failures import library_errors
+from featurestore.readers.formats.array_axes import (
+    COMPARED_SAMPLES,
+    FEWEST_SAMPLES,
+    Axes,
+    find_axes,
+    long_axes,
+)
 from featurestore.readers.formats.containers import Recordings, member_names
 from featurestore.readers.leads import TWELVE_LEADS, Kind, kind_of
 from featurestore.readers.numbers import parse_measure
 from featurestore.readers.units import millivolts_per
 
-Variables = Mapping[str, Any]
-
-# Shorter arrays are settings, labels or ids.
-FEWEST_SAMPLES = 50
-# Twelve leads, three of Frank's, and one to spare.
-MOST_UNNAMED_CHANNELS = 16
 MOST_SETTING_VALUES = 10**7
 NOT_SIGNAL = re.compile(
     r"y(?:_\w+)?|labels?|targets?|class(?:es)?|ages?|sex|\w*(?:peaks?|locs|index)"
 )
+# Names that say no more than "the data".
 ANY_SIGNAL = re.compile(
     r"x(?:_\w+)?|arr_0|ans|(?:signal|ecg|recording|record|waveform|tracing|lead)s"
 )
-SERIAL_NAME = re.compile(r"\d{3}|(?<!\d)0\d|arr_\d|rec|subj|pat")
-# Leads of one heart rise together: 0.6 and more in 12-lead records, and about 0 between strangers.
-SAME_HEART_CORRELATION = 0.35
-COMPARED_SAMPLES, COMPARED_BINS = 5000, 200
+# Names of recordings, which no lead has: A001, ecg_01, patient2.
+SERIAL_NAME = re.compile(r"(?i)\d{3}|(?<!\d)0\d|arr_\d|rec|subj|pat")
+# What WFDB's tools call the matrix of one record's channels.
+WFDB_MATRIX = "val"
+
+# Readers of recordings by name. The name is empty where nothing needs telling apart.
+Readers = dict[str, Callable[[], Contents]]
 
 
-def recordings_in(variables: Variables, path: str, format_name: str) -> Recordings:
+def recordings_in(variables: Mapping[str, Any], path: str, format_name: str) -> Recordings:
     """Return the recordings among a file's arrays."""
-    groups: dict[str, dict[str, Any]] = collections.defaultdict(dict)
-    for name, array in variables.items():
-        if _is_signal(name, array):
-            groups[posixpath.dirname(name)][name] = array
-    file = _File(variables, path, format_name)
-    found: dict[str, Callable[[], Contents]] = {}
-    for group, arrays in groups.items():
-        for name, read in file.recordings(arrays).items():
-            found["/".join(filter(None, [group if len(groups) > 1 else "", name]))] = read
+    file = _ArrayFile(variables, path, format_name)
+    found: Readers = {}
+    for group in file.signals:
+        prefix = group if len(file.signals) > 1 else ""
+        found |= {_joined(prefix, name): read for name, read in file.recordings(group).items()}
     if len(found) == 1:
-        return {None: next(iter(found.values()))}
+        return {None: found.popitem()[1]}
     return {name or "0": read for name, read in found.items()}
 
 
-def _is_signal(name: str, array: Any) -> bool:
-    base = posixpath.basename(name)
-    if array.dtype.kind not in "iuf" or not 1 <= len(_axes(array)) <= 3 or 0 in array.shape:
-        return False
-    is_setting = any(headings.means(key, base) for key in (NOT_SIGNAL, headings.RATE))
-    return max(array.shape) >= FEWEST_SAMPLES and not is_setting and not headings.is_id(base)
+class _ArrayFile:
+    """A file's arrays, sorted by group into signals, times and settings."""
 
-
-def _axes(array: Any) -> list[int]:
-    """Return the axes that count: MATLAB gives even a vector two."""
-    return [axis for axis, length in enumerate(array.shape) if length != 1]
-
-
-def _name_and_unit(path: str) -> tuple[str, str | None]:
-    base = posixpath.basename(path)
-    return ("", None) if headings.means(ANY_SIGNAL, base) else headings.split_unit(base)
-
-
-class _File:
-    def __init__(self, variables: Variables, path: str, format_name: str) -> None:
+    def __init__(self, variables: Mapping[str, Any], path: str, format_name: str) -> None:
+        self.signals: dict[str, list[str]] = collections.defaultdict(list)
+        self._times: dict[str, list[str]] = collections.defaultdict(list)
+        self._others: dict[str, list[str]] = collections.defaultdict(list)
+        self._arrays = variables
         self._path = path
         self._format_name = format_name
-        self._by_group: dict[str, dict[str, Any]] = collections.defaultdict(dict)
+        self._own_setting = functools.cache(self._read_setting)
         for name, array in variables.items():
-            if math.prod(array.shape) <= MOST_SETTING_VALUES and not _is_signal(name, array):
-                self._by_group[posixpath.dirname(name)][posixpath.basename(name)] = array
-        self._settings = functools.cache(self._settings_in)
+            if _holds_samples(name, array):
+                is_time = headings.means(headings.TIME, _heading(name)[0])
+                (self._times if is_time else self.signals)[posixpath.dirname(name)].append(name)
+            elif math.prod(array.shape) <= MOST_SETTING_VALUES:
+                self._others[posixpath.dirname(name)].append(name)
 
-    def recordings(self, arrays: dict[str, Any]) -> dict[str, Callable[[], Contents]]:
-        """Return the recordings among the arrays of one group, by name; a lone one has none."""
-        times = {
-            n: a for n, a in arrays.items() if headings.means(headings.TIME, _name_and_unit(n)[0])
-        }
-        kinds = {name: kind_of(_name_and_unit(name)[0]) for name in arrays if name not in times}
-        likely = [name for name, kind in kinds.items() if kind < Kind.OTHER_SIGNAL]
-        if not likely:
+    def recordings(self, group: str) -> Readers:
+        """Return the recordings among the signals of one group."""
+        kinds = {name: kind_of(_heading(name)[0]) for name in self.signals[group]}
+        best = min(kinds, key=kinds.__getitem__)
+        if kinds[best] is Kind.OTHER_SIGNAL:
             return {}
-        best = min(likely, key=lambda name: kinds[name])
-        peers = [
-            name for name in likely if max(kinds[name], Kind.ECG) == max(kinds[best], Kind.ECG)
-        ]
-        is_serial = any(SERIAL_NAME.search(posixpath.basename(name).lower()) for name in likely)
-        are_alike = (
-            len({arrays[name].shape for name in peers}) == 1 and len(_axes(arrays[best])) == 1
-        )
-        if is_serial and len(likely) > 1:
-            peers = [name for name in likely if SERIAL_NAME.search(name.lower()) or name in peers]
-        if len(peers) > 1 and (is_serial or not are_alike or kinds[best] is Kind.UNKNOWN):
+        if separate := self._separate_recordings(kinds):
             return {
-                "/".join(filter(None, [posixpath.basename(name), row])): read
-                for name in peers
-                for row, read in self._in_array(name, arrays[name], times, anonymous=True).items()
+                _joined(posixpath.basename(name), row): read
+                for name in separate
+                for row, read in self._within(name, lead="").items()
             }
-        if len(_axes(arrays[best])) > 1:
-            return self._in_array(best, arrays[best], times)
-        length = max(arrays[best].shape)
-        columns = [self._vector(n, a) for n, a in arrays.items() if math.prod(a.shape) == length]
+        if len(long_axes(self._arrays[best].shape)) > 1:
+            return self._within(best, lead=_heading(best)[0])
+        columns = self._vectors([*self._times[group], *kinds], max(self._arrays[best].shape))
         return {"": functools.partial(self._contents, best, columns, None)}
 
-    def _in_array(
-        self, name: str, array: Any, times: dict[str, Any], anonymous: bool = False
-    ) -> dict[str, Callable[[], Contents]]:
-        """Return the recordings in one array, whose axes are samples, channels and recordings."""
+    def _separate_recordings(self, kinds: dict[str, Kind]) -> list[str]:
+        """Return the arrays that each hold recordings; none if they are the channels of one."""
+        likely = {
+            name: max(kind, Kind.ECG) for name, kind in kinds.items() if kind < Kind.OTHER_SIGNAL
+        }
+        best = min(likely.values())
+        serial = {name for name in likely if SERIAL_NAME.search(posixpath.basename(name))}
+        peers = [name for name, kind in likely.items() if kind is best or name in serial]
+        shapes = {self._arrays[name].shape for name in peers}
+        are_vectors_alike = len(shapes) == 1 and len(long_axes(shapes.pop())) == 1
+        are_channels = are_vectors_alike and not serial and best is not Kind.UNKNOWN
+        return [] if are_channels or len(peers) == 1 else peers
+
+    def _within(self, name: str, lead: str) -> Readers:
+        """Return the recordings in one array. `lead` names its channel, if it has only one."""
+        shape = self._arrays[name].shape
         ids = next(filter(len, (self._setting(name, key) for key in headings.RECORD_ID)), [])
-        leads = [str(lead) for lead in self._setting(name, headings.LEADS)]
-        row_axis, channel_axis, time_axis = self._roles(name, array, len(ids), len(leads))
-        n_channels = 1 if channel_axis is None else array.shape[channel_axis]
-        own_name, unit = _name_and_unit(name)
+        leads = [str(value) for value in self._setting(name, headings.LEADS)]
+        n_leads = min(shape) if name == WFDB_MATRIX else len(leads)
+        axes = find_axes(shape, len(ids), n_leads, functools.partial(self._starts, name))
+        n_channels = 1 if axes.channels is None else shape[axes.channels]
         if len(leads) != n_channels:
-            lone = [own_name if n_channels == 1 and not anonymous else ""] * n_channels
-            leads = list(TWELVE_LEADS) if n_channels == len(TWELVE_LEADS) else lone
-        length = array.shape[time_axis]
-        clocks = [self._vector(n, a) for n, a in times.items() if math.prod(a.shape) == length]
+            usual = {1: [lead], len(TWELVE_LEADS): list(TWELVE_LEADS)}
+            leads = usual.get(n_channels, [""] * n_channels)
+        times = self._vectors(self._times[posixpath.dirname(name)], shape[axes.samples])
 
         def read(row: int | None) -> Contents:
-            fixed = [{row_axis: row, channel_axis: channel} for channel in range(n_channels)]
-            columns = [
-                Column(lead, unit, functools.partial(self._samples, array, time_axis, position))
-                for lead, position in zip(leads, fixed, strict=True)
+            openers = (
+                functools.partial(self._samples, name, axes, channel, row or 0)
+                for channel in range(n_channels)
+            )
+            unit = _heading(name)[1]
+            channels = [
+                Column(own, unit, opener) for own, opener in zip(leads, openers, strict=True)
             ]
-            return self._contents(name, clocks + columns, row)
+            return self._contents(name, times + channels, row)
 
-        if row_axis is None:
+        if axes.recordings is None:
             return {"": functools.partial(read, None)}
-        n_rows = array.shape[row_axis]
+        n_rows = shape[axes.recordings]
         names = member_names(ids if len(ids) == n_rows else range(n_rows), self._path)
         return {member: functools.partial(read, row) for row, member in enumerate(names)}
 
-    def _roles(
-        self, name: str, array: Any, n_ids: int, n_leads: int
-    ) -> tuple[int | None, int | None, int]:
-        """Return the axis of recordings, of channels and of samples."""
-        axes, shape = _axes(array), array.shape
-        if len(axes) == 1:
-            return None, None, axes[0]
-        if len(axes) == 3:
-            row_axis = next((axis for axis in axes if shape[axis] == n_ids), axes[0])
-            short, long = sorted(set(axes) - {row_axis}, key=lambda axis: shape[axis])
-            return row_axis, short, long
-        first, second = axes
-        short, long = sorted(axes, key=lambda axis: shape[axis])
-        if n_ids in (shape[first], shape[second]):
-            return (first, None, second) if shape[first] == n_ids else (second, None, first)
-        if shape[short] in (n_leads, len(TWELVE_LEADS)):
-            return None, short, long
-        if shape[short] > MOST_UNNAMED_CHANNELS:
-            return (
-                (first, None, second) if shape[second] >= FEWEST_SAMPLES else (second, None, first)
-            )
-        rows = [self._samples(array, long, {short: row}) for row in range(shape[short])]
-        has_times = rises(rows[0].read(0, min(rows[0].length, COMPARED_SAMPLES)))
-        # "val" is what WFDB's tools call the channels of one record.
-        if short == second or name == "val" or has_times or _beat_together(rows):
-            return None, short, long
-        return short, None, long
-
     def _contents(self, name: str, columns: list[Column], row: int | None) -> Contents:
-        rates, units = self._setting(name, headings.RATE), self._setting(name, headings.UNIT)
-        rate = rates[row] if row is not None and 1 < len(rates) > row else next(iter(rates), "")
-        measure = parse_measure(str(rate))
-        scales = {millivolts_per(str(unit)) for unit in units} - {None}
-        unit = (
-            next((str(u) for u in units if millivolts_per(str(u))), None)
-            if len(scales) == 1
-            else None
-        )
+        rates = self._setting(name, headings.RATE)
+        if row is not None and len(rates) > 1:
+            rates = rates[row : row + 1]
+        rate = parse_measure(str(rates[0])) if rates else None
+        # Of one unit for each channel, a voltage is believed if no channel has another.
+        voltages = {
+            str(unit) for unit in self._setting(name, headings.UNIT) if millivolts_per(str(unit))
+        }
         leads = self._setting(name, headings.LEADS)
-        stated = Stated(measure and measure[0], unit, str(leads[0]) if len(leads) == 1 else None)
+        stated = Stated(
+            rate[0] if rate else None,
+            voltages.pop() if len(voltages) == 1 else None,
+            str(leads[0]) if len(leads) == 1 else None,
+        )
         return contents_of(self._format_name, "the variables", columns, stated)
 
-    def _vector(self, name: str, array: Any) -> Column:
-        own_name, unit = _name_and_unit(name)
-        own_unit = self._settings(name, headings.UNIT)
-        time_axis = int(np.argmax(array.shape))
-        opener = functools.partial(self._samples, array, time_axis, {})
-        return Column(own_name, unit or (str(own_unit[0]) if own_unit else None), opener)
+    def _vectors(self, names: list[str], length: int) -> list[Column]:
+        """Return those of the arrays that are vectors of this length."""
+        columns = []
+        for name in names:
+            shape = self._arrays[name].shape
+            if math.prod(shape) == max(shape) == length:
+                heading, unit = _heading(name)
+                unit = unit or next(map(str, self._own_setting(name, headings.UNIT)), None)
+                opener = functools.partial(self._samples, name, Axes(shape.index(length)))
+                columns.append(Column(heading, unit, opener))
+        return columns
 
-    def _samples(self, array: Any, time_axis: int, fixed: Mapping[Any, int | None]) -> Samples:
+    def _samples(self, name: str, axes: Axes, channel: int = 0, row: int = 0) -> Samples:
+        array = self._arrays[name]
+
         def read(start: int, stop: int) -> Signal:
-            index: list[Any] = [fixed.get(axis, 0) for axis in range(len(array.shape))]
-            index[time_axis] = slice(start, stop)
+            at = {axes.channels: channel, axes.recordings: row, axes.samples: slice(start, stop)}
             with library_errors(self._path, self._format_name):
-                return in_memory(array[tuple(index)]).whole()
+                return in_memory(
+                    array[tuple(at.get(axis, 0) for axis in range(array.ndim))]
+                ).whole()
 
-        return Samples(array.shape[time_axis], read)
+        return Samples(array.shape[axes.samples], read)
+
+    def _starts(self, name: str, axes: Axes) -> list[Signal]:
+        channels = range(self._arrays[name].shape[axes.channels])
+        return [self._samples(name, axes, channel).first(COMPARED_SAMPLES) for channel in channels]
 
     def _setting(self, name: str, key: re.Pattern[str]) -> list[Any]:
         """Return the values of the nearest setting: the array's own, its group's, or the file's."""
-        while not (values := self._settings(name, key)) and name:
+        while not (values := self._own_setting(name, key)) and name:
             name = posixpath.dirname(name.strip("/"))
         return values
 
-    def _settings_in(self, group: str, key: re.Pattern[str]) -> list[Any]:
-        for name, array in self._by_group.get(group, {}).items():
-            if headings.means(key, name):
+    def _read_setting(self, owner: str, key: re.Pattern[str]) -> list[Any]:
+        for name in self._others.get(owner, ()):
+            if headings.means(key, posixpath.basename(name)):
                 with library_errors(self._path, self._format_name):
-                    values = np.ravel(array[()]).tolist()
+                    values = np.ravel(self._arrays[name][()]).tolist()
                 return [v.decode(errors="replace") if isinstance(v, bytes) else v for v in values]
         return []
 
 
-def _beat_together(rows: list[Samples]) -> bool:
-    """Return whether signals are steep at the same moments, as the leads of one recording are."""
-    length = min(rows[0].length, COMPARED_SAMPLES)
-    width = max(length // COMPARED_BINS, 2)
-    with np.errstate(all="ignore"):
-        slopes = np.abs(np.diff(np.nan_to_num([row.read(0, length) for row in rows])))
-        steepness = (
-            slopes[:, : slopes.shape[1] // width * width].reshape(len(rows), -1, width).sum(2)
-        )
-        correlations = np.nan_to_num(np.corrcoef(steepness)[np.triu_indices(len(rows), 1)])
-    return bool(np.median(correlations) > SAME_HEART_CORRELATION)
+def _holds_samples(name: str, array: Any) -> bool:
+    if array.dtype.kind not in "iuf" or not 1 <= len(long_axes(array.shape)) <= 3:
+        return False
+    base = posixpath.basename(name)
+    is_setting = any(headings.means(key, base) for key in (NOT_SIGNAL, headings.RATE))
+    is_long = min(array.shape) > 0 and max(array.shape) >= FEWEST_SAMPLES
+    return is_long and not is_setting and not headings.is_id(base)
+
+
+def _heading(name: str) -> tuple[str, str | None]:
+    """Return the channel's name and the unit in an array's name."""
+    base = posixpath.basename(name)
+    return ("", None) if headings.means(ANY_SIGNAL, base) else headings.split_unit(base)
+
+
+def _joined(group: str, name: str) -> str:
+    return f"{group}/{name}" if group and name else group or name

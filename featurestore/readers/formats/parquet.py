@@ -17,7 +17,8 @@ from featurestore.readers.clocks import is_clock_time, parse_clock
 from featurestore.readers.columns import Column, Stated, contents_of, is_time
 from featurestore.readers.content import Content, RecordFiles, check_loadable
 from featurestore.readers.failures import library_errors
-from featurestore.readers.formats.arrays import FEWEST_SAMPLES, SERIAL_NAME, recordings_in
+from featurestore.readers.formats.array_axes import FEWEST_SAMPLES
+from featurestore.readers.formats.arrays import SERIAL_NAME, recordings_in
 from featurestore.readers.formats.containers import (
     Recordings,
     list_members,
@@ -121,7 +122,7 @@ def _a_column_each(table: pa.Table, path: str) -> Recordings:
         if headings.means(headings.TIME, headings.split_unit(name)[0])
     ]
     names = [name for name in numeric if name not in times]
-    if len(names) < 2 or not all(SERIAL_NAME.search(name.lower()) for name in names):
+    if len(names) < 2 or not all(SERIAL_NAME.search(name) for name in names):
         return {}
 
     def read_column(name: str) -> Contents:

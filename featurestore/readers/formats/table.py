@@ -188,8 +188,8 @@ def _stated(layout: Layout) -> Stated:
         if not (setting := SETTING.fullmatch(part.strip())):
             continue
         key, value = setting[1], setting[2].strip(' \t,;|"')
-        if headings.means(headings.RATE, key):
-            stated = stated._replace(fs_hz=_rate_hz(key, value) or stated.fs_hz)
+        if headings.is_sampling_rate(key):
+            stated = stated._replace(fs_hz=_rate_hz(value) or stated.fs_hz)
         elif headings.means(headings.UNIT, key) and millivolts_per(value):
             stated = stated._replace(unit=value)
         elif headings.means(headings.LEADS, key) and is_common_name(value):
@@ -200,12 +200,11 @@ def _stated(layout: Layout) -> Stated:
     return stated
 
 
-def _rate_hz(key: str, value: str) -> float | None:
+def _rate_hz(value: str) -> float | None:
     # No ECG has a rate of 1.000 Hz, so there the point groups thousands.
     mark = "," if re.fullmatch(r"\d\.\d00(?: ?[Hh]z)?", value) else "."
     measure = parse_measure(re.sub(r"[,;\t] *(?=\D)", " ", value), mark)
-    # A bare "rate" or "frequency" may be the heart's, or the mains'.
-    if measure is None or headings.snake_case(key) in ("rate", "freq", "frequency"):
+    if measure is None:
         return None
     factor = {"": 1, "hz": 1, "hertz": 1, "sps": 1, "khz": 1000}.get(measure[1].casefold())
     return measure[0] * factor if factor else None
