@@ -8,7 +8,7 @@ from rich import filesize
 import featurestore
 from featurestore.cli import options
 from featurestore.cli.formats import Format, FormatOption, OutputOption, choose_format, write_result
-from featurestore.cli.output import note, print_json, print_rows
+from featurestore.cli.output import print_json, print_rows, say
 from featurestore.errors import UsageError
 
 PANEL = "Read"
@@ -57,7 +57,7 @@ def tables(
             for t in found
         ),
     )
-    note("The view `features` joins records, segments, labels and the tables of segments.")
+    say("\nThe view `features` joins records, segments, labels and the tables of segments.")
 
 
 @commands.command(rich_help_panel=PANEL)

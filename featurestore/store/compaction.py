@@ -48,7 +48,7 @@ def compact(
         merges = [
             _Merge(group, start.schema(table))
             for table in dict.fromkeys(tables or start.tables)
-            for group in _groups(start.files(table))
+            for group in small_groups(start.files(table))
         ]
         written = list(map_(partial(_merge, lease.writer), merges))
         change = Change()
@@ -63,8 +63,8 @@ def compact(
     return CompactResult(version, len(change.remove), len(change.add))
 
 
-def _groups(files: Sequence[DataFile]) -> Iterator[tuple[DataFile, ...]]:
-    """Yield the small files in runs of up to the target size. Datasets stay apart."""
+def small_groups(files: Sequence[DataFile]) -> Iterator[tuple[DataFile, ...]]:
+    """Yield a table's small files in runs of up to the target size. Datasets stay apart."""
     runs: dict[tuple[str, ...], list[list[DataFile]]] = {}
     for file in files:
         if _fill(file) < 0.5:
@@ -79,12 +79,21 @@ def _fill(file: DataFile) -> float:
     return max(file.size_bytes / TARGET_BYTES, file.rows / TARGET_ROWS)
 
 
-def _merge(writer: Writer, merge: _Merge) -> DataFile:
-    parts = (read_checked(writer.storage, file) for file in merge.files)
-    rows = pa.concat_tables(schemas.conformed(part, merge.schema) for part in parts)
+def merge_files(
+    writer: Writer, files: Sequence[DataFile], schema: pa.Schema | None = None
+) -> DataFile:
+    """Write the rows of a table's files as one. Without a schema, it has all of their columns."""
+    table, parts = files[0].table, [read_checked(writer.storage, file) for file in files]
+    if schema is None:
+        schema = schemas.merged(table, parts[0].schema, [part.schema for part in parts], True)
+    rows = pa.concat_tables(schemas.conformed(part, schema) for part in parts)
     # The sort is stable, and lets a lookup by id skip most row groups.
     ordered = rows.sort_by([(column, "ascending") for column in schemas.RECORD_KEY])
-    return writer.write(merge.files[0].table, ordered)
+    return writer.write(table, ordered)
+
+
+def _merge(writer: Writer, merge: _Merge) -> DataFile:
+    return merge_files(writer, merge.files, merge.schema)
 
 
 def _still_valid(

@@ -35,6 +35,7 @@ NO_RETRY = CommitProperties(max_commit_retries=0)
 NO_HOOKS = PostCommitHookProperties(create_checkpoint=False, cleanup_expired_logs=False)
 CHECKPOINT_INTERVAL = 50
 MOST_ATTEMPTS = 200
+EMPTY_COMMIT = b'{"commitInfo":{}}\n'
 FULL_DISK = re.compile(r"No space left|quota exceeded|File too large", re.IGNORECASE)
 
 
@@ -81,6 +82,12 @@ class _Log:
             delta = _open(self._storage, self._table)
         except TableNotFoundError:
             return self._create()
+        except DeltaError:
+            if not self._blank_torn_commit():
+                raise
+            return None
+        # Its writer may have died before making it durable, and ours must not outlast it.
+        self._adopted(delta.version())
         try:
             if _columns(delta.schema()) != _columns(self._schema):
                 self._change_schema(delta)
@@ -90,6 +97,18 @@ class _Log:
             if not self._storage.exists(layout.delta_commit_key(self._table, delta.version() + 1)):
                 raise
             return None
+
+    def _blank_torn_commit(self) -> bool:
+        """Make the last commit an empty one if a power cut tore it; deltalake doesn't sync."""
+        keys = self._storage.list(f"{layout.table_key(self._table)}/{layout.DELTA_LOG}")
+        last = max((key for key in keys if key.endswith(".json")), default=None)
+        if last is None or _is_json_lines(self._storage.read(last)):
+            return False
+        if last == layout.delta_commit_key(self._table, 0):
+            self._storage.delete([last])
+        else:
+            self._storage.write(last, EMPTY_COMMIT)
+        return True
 
     def _create(self) -> int | None:
         try:
@@ -129,7 +148,7 @@ class _Log:
         ]
         version = delta.version()
         if not actions:
-            return self._adopted(version)
+            return version
         if version and version % CHECKPOINT_INTERVAL == 0:
             delta.create_checkpoint()
             self._adopted(version)
@@ -160,6 +179,13 @@ class _Log:
 def _open(storage: Storage, table: str, version: int | None = None) -> DeltaTable:
     address = storage.address(layout.table_key(table))
     return DeltaTable(address, version, storage_options=storage.delta_options())
+
+
+def _is_json_lines(content: bytes) -> bool:
+    try:
+        return bool([json.loads(line) for line in content.splitlines()])
+    except ValueError:
+        return False
 
 
 def _names(delta: DeltaTable) -> set[str]:

@@ -89,6 +89,18 @@ def test_a_delta_commit_is_never_put_on_top_of_one_that_it_has_not_seen(catalog,
     ]
 
 
+@pytest.mark.parametrize("torn", [b"", b'{"add":{"pa', bytes(40)])
+@pytest.mark.parametrize("commits", [0, 1])
+def test_a_delta_commit_torn_by_a_power_cut_stops_no_later_one(catalog, store, commits, torn):
+    for _ in range(commits):
+        toy.put_tables(catalog, {"hrv": toy.recordings({"a": 1})["hrv"]})
+    (log := Path(catalog.path, "tables/hrv/_delta_log")).mkdir(parents=True, exist_ok=True)
+    (log / f"{commits:020}.json").write_bytes(torn)
+    toy.put_tables(catalog, {"hrv": toy.recordings({"a": 2})["hrv"]})
+    assert [row["rmssd_ms"] for row in toy.delta_rows(log.parent)] == [2]
+    assert store.verify().ok
+
+
 def test_writers_that_found_a_store_together_all_commit(tmp_path):
     def write(name):
         toy.put(Catalog.create(tmp_path / "new"), {name: 1})

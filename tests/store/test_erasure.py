@@ -73,7 +73,7 @@ def test_files_that_no_version_names_are_reached(ward, catalog):
 @pytest.mark.parametrize("written", ["before", "after"])
 def test_a_running_job_commits_all_but_the_erased(ward, catalog, written):
     values = {"rec-alice-1": 3, "rec-alice-new": 3, "rec-carol": 3}
-    tables = toy.recordings(values, {"rec-alice-new": "alice"})
+    tables = toy.recordings(values, {"rec-alice-new": "alice"}) | {"labels": toy.rows("labels")}
     with catalog.lease() as running:
         if written == "after":
             ward.erase("alice")
