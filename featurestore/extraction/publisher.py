@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import collections
+import functools
 import time
 from collections.abc import Sequence
 
@@ -15,7 +17,6 @@ from featurestore.extraction.datasets import (
     load_datasets,
 )
 from featurestore.extraction.delivery import Delivery, merge
-from featurestore.extraction.merging import merge_small_files
 from featurestore.extraction.options import ExtractOptions
 from featurestore.extraction.records import Attempt
 from featurestore.extraction.statements import Statements
@@ -25,12 +26,15 @@ from featurestore.extraction.tally import Tally
 from featurestore.features.segmenting import SEGMENTS
 from featurestore.store.catalog import Catalog
 from featurestore.store.change import Change, Map
+from featurestore.store.compaction import merge_files, small_groups
 from featurestore.store.manifest import DataFile
 from featurestore.store.snapshot import Snapshot
 from featurestore.store.writer import Writer
 
 # Their rows of `records` wait in the driver, at about a kilobyte each.
 MOST_WAITING_RECORDINGS = 100_000
+# A version may add this many files to a table: merging fewer saves less than it costs.
+MOST_FILES_UNMERGED = 32
 
 
 class Publisher:
@@ -85,7 +89,7 @@ class Publisher:
     def _publish(self, statements: Statements, pruned: Sequence[str], map_: Map) -> int:
         # Let go first: what a failed commit may have published must not be offered again.
         attempts, files, self._attempts, self._files = self._attempts, self._files, [], []
-        files = merge_small_files(files, self._writer, map_)
+        files = self._with_few_small(files, map_)
         delivery = Delivery(self._request.dataset.name, attempts, files, statements, pruned)
         labelled = 0
 
@@ -110,6 +114,22 @@ class Publisher:
         self.labelled += labelled
         self._published_at = time.monotonic()
         return version
+
+    def _with_few_small(self, files: list[DataFile], map_: Map) -> list[DataFile]:
+        """Merge small files, so that their number doesn't grow with the size of the cluster."""
+        if len(files) <= MOST_FILES_UNMERGED:
+            return files
+        # An erasure during the run has replaced the files that held its rows.
+        files = self._catalog.snapshot().standing_in(files)
+        by_table = collections.defaultdict(list)
+        for file in files:
+            by_table[file.table].append(file)
+        crowded = [each for each in by_table.values() if len(each) > MOST_FILES_UNMERGED]
+        groups = [group for of_table in crowded for group in small_groups(of_table)]
+        merged = list(map_(functools.partial(merge_files, self._writer), groups))
+        replaced = {file for group in groups for file in group}
+        self._writer.discard(replaced)
+        return [file for file in files if file not in replaced] + merged
 
     def _documents(self, snapshot: Snapshot) -> dict[str, object]:
         """Return the documents to store; refuse if another run has given a name other settings."""

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from featurestore.errors import FeatureStoreError, ReadError
-from featurestore.extraction import merging, partitions
+from featurestore.extraction import partitions, publisher
 from featurestore.readers.recording import Recording
 from featurestore.store.catalog import Catalog
 
@@ -100,7 +100,7 @@ def test_a_run_is_refused_if_another_has_fixed_the_dataset_otherwise(ward):
 
 
 def test_many_small_files_are_merged_before_they_are_published(ward, monkeypatch, tmp_path):
-    monkeypatch.setattr(merging, "MOST_SMALL_FILES", 2)
+    monkeypatch.setattr(publisher, "MOST_FILES_UNMERGED", 2)
     ward.extract()
     assert len(Catalog.open(ward.store.path).snapshot().files("hrv")) == 1
     assert len(list(tmp_path.glob("store/**/hrv/*.parquet"))) == 1
