@@ -16,14 +16,14 @@ if TYPE_CHECKING:
     from featurestore.store.snapshot import Snapshot
 
 # What a clinician looks at first. The features that models lean on most follow.
-CLINICAL_FEATURES = (
-    "rhythm.heart_rate_bpm",
-    "hrv.rmssd_ms",
-    "rhythm.pr_interval_ms",
-    "rhythm.qrs_duration_ms",
-    "rhythm.qtc_fridericia_ms",
-    "rhythm.signal_quality_ratio",
-)
+CLINICAL_TITLES = {
+    "rhythm.heart_rate_bpm": "Heart rate, beats a minute",
+    "hrv.rmssd_ms": "RMSSD, ms",
+    "rhythm.pr_interval_ms": "PR interval, ms",
+    "rhythm.qrs_duration_ms": "QRS duration, ms",
+    "rhythm.qtc_fridericia_ms": "QTc (Fridericia), ms",
+    "rhythm.signal_quality_ratio": "Signal quality",
+}
 MOST_FEATURES = 9
 MOST_CLASSES = 12
 MOST_CAUSES = 12
@@ -34,7 +34,7 @@ PERCENTILES = [0.05, 0.25, 0.5, 0.75, 0.95]
 class FeatureChart:
     """One feature's distribution in each class."""
 
-    name: str
+    title: str
     description: str
     svg: Markup
 
@@ -71,7 +71,7 @@ def dataset_section(snapshot: Snapshot, dataset: str, important: Sequence[str]) 
         [dataset],
     ).to_pylist()
     shown = [row["label"] for row in labels if row["label"] is not None]
-    features = _feature_charts(snapshot, dataset, shown, [*CLINICAL_FEATURES, *important])
+    features = _feature_charts(snapshot, dataset, shown, [*CLINICAL_TITLES, *important])
     return DatasetSection(dataset, counts, labels, failures, features)
 
 
@@ -105,7 +105,11 @@ def _feature_charts(
     rows = [by_class[name] for name in classes or by_class]
     colour_of = colours([row["class"] for row in rows])
     return [
-        FeatureChart(feature, description_of(snapshot, feature), charts.boxes(measured, colour_of))
+        FeatureChart(
+            CLINICAL_TITLES.get(feature, feature),
+            description_of(snapshot, feature),
+            charts.boxes(measured, colour_of),
+        )
         for feature in features
         if (measured := {row["class"]: row[feature] for row in rows if row[feature]})
     ]

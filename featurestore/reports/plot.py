@@ -107,7 +107,7 @@ def _end_of_excerpt(tracing: Tracing, start_s: float, duration_s: float | None) 
 
 def _draw_header(page: _Page, tracing: Tracing, paper: Paper) -> None:
     recording, rr_ms = tracing.recording, tracing.column("rr_ms")
-    facts = [f"Lead {recording.lead}" if recording.lead else "", f"{recording.fs_hz:g} Hz"]
+    facts = [recording.lead, f"{recording.fs_hz:g} Hz"]
     facts += [clock(recording.duration_s), counted(len(tracing.beats), "beat")]
     if not np.isnan(rr_ms).all():
         facts.append(f"{60_000 / np.nanmean(rr_ms):.0f} a minute")
@@ -132,7 +132,7 @@ def _draw_header(page: _Page, tracing: Tracing, paper: Paper) -> None:
 def _draw_intervals(axes: Axes, tracing: Tracing, start_s: float, end_s: float) -> None:
     times_s, rr_ms = tracing.column("r_peak_s"), tracing.column("rr_ms")
     if len(times_s) > MANY_BEATS:
-        axes.plot(times_s, rr_ms, ".", color=BLUE, ms=1.5, mew=0, rasterized=True)
+        axes.plot(times_s, rr_ms, "o", color=BLUE, ms=1.5, mew=0, rasterized=True)
     else:
         axes.plot(times_s, rr_ms, "o-", color=BLUE, ms=3, lw=0.8)
     title = "RR intervals"

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jinja2
+from markupsafe import Markup
 
 from featurestore import __version__
 from featurestore.errors import counted
@@ -68,6 +69,7 @@ def _template(name: str) -> jinja2.Template:
     )
     environment.globals |= {"product_version": __version__, "metric_titles": METRIC_TITLES}
     environment.filters |= {
+        "breakable": lambda name: Markup("_<wbr>").join(name.split("_")),
         "counted": counted,
         "number": "{:,.0f}".format,
         "score": "{:.3f}".format,

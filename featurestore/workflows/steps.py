@@ -1,6 +1,5 @@
 """The steps of a job. Each asks the store what is left to do, and is skipped if nothing is."""
 
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,6 +13,7 @@ from featurestore.models import registry
 from featurestore.models.drift import watch_drift
 from featurestore.models.gate import awaits_gate, pass_through_gate
 from featurestore.models.scoring import score
+from featurestore.models.selection import feature_tables
 from featurestore.models.training import train, training_digest
 from featurestore.models.version import ModelVersion
 from featurestore.reports.report import write_report
@@ -134,12 +134,12 @@ class Steps:
 
     def _datasets_for(self, version: ModelVersion) -> list[str]:
         """Return those of the job's datasets that have the model's features, or else its own."""
-        known = load_datasets(self.catalog.snapshot())
+        snapshot = self.catalog.snapshot()
         tables = {part.table for part in version.lineage.inputs}
         fitting = [
             name
-            for name in dict.fromkeys(self.datasets)
-            if name in known and tables <= set(known[name].feature_sets)
+            for name, dataset in load_datasets(snapshot).items()
+            if name in self.datasets and tables <= feature_tables(snapshot, dataset).keys()
         ]
         return fitting or [version.dataset]
 
@@ -172,7 +172,7 @@ class Steps:
             self.previous is not None
             and self.previous.version == version
             and report.exists()
-            and os.path.getmtime(report) >= os.path.getmtime(self.job.file)
+            and report.stat().st_mtime >= self.job.file.stat().st_mtime
         )
 
     def _did(self, amount: int, detail: str) -> Step:

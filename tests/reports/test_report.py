@@ -1,0 +1,108 @@
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import pytest
+
+import featurestore
+from featurestore.store.catalog import Catalog
+
+
+@pytest.fixture(scope="module")
+def report(ward, tmp_path_factory):
+    path = tmp_path_factory.mktemp("report") / "report.html"
+    ward.report(path)
+    return path
+
+
+def words(path):
+    page = re.sub(r"<style.*?</style>", "", path.read_text("utf-8"), flags=re.DOTALL)
+    return " ".join(html.unescape(re.sub(r"<[^>]+>", " ", page.replace("<wbr>", ""))).split())
+
+
+def test_it_shows_the_store_and_what_became_of_each_model(report, ward):
+    text, (champion, refused) = words(report), ward.models("rhythm")
+    assert "Recordings 93 Subjects 90" in text
+    assert "Unusable 1 Not read 1" in text
+    assert f"Macro F1 {champion.holdout.macro_f1:.3f}" in text
+    assert f"Version 2 refused {refused.verdict.reasons[0]}" in text
+    assert "look like the training set of rhythm@1" in text
+    assert max(champion.importances, key=champion.importances.get) in text
+    for chart in ["Precision and recall", "Calibration", "Macro F1 by version", "Heart rate"]:
+        assert chart in text
+
+
+def test_names_stay_text(report):
+    assert "<script>alert(1)</script>" in words(report)
+    assert "Dataset <b>ward" in words(report)
+    assert not re.search("<script|<b>", report.read_text("utf-8"))
+
+
+def test_it_names_nobody_unless_asked(report, ward, command, tmp_path):
+    assert not re.search("visit-|person-", report.read_text("utf-8"))
+    command("report", "--show-ids", "--output", tmp_path / "ids.html", "--store", ward.path)
+    assert "visit-cut.dat" in words(tmp_path / "ids.html")
+
+
+def test_it_refers_to_nothing_outside_itself(report):
+    page = report.read_text("utf-8")
+    assert all(re.match("#|data:", target) for target in re.findall(r'(?:href|src)="(.*?)"', page))
+    assert not re.search(r"https?:|url\((?!#)", page)
+
+
+def test_chromium_opens_it_with_no_error_and_no_request(report, tmp_path):
+    chromium = shutil.which("chromium") or shutil.which("google-chrome")
+    if chromium is None:
+        assert not os.environ.get("CI"), "CI must have Chromium"
+        pytest.skip("Chromium is not installed")
+
+    def opened(page):
+        log = tmp_path / "network.json"
+        flags = [
+            *["--headless", "--disable-gpu", "--no-first-run", "--disable-background-networking"],
+            *["--disable-component-update", "--disable-sync", "--disable-quic"],
+            "--host-resolver-rules=MAP * ~NOTFOUND",
+            *[f"--user-data-dir={tmp_path / page.stem}", f"--log-net-log={log}"],
+            *["--enable-logging=stderr", "--dump-dom"],
+            *(["--no-sandbox"] if os.geteuid() == 0 else []),
+        ]
+        done = subprocess.run(
+            [chromium, *flags, page.as_uri()], capture_output=True, text=True, check=True
+        )
+        events = [event.get("params", {}) for event in json.loads(log.read_text())["events"]]
+        # The browser's own requests have no initiator; those of a file have the origin "null".
+        requests = [event["url"] for event in events if event.get("initiator") == "null"]
+        return done.stdout, re.findall("CONSOLE.*", done.stderr), requests
+
+    control = tmp_path / "control.html"
+    control.write_text('<img src="http://control.invalid/"><script>missing()</script>')
+    _, errors, requests = opened(control)
+    assert errors
+    assert requests == ["http://control.invalid/"]
+
+    document, errors, requests = opened(report)
+    assert "&lt;script&gt;alert(1)" in document
+    assert (errors, requests) == ([], [])
+
+
+def test_an_empty_store_has_a_report(tmp_path):
+    Catalog.create(str(tmp_path / "store"))
+    featurestore.Store(tmp_path / "store").report(tmp_path / "report.html")
+    assert "no recordings yet" in words(tmp_path / "report.html")
+
+
+def test_an_unknown_model_or_folder_gets_a_sentence(ward, command, tmp_path):
+    store = ["--store", ward.path]
+    assert "did you mean 'vote'" in command("report", "--model", "vot", *store).err
+    assert "doesn't exist" in command("report", "--output", tmp_path / "no" / "a.html", *store).err
+
+
+def test_a_store_displays_in_a_notebook(ward, tmp_path):
+    shown = ward._repr_html_()
+    assert "&lt;b&gt;ward" in shown
+    assert "rhythm@1, vote@1" in shown
+    assert "<th>records</th><td>recording</td><td>93</td>" in shown
+    assert featurestore.Store(tmp_path / "none")._repr_html_() is None

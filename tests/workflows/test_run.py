@@ -1,0 +1,172 @@
+import subprocess
+import sys
+from dataclasses import replace
+
+import pytest
+
+import featurestore
+from featurestore.errors import FeatureStoreWarning, ReadError
+from featurestore.store.catalog import Catalog
+from featurestore.workflows import lock
+from featurestore.workflows.lock import JobBusyError, job_lock
+from featurestore.workflows.runs import save_run
+
+
+def statuses(run):
+    return {step.name: step.status for step in run.steps}
+
+
+def test_a_first_run_takes_every_step_and_a_second_none(clinic):
+    clinic.write_job()
+    clinic.record(60)
+    first, second = clinic.run(), clinic.run()
+
+    steps = ["extract", "label", "train", "gate", "drift", "score", "report"]
+    assert statuses(first) == dict.fromkeys(steps, "done")
+    assert statuses(second) == dict.fromkeys(steps, "skipped")
+    assert second.version == first.version
+    assert len(clinic.store.read("predictions")) == 60
+    assert "Model rhythm" in (clinic.folder / "nightly.html").read_text()
+    assert clinic.store.runs() == [second, first]
+
+
+def test_a_corrected_label_retrains_and_extracts_nothing(clinic):
+    clinic.record(60)
+    clinic.run()
+    clinic.labels["visit0000"] = "O"
+    clinic.record(0)
+
+    taken = statuses(clinic.run())
+    assert (taken["extract"], taken["label"], taken["train"]) == ("skipped", "done", "done")
+
+
+def test_a_refusal_has_its_own_status_and_is_judged_again_under_new_rules(clinic, command):
+    clinic.record(60, scrambled=True)
+    clinic.write_job('skip = "report"', "[gate]\nfloor = 0.99")
+
+    assert command("run", clinic.job).status == 4
+    assert "below its floor of 0.99" in command("runs", clinic.job).out
+    assert [news["event"] for news in clinic.news] == ["refusal"]
+    assert "predictions" not in [table.name for table in clinic.store.tables()]
+    assert command("run", clinic.job).status == 0
+
+    clinic.write_job('skip = "report"')
+    assert statuses(clinic.run())["gate"] == "done"
+    assert clinic.champion == 1
+
+
+def test_the_gate_does_not_undo_a_rollback(clinic):
+    clinic.record(30, ("normal", "af"))
+    clinic.run()
+    clinic.record(120)
+    clinic.run()
+    assert clinic.champion == 2
+
+    clinic.store.promote("rhythm@1")
+    clinic.run()
+    assert clinic.champion == 1
+
+
+def test_a_changed_gain_raises_the_alarm_once_and_the_same_data_none(clinic):
+    clinic.record(120)
+    clinic.run()
+    clinic.write_job('skip = ["train", "report"]')
+
+    clinic.record(60)
+    assert statuses(clinic.run())["drift"] == "done"
+    clinic.record(6, gain=2.5)
+    assert statuses(clinic.run())["drift"] == "skipped"
+    clinic.record(34, gain=2.5)
+    assert statuses(clinic.run())["drift"] == "alarm"
+    assert statuses(clinic.run())["drift"] == "skipped"
+
+    (news,) = clinic.news
+    assert news["event"] == "drift"
+    assert news["message"].startswith("40 new recordings")
+    assert "_mv" in news["message"]
+
+
+def test_unread_recordings_give_status_3(clinic, command):
+    clinic.record(60)
+    (clinic.folder / "recordings" / "visit0003.dat").write_bytes(b"")
+    outcome = command("run", clinic.job, "--json")
+    assert (outcome.status, outcome.json["status"], outcome.json["failed"]) == (3, "done", 1)
+
+
+def test_a_failure_is_told_in_full_but_recorded_without_ids(clinic):
+    clinic.record(6)
+    labels = "record_id,label,subject_id\nvisit0001,N,ann\nvisit0001,N,bob\n"
+    (clinic.folder / "labels.csv").write_text(labels)
+    with pytest.raises(featurestore.FeatureStoreError, match="visit0001"):
+        clinic.run()
+
+    assert "visit0001" in clinic.news[0]["message"]
+    (run,) = clinic.store.runs("nightly")
+    assert (run.status, run.steps[-1].name) == ("failed", "extract")
+    history = (clinic.folder / "store" / "jobs").rglob("*.json")
+    assert not any("visit" in file.read_text() for file in history)
+
+
+def test_a_run_whose_process_died_is_reported_by_the_next(clinic):
+    clinic.record(60)
+    run = clinic.run()
+    save_run(Catalog.open(clinic.store.path), replace(run, status="running", ended_at=None))
+    clinic.run()
+
+    assert [run.status for run in clinic.store.runs()] == ["done", "failed"]
+    assert "was killed" in clinic.news[0]["message"]
+
+
+def test_a_notify_command_that_fails_is_a_warning(clinic):
+    clinic.job.write_text('[source]\npath = "absent"\n[notify]\ncommand = ["./no-such-program"]')
+    with pytest.warns(FeatureStoreWarning, match="nobody was told"), pytest.raises(ReadError):
+        clinic.run()
+
+
+def test_the_store_option_outranks_the_job(clinic, command, tmp_path):
+    clinic.record(6)
+    clinic.job.write_text('store = "a"\n[source]\npath = "recordings"\n[cluster]\nworkers = 0')
+    assert command("run", clinic.job, "--store", tmp_path / "b").status == 0
+    assert (tmp_path / "b").exists()
+    assert not (tmp_path / "a").exists()
+
+
+def test_a_second_process_cannot_run_the_job_until_the_first_has_died(clinic, command):
+    clinic.record(60)
+    catalog = Catalog.create(clinic.store.path)
+    holding = f"""
+from featurestore.store.catalog import Catalog
+from featurestore.workflows.lock import job_lock
+with job_lock(Catalog.open({catalog.path!r}), "nightly"):
+    print(flush=True)
+    input()
+"""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", holding], **pipes) as holder:
+        holder.stdout.readline()
+        refused = command("run", clinic.job)
+        holder.kill()
+
+    assert (refused.status, "running already" in refused.err) == (1, True)
+    assert clinic.run().number == 1
+
+
+def test_in_a_bucket_a_claim_excludes_others_until_it_ends_or_expires(bucket, monkeypatch):
+    catalog = Catalog.create(f"{bucket}/store")
+    with job_lock(catalog, "a"), job_lock(catalog, "b"), pytest.raises(JobBusyError):
+        job_lock(catalog, "a").__enter__()
+
+    abandoned = job_lock(catalog, "a")
+    abandoned.__enter__()
+    later = lock.time.time() + lock.CLAIM_S + 1
+    monkeypatch.setattr(lock, "time", type("Later", (), {"time": lambda: later}))
+    with job_lock(catalog, "a"):
+        assert len(catalog.storage.list("jobs/a/claims/")) == 3
+
+
+def test_a_job_runs_on_a_store_in_a_bucket(clinic, bucket):
+    clinic.record(60)
+    store = featurestore.Store(f"{bucket}/store")
+    assert store.run(clinic.job).status == "done"
+    assert store.models("rhythm@champion")[0].verdict.passed
+    assert [run.number for run in store.runs()] == [1]
