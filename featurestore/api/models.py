@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from featurestore.api.base import PathLike, StoreLike, open_catalog
 from featurestore.errors import UsageError
+from featurestore.extraction.options import DEFAULT_TIMEOUT_S, ClusterOptions
 from featurestore.models.options import (
     DEFAULT_MAX_ROWS,
     LABEL_TARGET,
@@ -142,6 +143,8 @@ def predict(
     workers: int | None = None,
     scheduler: str | None = None,
     client: Any = None,
+    timeout_s: float = DEFAULT_TIMEOUT_S,
+    memory_limit: str | int | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> pa.Table:
     """Return a model's answer for each segment of new recordings. Nothing is stored.
@@ -165,9 +168,10 @@ def predict(
         workers: Local processes. By default one a core, and none for a file or a few.
         scheduler: The address or scheduler file of a running Dask cluster.
         client: A `distributed.Client`, which is left open.
+        timeout_s: How long a recording may show no progress on a cluster before it counts as hung.
+        memory_limit: The most memory of one process of a cluster, such as "4GB".
         progress: Called with the number of recordings done, and of all.
     """
-    from featurestore.extraction.options import ClusterOptions
     from featurestore.models import episodes, registry
     from featurestore.models.prediction import PredictOptions, predict_files
     from featurestore.readers.recording import ReadOptions
@@ -181,7 +185,7 @@ def predict(
         segment_s=segment_s,
         modules=modules,
         explain=explain,
-        cluster=ClusterOptions(workers, scheduler, client),
+        cluster=ClusterOptions(workers, scheduler, client, timeout_s, memory_limit),
     )
     snapshot = open_catalog(store).snapshot()
     version = registry.resolve(snapshot, model)

@@ -9,10 +9,12 @@ from typer import Argument, Option
 
 import featurestore
 from featurestore.cli import options
+from featurestore.cli.extraction import MemoryLimit, TimeoutS
 from featurestore.cli.formats import Format, FormatOption, OutputOption, choose_format, write_result
 from featurestore.cli.output import ExitStatus, note, print_json, say
 from featurestore.cli.progress import progress_bar
 from featurestore.errors import UsageError, counted
+from featurestore.extraction.options import DEFAULT_TIMEOUT_S
 from featurestore.models.options import (
     DEFAULT_MAX_ROWS,
     LABEL_TARGET,
@@ -191,6 +193,8 @@ def predict(
     modules: options.Modules = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
+    timeout_s: TimeoutS = DEFAULT_TIMEOUT_S,
+    memory_limit: MemoryLimit = None,
     store: options.StorePath = None,
 ) -> None:
     """Classify new recordings, a row for each segment."""
@@ -212,6 +216,8 @@ def predict(
             af_label=af_label,
             workers=workers,
             scheduler=scheduler,
+            timeout_s=timeout_s,
+            memory_limit=memory_limit,
             progress=progress,
         )
     write_result(readable(answers) if chosen is Format.TABLE else answers, chosen, output)

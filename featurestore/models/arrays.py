@@ -4,7 +4,7 @@ Arrow's own conversions import pandas, which takes longer than the rest of predi
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from featurestore.features.arrow import number_array, text_array
 
-Column = pa.Array | pa.ChunkedArray
+Column: TypeAlias = pa.Array | pa.ChunkedArray
 
 
 def floats(column: Column) -> NDArray[np.float32]:

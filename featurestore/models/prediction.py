@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import collections
 import functools
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -23,7 +23,7 @@ from featurestore.extraction.records import Record
 from featurestore.extraction.results import Progress
 from featurestore.extraction.task import UNCALIBRATED_NOTE, Watched
 from featurestore.extraction.visibility import check_source_visible
-from featurestore.extraction.watch import Fault, Watch
+from featurestore.extraction.watch import Watch
 from featurestore.features.declaration import FeatureSet
 from featurestore.features.registry import resolve
 from featurestore.features.runner import Batch, Tables
@@ -60,14 +60,14 @@ class PredictOptions:
     cluster: ClusterOptions = field(default_factory=ClusterOptions)
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Report:
     """What a partition gave: its rows, and how many recordings had each lead and each remark."""
 
     count: int
-    rows: list[pa.Table] = field(default_factory=list)
-    leads: collections.Counter[str] = field(default_factory=collections.Counter)
-    notes: collections.Counter[str] = field(default_factory=collections.Counter)
+    rows: pa.Table
+    leads: Counter[str]
+    notes: Counter[str]
 
 
 @dataclass(frozen=True)
@@ -83,50 +83,52 @@ class _Prediction:
     explain: bool
 
     def __call__(self, entries: Sequence[Entry], watch: Watch) -> _Report:
-        table = AnswerTable(self.version, Predictor.load(self.version, self.blobs), self.explain)
-        batch, source = Batch(self.sets, self.segment_s), Source(self.root)
-        report, errors = _Report(len(entries)), {}
-
-        def answer(tables: Tables) -> None:
-            report.rows.append(table.of(tables))
-            watch.step()
-
-        for index, entry in enumerate(entries):
-            problem: Fault | Exception | None = watch.begin(index, entry.size)
-            try:
-                if problem is None:
-                    self._add(batch, source, entry, watch, answer, report)
-            except Exception as error:
-                problem = error
-            if problem is not None:
-                errors[entry.record_id] = _describe(entry, problem)
-        watch.rest()
-        answer(batch.take())
-        report.rows = [table.with_failures(pa.concat_tables(report.rows), errors)]
-        return report
-
-    def _add(
-        self,
-        batch: Batch,
-        source: Source,
-        entry: Entry,
-        watch: Watch,
-        answer: Callable[[Tables], None],
-        report: _Report,
-    ) -> None:
-        recording = open_recording(source, entry, self.reading)
-        keys = {"dataset": "", "record_id": entry.record_id}
-        outcome = batch.add(keys, Watched(recording, watch), spill=answer)
-        for name, error in outcome.failures.items():
-            raise _SetError(f"The feature set {name} raised {explain(error)} on it; mend that.")
-        report.leads[recording.lead] += 1
-        report.notes.update(recording.notes)
-        if not recording.calibrated:
-            report.notes[UNCALIBRATED_NOTE] += 1
+        return _Partition(self, watch).work(entries)
 
 
-class _SetError(Exception):
-    """A feature set that the model needs failed on a recording."""
+class _Partition:
+    """The state of the work on one partition."""
+
+    def __init__(self, task: _Prediction, watch: Watch) -> None:
+        predictor = Predictor.load(task.version, task.blobs)
+        self._task = task
+        self._watch = watch
+        self._table = AnswerTable(task.version, predictor, task.explain)
+        self._source = Source(task.root)
+        self._batch = Batch(task.sets, task.segment_s)
+        self._answers: list[pa.Table] = []
+        self._leads: list[str] = []
+        self._notes: list[str] = []
+
+    def work(self, entries: Sequence[Entry]) -> _Report:
+        attempts = ((entry, self._attempt(index, entry)) for index, entry in enumerate(entries))
+        errors = {entry.record_id: error for entry, error in attempts if error}
+        self._watch.rest()
+        self._answer(self._batch.take())
+        rows = self._table.with_failures(pa.concat_tables(self._answers), errors)
+        return _Report(len(entries), rows, Counter(self._leads), Counter(self._notes))
+
+    def _attempt(self, index: int, entry: Entry) -> str | None:
+        """Compute a recording's features. Return why it failed, if it did."""
+        path = entry.files[0].path
+        if fault := self._watch.begin(index, entry.size):
+            return f"{path} {fault.detail}; check the file, --timeout-s and --memory-limit."
+        try:
+            recording = open_recording(self._source, entry, self._task.reading)
+            keys = {"dataset": "", "record_id": entry.record_id}
+            outcome = self._batch.add(keys, Watched(recording, self._watch), spill=self._answer)
+        except Exception as error:
+            return failed(Record("", entry.record_id, source=path), error).error
+        if outcome.failures:
+            raised = (f"{name} raised {explain(error)}" for name, error in outcome.failures.items())
+            return f"On {path}, the feature set {listed(raised)}; mend the set."
+        self._leads.append(recording.lead)
+        self._notes += [*recording.notes, *([] if recording.calibrated else [UNCALIBRATED_NOTE])]
+        return None
+
+    def _answer(self, tables: Tables) -> None:
+        self._answers.append(self._table.of(tables))
+        self._watch.step()
 
 
 def predict_files(
@@ -158,7 +160,7 @@ def predict_files(
         _warn(f"Can't open the folders {listed(listing.unreadable)}; check their permissions.")
     reports = _run(task, entries, options.cluster, progress or do_nothing)
     _warn_of_reading(version, reports, chose_lead=task.reading.lead is None)
-    rows = pa.concat_tables(table for report in reports for table in report.rows)
+    rows = pa.concat_tables(report.rows for report in reports)
     return rows.sort_by([("record_id", "ascending"), ("start_s", "ascending")])
 
 
@@ -183,7 +185,7 @@ def _run(
     total_bytes = int(sizes_bytes.sum())
     is_small = len(entries) == 1 or total_bytes <= MOST_BYTES_WITHOUT_CLUSTER
     if is_small and options.workers is None and not options.is_remote:
-        options = replace(options, workers=0)
+        options, progress = replace(options, workers=0), do_nothing
     if options.workers != 0 and not options.is_remote:
         compile_kernels(task.sets)
     reports: list[_Report] = []
@@ -203,21 +205,9 @@ def _run(
     return reports
 
 
-def _describe(entry: Entry, problem: Fault | Exception) -> str:
-    path = entry.files[0].path
-    if isinstance(problem, Fault):
-        return f"{path} {problem.detail}; check the file."
-    if isinstance(problem, _SetError):
-        return f"{path}: {problem}"
-    return str(failed(Record("", entry.record_id, source=path), problem).error)
-
-
-def _warn_of_reading(version: ModelVersion, reports: Iterable[_Report], chose_lead: bool) -> None:
-    leads: collections.Counter[str] = collections.Counter()
-    notes: collections.Counter[str] = collections.Counter()
-    for report in reports:
-        leads += report.leads
-        notes += report.notes
+def _warn_of_reading(version: ModelVersion, reports: Sequence[_Report], chose_lead: bool) -> None:
+    leads = sum((report.leads for report in reports), Counter[str]())
+    notes = sum((report.notes for report in reports), Counter[str]())
     for note, count in notes.items():
         _warn(f"{counted(count, 'recording')}: {note}")
     known = version.lineage.leads

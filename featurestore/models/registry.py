@@ -157,7 +157,7 @@ def champion(snapshot: Snapshot, name: str) -> ModelVersion | None:
 def promotions(snapshot: Snapshot, name: str | None = None) -> list[Promotion]:
     """Return every move of one model's champion, or of all, oldest first."""
     moves = [
-        Promotion(**move | {"promoted_at": datetime.datetime.fromisoformat(move["promoted_at"])})
+        Promotion.from_json(move)
         for model in ([name] if name else numbers(snapshot))
         for move in _moves(snapshot, model)
     ]
@@ -184,8 +184,7 @@ def promote(
         made[:] = [Promotion(version.name, version.version, previous, now, reason)]
         if previous == version.version:
             return None
-        move = asdict(made[0]) | {"promoted_at": now.isoformat()}
-        log = Artifact(description={"moves": [*_moves(snapshot, version.name), move]})
+        log = Artifact(description={"moves": [*_moves(snapshot, version.name), made[0].to_json()]})
         judged = _with_verdict(snapshot, version, verdict) if verdict else {}
         return Change(
             artifacts={_promotions_key(version.name): log, **judged},

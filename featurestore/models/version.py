@@ -32,7 +32,7 @@ class Input:
     grain: str
     revision: str
     definition: str | None
-    columns: tuple[str, ...] = field(repr=False)
+    columns: tuple[str, ...]
     widths: tuple[int, ...] = field(repr=False)
     is_waveform: bool = field(default=False, repr=False)
 
@@ -78,6 +78,15 @@ class Lineage:
         """What one row of the classifier's input stands for."""
         return next((part.grain for part in self.inputs if part.counter), "segment")
 
+    @staticmethod
+    def from_json(fields: Mapping[str, Any]) -> Lineage:
+        """Return the lineage that `dataclasses.asdict` described."""
+        parts: dict[str, Any] = {
+            "options": TrainOptions(**_frozen(fields["options"])),
+            "inputs": tuple(Input(**_frozen(part)) for part in fields["inputs"]),
+        }
+        return Lineage(**_frozen(fields) | parts)
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -98,8 +107,20 @@ class Promotion:
     promoted_at: datetime.datetime
     reason: str
 
+    @staticmethod
+    def from_json(fields: dict[str, Any]) -> Promotion:
+        """Return the move that `to_json` described."""
+        time: dict[str, Any] = {
+            "promoted_at": datetime.datetime.fromisoformat(fields["promoted_at"])
+        }
+        return Promotion(**fields | time)
 
-@dataclass(frozen=True)
+    def to_json(self) -> dict[str, Any]:
+        """Return the move as plain values."""
+        return asdict(self) | {"promoted_at": self.promoted_at.isoformat()}
+
+
+@dataclass(frozen=True, repr=False)
 class ModelVersion:
     """A trained model: what it was made from, how it decides and how well it did.
 
@@ -140,10 +161,19 @@ class ModelVersion:
     training_s: float
     size_bytes: int
     lineage: Lineage
-    importances: Mapping[str, float] = field(repr=False)
+    importances: Mapping[str, float]
     aliases: tuple[str, ...] = ()
     verdict: Verdict | None = None
     erased_recordings: int = 0
+
+    def __repr__(self) -> str:
+        scores = [
+            f"{test} {metrics.headline} {getattr(metrics, metrics.headline):.3f}"
+            for test, metrics in (("cv", self.cv), ("holdout", self.holdout))
+            if metrics
+        ]
+        facts = [f"{self.learner} on {self.dataset}", *scores, *self.states]
+        return f"<ModelVersion {self.reference}: {', '.join(facts)}>"
 
     @property
     def reference(self) -> str:
@@ -175,19 +205,12 @@ class ModelVersion:
     @staticmethod
     def from_json(fields: Mapping[str, Any]) -> ModelVersion:
         """Return the version that `to_json` described."""
-        lineage = fields["lineage"]
-        parts = {
+        parts: dict[str, Any] = {
             "created_at": datetime.datetime.fromisoformat(fields["created_at"]),
             "holdout": fields["holdout"] and Metrics.from_json(fields["holdout"]),
             "cv": fields["cv"] and Metrics.from_json(fields["cv"]),
             "verdict": fields["verdict"] and Verdict(**_frozen(fields["verdict"])),
-            "lineage": Lineage(
-                **_frozen(lineage)
-                | {
-                    "options": TrainOptions(**_frozen(lineage["options"])),
-                    "inputs": tuple(Input(**_frozen(part)) for part in lineage["inputs"]),
-                }
-            ),
+            "lineage": Lineage.from_json(fields["lineage"]),
         }
         return ModelVersion(**_frozen(fields) | parts)
 

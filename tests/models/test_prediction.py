@@ -93,7 +93,8 @@ def test_explanations_are_lightgbms_largest_contributions(trained, archive):
     strongest = np.argsort(-np.abs(moves))[:5]
     assert [item["feature"] for item in row["explanation"]] == [columns[i] for i in strongest]
     assert [item["contribution"] for item in row["explanation"]] == pytest.approx(moves[strongest])
-    assert [item["value"] for item in row["explanation"]] == x[0, strongest].tolist()
+    values = np.array([item["value"] for item in row["explanation"]], np.float32)
+    np.testing.assert_array_equal(values, x[0, strongest])
 
 
 def test_a_vote_is_explained_and_noise_by_rule_is_not(trained, archive):

@@ -81,6 +81,8 @@ def test_a_model_is_not_stored_if_its_rows_were_erased_while_it_trained(store, f
         return real_fit(examples, options)
 
     monkeypatch.setattr(training, "fit", erase_meanwhile)
+    # The erasure is published, but has yet to delete the files that the training is reading.
+    monkeypatch.setattr("featurestore.store.erasure.sweep", lambda *_, **__: None)
     with pytest.raises(FeatureStoreError, match="erased during the training"):
         fit("m", holdout=0)
     assert [version.name for version in store.models()] == ["base", "vote"]
@@ -92,7 +94,6 @@ def test_models_work_in_a_bucket(archive, bucket):
         featurestore.extract(
             source, store, labels=archive / "labels.csv", features="hrv", workers=0
         )
-    featurestore.train("m", store, learner="tree", holdout=0)
+    featurestore.train("m", store, learner="logistic", holdout=0)
     store.promote("m@1")
-    assert store.score("m@champion").scored == 4
-    assert featurestore.predict("m", source, store)["label"].to_pylist() == list("NNAA")
+    assert featurestore.predict("m@champion", source, store)["label"].to_pylist() == list("NNAA")

@@ -142,8 +142,8 @@ def test_above_max_rows_whole_subjects_are_sampled_by_the_seed(store, fit):
         with pytest.warns(
             FeatureStoreWarning, match=r"Training on a sample of \d+ of \d+ subjects"
         ):
-            version = fit(name, features="windows", max_rows=900, seed=seed)
-        assert 800 < version.trained_on["rows"] <= 900
+            version = fit(name, features="windows", max_rows=200, seed=seed)
+        assert 150 < version.trained_on["rows"] <= 200
     learned, tested = sides(store, "a")
     numbers = {int(name[3:]) for name in learned if name.startswith("rec")}
     assert numbers == {number ^ 1 for number in numbers}

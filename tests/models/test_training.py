@@ -51,7 +51,7 @@ def test_cross_validation_scores_unusable_and_too_short_recordings_as_noise(fit)
 
 
 def test_a_stored_version_equals_the_one_returned(store, fit):
-    version = fit("m", where="site = 'north' -- the first", cv=2, balance="thresholds", seed=4)
+    version = fit("m", where="record_id < 'rec060' -- half", cv=2, balance="thresholds", seed=4)
     assert store.models("m") == [version]
 
 
