@@ -152,7 +152,7 @@ class Manifest:
         """Return the manifest in a file, checked against its own checksum."""
         content = read_envelope(file, address, "manifest")
         retention, erasures = content["retention"], content["erasures"]
-        parsed = {
+        parsed: dict[str, Any] = {
             "time": datetime.fromisoformat(content["time"]),
             "tables": {name: _table(state) for name, state in content["tables"].items()},
             "artifacts": _ledger(content["artifacts"]),
@@ -198,5 +198,5 @@ def _ledger(chunks: list[dict[str, Any]]) -> Ledger:
 
 
 def _table(state: dict[str, Any]) -> TableState:
-    parsed = {"schema": Stored(**state["schema"]), "files": _ledger(state["files"])}
+    parsed: dict[str, Any] = {"schema": Stored(**state["schema"]), "files": _ledger(state["files"])}
     return TableState(**state | parsed)

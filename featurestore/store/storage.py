@@ -141,10 +141,10 @@ class FolderStorage(Storage):
 
     def delete(self, keys: Iterable[str]) -> None:
         paths = [Path(self.address(key)) for key in keys]
-        for path in paths:
-            path.unlink(missing_ok=True)
-        for folder in {path.parent for path in paths}:
-            with contextlib.suppress(FileNotFoundError):
+        with self._explained():
+            for path in paths:
+                path.unlink(missing_ok=True)
+            for folder in {path.parent for path in paths if path.parent.is_dir()}:
                 _sync(folder)
 
     def found(self, marker: bytes, group: bool) -> None:

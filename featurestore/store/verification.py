@@ -1,13 +1,12 @@
 """Checking every file that a kept version names against its checksum."""
 
 import contextlib
-import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 from featurestore.errors import StoreError
-from featurestore.store import layout, versions
+from featurestore.store import layout, objects, versions
 from featurestore.store.catalog import Catalog
 from featurestore.store.inventory import Inventory, kept_versions
 from featurestore.store.objects import DamagedFileError, MissingFileError, Stored
@@ -18,7 +17,7 @@ from featurestore.store.threads import thread_map
 
 @dataclass(frozen=True)
 class Fault:
-    """A file that is `missing` or `damaged`, or a Delta log that other engines can't open."""
+    """A file or a Delta log that is `missing`, `damaged` or `unreadable`."""
 
     path: str
     problem: str
@@ -102,15 +101,13 @@ def _noting(faults: list[Fault]) -> Iterator[None]:
 
 
 def _check(storage: Storage, stored: Stored) -> Fault | None:
+    faults: list[Fault] = []
     try:
-        with storage.open(stored.key) as file:
-            if hashlib.file_digest(file, "sha256").hexdigest() == stored.sha256:  # type: ignore[arg-type]
-                return None
-    except FileNotFoundError:
-        return Fault(storage.address(stored.key), "missing")
+        with _noting(faults):
+            objects.get(storage, stored)
     except OSError:
         return Fault(storage.address(stored.key), "unreadable")
-    return Fault(storage.address(stored.key), "damaged")
+    return faults[0] if faults else None
 
 
 def _delta_faults(snapshot: Snapshot) -> Iterator[Fault]:

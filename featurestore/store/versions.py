@@ -95,7 +95,7 @@ def _moment(at: At, newest: Manifest) -> datetime:
         try:
             at = datetime.fromisoformat(at)
         except ValueError:
-            if at[:1].isalpha():
+            if str(at)[:1].isalpha():
                 raise NotFoundError(unknown("tag", str(at), newest.tags)) from None
     if not isinstance(at, date):
         raise UsageError(

@@ -101,7 +101,7 @@ def _fields(snapshot: Snapshot) -> dict[str, dict[str, pa.Field]]:
         if state.grain == SEGMENT_GRAIN and table not in CORE_SCHEMAS
     ]
     taken = {_LABEL.name, _LABELS.name}
-    fields = {}
+    fields: dict[str, dict[str, pa.Field]] = {}
     for table in ["segments", "records", *feature_tables, "labels"]:
         fields[table] = {}
         for column in _own_columns(table, snapshot.schema(table)):

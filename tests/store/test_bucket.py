@@ -118,7 +118,6 @@ def test_a_refusal_in_the_middle_of_a_query_is_explained_too(catalog, store, dis
         disturb(lambda m, path, _, r=refused: (m, path[-7:]) == r and ("403 x", "AccessDenied"))
         with pytest.raises(FeatureStoreError) as refusal:
             store.read("hrv")
-        print(refusal.value)
         assert "dummy-" not in str(refusal.value)
 
 

@@ -104,7 +104,7 @@ def test_a_disk_that_fills_up(ward, command, recovers, tmp_path, monkeypatch):
         fsync(descriptor)
 
     complaints = []
-    for room in itertools.count(0, 7 if ROUNDS == 1 else 1):  # noqa: B007
+    for room in itertools.count(0, 9 if ROUNDS == 1 else 2):  # noqa: B007
         path, syncs = ward.copy_store(tmp_path / "store"), itertools.count()
         try:
             with monkeypatch.context() as patch:

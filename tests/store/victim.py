@@ -1,18 +1,16 @@
 """The process that gets killed. Its fork server imports this once, so each start is cheap."""
 
-import featurestore
-import featurestore.extraction.labelling
-import featurestore.extraction.run
-import featurestore.store.delta
-import featurestore.store.erasure
-import featurestore.store.rewrite
+import importlib
+
 from featurestore.features.registry import resolve
 from featurestore.features.runner import warm_up
 
+# Loaded now, so that the kills fall on the work and not on imports.
+for module in ("api.store", "extraction.labelling", "extraction.run", "store.erasure"):
+    importlib.import_module(f"featurestore.{module}")
+for module in ("duckdb", "pandas", "pyarrow.dataset", "tests.store.scenarios"):
+    importlib.import_module(module)
 warm_up(resolve("hrv"))
-featurestore.Store  # noqa: B018
-__import__("pyarrow.dataset")
-__import__("pandas")
 
 
 def run(ward, command, path, started):
