@@ -1,14 +1,17 @@
+# Every target sets up the environment that it needs. docs/development.md describes them.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint format wheel generate benchmark papers
+.PHONY: demo test lint format generate wheel benchmark papers
 
-demo: $(VENV)/.product  ## Simulate recordings, then extract, query, train and evaluate
+demo: $(VENV)/.product
 	$(BIN)/featurestore demo
 
-test: lint  ## Lint, check types and run the tests
+# Kernels are compiled first, and so once, rather than by each of the test processes.
+test: lint
+	$(BIN)/python -m tools.compile_kernels
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.development
@@ -21,13 +24,29 @@ format: $(VENV)/.development
 	$(BIN)/ruff check --fix-only
 	$(BIN)/ruff format
 
+generate: $(VENV)/.development
+	$(BIN)/python -m tools.generate_references
+	$(BIN)/python -m tools.generate_learner_parameters
+	$(BIN)/python -m tools.generate_interface
+
+wheel: $(BIN)/python
+	rm -rf dist
+	$(BIN)/python -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist .
+	$(PYTHON) tools/try_wheel.py dist/*.whl
+
+benchmark: $(VENV)/.development
+	$(BIN)/python -m benchmarks.extraction
+
+papers: $(VENV)/.development
+	$(BIN)/python -m benchmarks.papers
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.product: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable .
+	$(BIN)/python $(INSTALL) --editable .
 	touch $@
 
 $(VENV)/.development: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable ".[dev]"
+	$(BIN)/python $(INSTALL) --editable ".[dev]"
 	touch $@ $(VENV)/.product
