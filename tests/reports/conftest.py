@@ -21,9 +21,7 @@ workers = 0
 [model]
 name = "rhythm"
 where = "subject_id <> 'person-0'"
-parameters = { trees = %d, learning_rate = 0.3 }
-[gate]
-floor = %f
+parameters = { trees = 20, learning_rate = 0.3 }
 """
 
 
@@ -45,8 +43,8 @@ def ward(tmp_path_factory):
     (folder / "ward" / "visit-cut.dat").write_bytes(b"cut short")
 
     store = featurestore.Store(folder / "store")
-    for trees, floor in [(20, 0.0), (1, 1.0)]:
-        (folder / "job.toml").write_text(JOB % (trees, floor))
+    for handicap in ["", 'features = "af.t_amplitude_mv"']:
+        (folder / "job.toml").write_text(JOB + handicap)
         store.run(folder / "job.toml")
     featurestore.train("vote", store, features="windows", parameters={"trees": 10})
     return store
