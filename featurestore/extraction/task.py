@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import functools
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from featurestore.extraction.datasets import Dataset
 from featurestore.extraction.failures import failed
 from featurestore.extraction.inventory import decode_entry
 from featurestore.extraction.output import Output
+from featurestore.extraction.read_ahead import in_turn
 from featurestore.extraction.records import Attempt, Record, by_set, to_json
 from featurestore.extraction.watch import Watch
 from featurestore.features.declaration import FeatureSet
@@ -84,7 +85,8 @@ class Extraction:
 
     def __call__(self, partition: Mapping[str, Sequence[Any]], watch: Watch) -> Report:
         """Work on the items, which come as a list for each field."""
-        return _Shift(self, watch).work(map(Item, *(partition[name] for name in Item._fields)))
+        items = list(map(Item, *(partition[name] for name in Item._fields)))
+        return _Shift(self, watch).work(items)
 
 
 class _Shift:
@@ -93,7 +95,6 @@ class _Shift:
     def __init__(self, task: Extraction, watch: Watch) -> None:
         self._task = task
         self._watch = watch
-        self._source = Source(task.dataset.root)
         self._output = Output(task.dataset, task.sets, task.writer)
         self._report = Report()
         self._read_options = functools.cache(functools.partial(ReadOptions, task.dataset.lead))
@@ -101,9 +102,10 @@ class _Shift:
             lambda names: to_json({name: task.revisions[name] for name in names})
         )
 
-    def work(self, items: Iterator[Item]) -> Report:
-        for index, item in enumerate(items):
-            self._report.attempts.append(self._attempt(index, item))
+    def work(self, items: Sequence[Item]) -> Report:
+        entries = [decode_entry(item.record_id, item.entry) for item in items]
+        for index, (source, entry) in enumerate(in_turn(self._task.dataset.root, entries)):
+            self._report.attempts.append(self._attempt(index, items[index], source, entry))
             if self._output.is_full:
                 self._watch.rest()
                 self._output.flush()
@@ -111,8 +113,7 @@ class _Shift:
         self._report.files = self._output.finish()
         return self._report
 
-    def _attempt(self, index: int, item: Item) -> Attempt:
-        entry = decode_entry(item.record_id, item.entry)
+    def _attempt(self, index: int, item: Item, source: Source, entry: Entry) -> Attempt:
         record = Record(
             self._task.dataset.name,
             item.record_id,
@@ -124,17 +125,17 @@ class _Shift:
         if fault := self._watch.begin(index, entry.size):
             return Attempt(failed(record, fault))
         try:
-            return self._extract(item, entry, record)
+            return self._extract(item, source, entry, record)
         except StoreError:
             raise
         except Exception as error:
             self._output.withdraw(item.record_id)
             return Attempt(failed(record, error))
 
-    def _extract(self, item: Item, entry: Entry, record: Record) -> Attempt:
+    def _extract(self, item: Item, source: Source, entry: Entry, record: Record) -> Attempt:
         task = self._task
         options = self._read_options(task.fs_hz or item.given_fs_hz, task.unit or item.given_unit)
-        recording = open_recording(self._source, entry, options)
+        recording = open_recording(source, entry, options)
         given_fs_hz = options.fs_hz if recording.uses_fs_option else None
         given_unit = options.unit if recording.uses_unit_option else None
         # A new recording is hashed after it is read, which then costs no second pass.
@@ -144,7 +145,7 @@ class _Shift:
             and recording.content_hash() == item.content_hash
         )
         suffix = task.dataset.annotations
-        annotations = read_annotations(self._source, entry, suffix, options) if suffix else None
+        annotations = read_annotations(source, entry, suffix, options) if suffix else None
 
         status, versions, errors = self._compute(recording, self._tables_due(item, is_same))
         record = record._replace(

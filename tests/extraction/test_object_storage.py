@@ -1,7 +1,10 @@
 import collections
+import itertools
+import threading
 
 import boto3
 import pytest
+from moto.moto_server.werkzeug_app import DomainDispatcherApplication as Server
 
 import featurestore
 
@@ -34,8 +37,6 @@ def test_source_and_store_in_a_bucket_give_the_rows_of_local_ones(site, bucket, 
 
 
 def test_a_recording_costs_one_request_for_each_of_its_files(site, bucket, upload, monkeypatch):
-    from moto.moto_server.werkzeug_app import DomainDispatcherApplication as Server
-
     site.records("a", "b", "c")
     upload()
     requests, serve = collections.Counter(), Server.__call__
@@ -51,3 +52,46 @@ def test_a_recording_costs_one_request_for_each_of_its_files(site, bucket, uploa
     requests.clear()
     site.extract(f"{bucket}/ward")
     assert not [name for name in requests if "." in name]
+
+
+def test_the_next_recordings_are_asked_for_before_the_first_has_come(
+    site, bucket, upload, monkeypatch
+):
+    site.records("a", "b")
+    upload()
+    later_asked, waits, serve = threading.Event(), [], Server.__call__
+
+    def slow_with_the_first(server, request, respond):
+        if request["PATH_INFO"].endswith("b.dat"):
+            later_asked.set()
+        if request["PATH_INFO"].endswith("a.hea"):
+            waits.append(later_asked.wait(10))
+        return serve(server, request, respond)
+
+    monkeypatch.setattr(Server, "__call__", slow_with_the_first)
+    assert site.extract(f"{bucket}/ward").extracted == 2
+    assert waits == [True]
+
+
+def test_a_server_that_falters_costs_nothing_and_no_key_is_stored(
+    site, bucket, upload, s3_endpoint, monkeypatch
+):
+    site.records("a", "b")
+    upload()
+    numbers, serve = itertools.count(1), Server.__call__
+
+    def faltering(server, request, respond):
+        if next(numbers) % 11:
+            return serve(server, request, respond)
+        request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
+        respond("503 Slow Down", [("Content-Type", "application/xml")])
+        return [b"<Error><Code>SlowDown</Code></Error>"]
+
+    store = featurestore.Store(f"{bucket}/store")
+    with monkeypatch.context() as patch:
+        patch.setattr(Server, "__call__", faltering)
+        result = featurestore.extract(f"{bucket}/ward", store, features="hrv", workers=0)
+    assert (result.version, result.extracted, store.verify().ok) == (1, 2, True)
+    objects = boto3.resource("s3", endpoint_url=s3_endpoint).Bucket(bucket[5:]).objects
+    stored = b"".join(each.get()["Body"].read() for each in objects.filter(Prefix="store/"))
+    assert b"dummy-" not in stored + str(store.read("records").to_pylist()).encode()

@@ -247,3 +247,25 @@ def test_a_missing_scheduler_file_gets_a_sentence_and_makes_no_store(site):
     with pytest.raises(FeatureStoreError, match="no Dask scheduler file"):
         site.extract(workers=None, scheduler=site.base / "scheduler.json")
     assert not site.has_store
+
+
+def test_dasks_tls_settings_are_honoured(site):
+    import dask
+    from distributed import LocalCluster, Security
+
+    security = Security.temporary()
+    settings = {"distributed.comm.require-encryption": True}
+    for key, text in [
+        ("ca-file", security.tls_ca_file),
+        ("client.cert", security.tls_client_cert),
+        ("client.key", security.tls_client_key),
+    ]:
+        settings[f"distributed.comm.tls.{key}"] = str(site.file(key, text))
+    site.record("a")
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, processes=False, security=security, **loopback) as cluster:
+        options = {"workers": None, "scheduler": cluster.scheduler_address}
+        with pytest.raises(FeatureStoreError, match="TLS settings"):
+            site.extract(**options)
+        with dask.config.set(settings):
+            assert site.extract(**options).extracted == 1
