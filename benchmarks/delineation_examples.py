@@ -16,11 +16,10 @@ from featurestore.signal.simulation import simulate
 
 FS_HZ = 250.0
 SIMULATED_COUNT = 2000
-# Most single-lead recorders resemble lead I or II, so those count twice.
-RESHAPED_COPIES = {"i": 20, "ii": 20}
-OTHER_RESHAPED_COPIES = 10
+RESHAPED_COPIES = 10
+WIDE_QRS_S = 0.13
 FIRST_COLUMN = {"p": 0, "N": 2, "t": 4}
-P_BOUNDS, T_BOUNDS = slice(0, 2), slice(4, 6)
+P_BOUNDS, QRS_BOUNDS, T_BOUNDS = slice(0, 2), slice(2, 4), slice(4, 6)
 
 
 @dataclass(frozen=True)
@@ -39,10 +38,17 @@ def training_examples(data: Path) -> Iterator[Example]:
     random = np.random.default_rng(0)
     for example in chain.from_iterable(map(_leads, sorted(data.glob("ludb/*.hea")))):
         yield example
-        for _ in range(RESHAPED_COPIES.get(example.lead, OTHER_RESHAPED_COPIES)):
+        for _ in range(_copies(example)):
             yield _disturbed(_retimed(_resized(example, random), random), random)
     for seed in range(SIMULATED_COUNT):
         yield _simulated(seed, random)
+
+
+def _copies(example: Example) -> int:
+    """Leads I and II, which most single-lead recorders resemble, count more. So do rare beats."""
+    is_wide = np.diff(example.bounds[:, QRS_BOUNDS]).max() > WIDE_QRS_S * FS_HZ
+    is_rare = is_wide or np.isnan(example.bounds[:, P_BOUNDS]).any()
+    return RESHAPED_COPIES * (2 if example.lead in ("i", "ii") else 1) * (2 if is_rare else 1)
 
 
 def _leads(header: Path) -> Iterator[Example]:
@@ -86,7 +92,7 @@ def _resized(example: Example, random: np.random.Generator) -> Example:
     for columns in (P_BOUNDS, T_BOUNDS):
         gain = random.lognormal(0, 0.4) * random.choice([1, -1], p=[0.85, 0.15])
         is_biphasic = random.random() < 0.06
-        if columns == P_BOUNDS and random.random() < 0.12:
+        if columns == P_BOUNDS and random.random() < 0.05:
             gain, bounds[:, columns] = 0.0, np.nan
         marked = example.bounds[:, columns]
         for onset, offset in marked[~np.isnan(marked).any(axis=1)].round().astype(int):
@@ -102,18 +108,18 @@ def _retimed(example: Example, random: np.random.Generator) -> Example:
     """Return the marked beats, repeated, with each wave and each rest stretched or squeezed."""
     bounds = example.bounds
     has_p = not np.isnan(bounds[:, P_BOUNDS]).all()
-    pace = np.exp(random.uniform(-0.5, 0.2))
+    pace = np.exp(random.triangular(-0.6, 0, 0.25))
     # For the stretch that begins at each of the bounds: P, PR, QRS, ST, T and the rest.
-    spreads, paces = [0.12, 0.5, 0.18, 0.3, 0.12, 0.4], pace ** np.array([0.3, 1, 0, 2, 0.7, 4])
+    spreads, paces = [0.12, 0.4, 0.2, 0.3, 0.12, 0.3], pace ** np.array([0.3, 1, 0, 2, 0.7, 4])
     factors = random.lognormal(0, spreads) * paces
-    unevenness = random.choice([0.05, 0.15, 0.7], p=[0.6, 0.25, 0.15] if has_p else [0.2, 0.1, 0.7])
+    unevenness = random.choice([0.0, 0.1, 0.6], p=[0.6, 0.3, 0.1] if has_p else [0.4, 0.2, 0.4])
     rows, columns = np.nonzero(~np.isnan(bounds))
     knots = np.maximum.accumulate(bounds[rows, columns])
     # The piece closes with as much rest as the first beat has, so that it can be repeated.
     first_rest = np.diff(knots)[np.argmax(np.diff(rows))]
     knots = np.append(knots, min(knots[-1] + first_rest, len(example.signal) - 1))
     pieces, all_bounds, length = [], [], 0
-    for _ in range(random.choice([1, 1, 2, 4])):
+    for _ in range(random.choice([1, 1, 2, 4]) if has_p else 1):
         jitter = np.where(columns == len(BOUNDS) - 1, random.lognormal(0, unevenness, len(rows)), 1)
         moved = np.append(0, np.cumsum(np.diff(knots) * factors[columns] * jitter + 1e-6))
         sources = np.interp(np.arange(int(moved[-1]) + 1), moved, knots)
@@ -126,12 +132,16 @@ def _retimed(example: Example, random: np.random.Generator) -> Example:
 
 
 def _disturbed(example: Example, random: np.random.Generator) -> Example:
-    """Return the example with noise, and perhaps fibrillatory waves and a recorder's filter."""
+    """Return the example with noise, and perhaps fibrillation, pacing or a recorder's filter."""
     signal, count = example.signal, len(example.signal)
     size = np.ptp(signal)
-    if np.isnan(example.bounds[:, P_BOUNDS]).all() and random.random() < 0.7:
+    if np.isnan(example.bounds[:, P_BOUNDS]).all() and random.random() < 0.4:
         waves = bandpass(random.normal(size=count), FS_HZ, 4.0, 9.0)
         signal = signal + size * random.uniform(0, 0.04) * waves / waves.std()
+    if random.random() < 0.04:  # A pacemaker's spike.
+        spikes = np.zeros(count)
+        spikes[example.bounds[:, QRS_BOUNDS.start].astype(int).clip(0, count - 3) + 2] = 1
+        signal = signal + size * random.normal(0, 2) * spikes
     for band_hz, largest in (((0.3, 3.0), 0.15), ((2.0, 12.0), 0.04), ((10.0, 100.0), 0.05)):
         noise = bandpass(random.normal(size=count), FS_HZ, *band_hz, order=1)
         signal = signal + size * largest * random.random() ** 4 * noise / noise.std()

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import wfdb
+from scipy.signal import oaconvolve
 
+from benchmarks.detection_scores import BEAT_SYMBOLS
 from featurestore.signal.arrays import Floats, Indices
 from featurestore.signal.filters import bandpass, moving_average
 from featurestore.signal.simulation import simulate
 
-BEAT_SYMBOLS = frozenset("NLRBAaJSVrFejnE/fQ?")
 PIECE_S = 40
 SIMULATED_COUNT = 400
 HARDER_COPIES = 3
@@ -73,7 +74,7 @@ def _holter_pieces(path: Path) -> Iterator[Example]:
         inside = (start <= notes.sample) & (notes.sample < start + length)
         if "!" in symbols[inside]:  # Ventricular flutter has no beats to mark.
             continue
-        beats = notes.sample[inside & np.isin(symbols, list(BEAT_SYMBOLS))] - start
+        beats = notes.sample[inside & np.isin(symbols, BEAT_SYMBOLS)] - start
         ventricular = notes.sample[inside & (symbols == "V")] - start
         for lead in record.p_signal[start : start + length].T:
             yield Example(subject_of(path), lead.copy(), float(record.fs), beats, ventricular)
@@ -183,9 +184,25 @@ def _odd_beats(example: Example, random: np.random.Generator) -> Example:
     return replace(example, signal=signal, beats=np.sort([*kept, *added]).astype(np.int64))
 
 
+def _paced_rhythm(example: Example, random: np.random.Generator) -> Example:
+    """Every beat is of one made-up form, perhaps behind a pacemaker's spikes."""
+    fs_hz, marks = example.fs_hz, np.zeros(len(example.signal))
+    form = _odd_form(fs_hz, random)
+    form /= np.abs(form).max()
+    for lag_s in (random.uniform(0.03, 0.08), random.uniform(0.18, 0.3)):
+        if random.random() < 0.4:
+            form[round((0.5 - lag_s) * fs_hz)] += random.normal(0, 0.006 * fs_hz)
+    beats = example.beats[np.diff(example.beats, prepend=-fs_hz) > 0.4 * fs_hz]
+    marks[beats] = np.abs(example.signal[example.beats]).mean()
+    signal = oaconvolve(marks, form, "same") + 0.3 * example.signal * (
+        1 - example.around(example.beats, 0.05, 0.2)
+    )
+    return replace(example, signal=signal, beats=beats)
+
+
 def _odd_form(fs_hz: float, random: np.random.Generator) -> Floats:
     """Return a second of signal: a main lobe in its middle, a notch, and an opposite T wave."""
-    time_s, width_s = np.arange(-0.5, 0.5, 1 / fs_hz), random.uniform(0.012, 0.04)
+    time_s, width_s = np.arange(-0.5, 0.5, 1 / fs_hz), random.uniform(0.012, 0.045)
     lobes = [
         (1.0, 0.0, width_s),
         (random.uniform(-0.8, 0.6), random.uniform(-0.06, 0.06), width_s * random.uniform(0.4, 1)),
@@ -233,11 +250,12 @@ def _narrow_band(example: Example, random: np.random.Generator) -> Example:
 CHANGES = (
     (0.2, _taller_t_waves),
     (0.3, _taller_ectopic_beats),
+    (0.07, _paced_rhythm),
     (0.2, _irregular_rhythm),
     (0.35, _odd_beats),
     (0.15, _drifting_size),
     (0.15, _blocked_beats),
-    (0.05, _lead_off),
+    (0.03, _lead_off),
     (0.1, _narrow_band),
 )
 
@@ -252,7 +270,7 @@ def _noise(example: Example, motion: Floats, random: np.random.Generator) -> Flo
         step = MOTION_FS_HZ / fs_hz * random.uniform(0.8, 1.3)
         positions = random.integers(len(motion)) + step * np.arange(count)
         noise += random.uniform(0.2, 2.0) * bursts * motion[positions.astype(int) % len(motion)]
-    if random.random() < 0.2:
+    if random.random() < 0.25:
         muscle = bandpass(random.normal(size=count), fs_hz, random.integers(5, 25), 90.0)
         noise += random.uniform(0.05, 0.35) * bursts * muscle
     if random.random() < 0.1:

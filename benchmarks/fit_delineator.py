@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from benchmarks.delineation_examples import FS_HZ, Example, training_examples
 from torch.nn import functional
 
+from benchmarks.delineation_examples import FS_HZ, Example, training_examples
 from featurestore.signal.arrays import Floats, Singles
 from featurestore.signal.bounds import BOUNDS, DILATIONS, N_CHANNELS, WEIGHTS_FILE, Network
 from featurestore.signal.candidates import WORK_HZ
@@ -25,10 +25,12 @@ from featurestore.signal.peaks import peak_signs, refine_peaks
 from featurestore.signal.templates import LENGTH, R_INDEX
 
 UNITS = 16
-EPOCHS = 10
+EPOCHS = 14
 BATCH_SIZE = 32
 LEARNING_RATE = 0.006
-WEIGHT_DECAY = 0.05
+WEIGHT_DECAY = 0.1
+# Whether a wave is there matters more than a sample either way.
+PRESENCE_WEIGHT = 2.0
 # A mark counts for the samples around it, as two cardiologists differ by about this many.
 MARK_SCATTER = 0.7
 
@@ -100,6 +102,8 @@ def fit(lessons: list[Lesson]) -> Network:
     for batch in batches:
         logits = functional.pad(logits_of(network, channels[batch]), (0, 1))
         loss = -(targets[batch] * logits.log_softmax(dim=2)).sum(dim=2).mean()
+        log_odds, present = logits[..., :-1].logsumexp(dim=2), 1 - targets[batch, :, -1]
+        loss += PRESENCE_WEIGHT * functional.binary_cross_entropy_with_logits(log_odds, present)
         optimiser.zero_grad()
         loss.backward()
         torch.nn.utils.clip_grad_norm_(network, 1.0)

@@ -114,17 +114,31 @@ def likenesses(
     of several forms each find their own kind.
     """
     best, third_best = np.empty(len(shapes)), np.empty(len(shapes))
+    # The anchors lie side by side, so that one pass over a candidate's shape serves them all.
+    table = np.zeros((SHAPE_LENGTH + 1) * NEIGHBOURHOOD, np.float32)
+    correlations, alike = np.empty(NEIGHBOURHOOD, np.float32), np.empty(NEIGHBOURHOOD, np.float32)
+    neighbours = anchors[:0]
     for i in range(len(shapes)):
-        closest = first = second = third = 0.0
-        for anchor in _neighbours(anchors, groups[i]):
+        if i == 0 or groups[i] != groups[i - 1]:
+            neighbours = _neighbours(anchors, groups[i])
+            for column, anchor in enumerate(neighbours):
+                table[column] = levels[anchor]
+                for k in range(SHAPE_LENGTH):
+                    table[(k + 1) * NEIGHBOURHOOD + column] = shapes[anchor, k]
+        shape, level = shapes[i], np.float32(levels[i])
+        for column in range(len(correlations)):
             product = np.float32(0)
             for k in range(SHAPE_LENGTH):
-                product += shapes[i, k] * shapes[anchor, k]
-            correlation = 0.0 if anchor == i else product
-            likeness = correlation / (1 + ((levels[i] - levels[anchor]) / HALF_ALIKE_LEVEL) ** 2)
-            closest = max(closest, correlation)
-            third = max(third, min(second, likeness))
-            second = max(second, min(first, likeness))
-            first = max(first, likeness)
+                product += shape[k] * table[(k + 1) * NEIGHBOURHOOD + column]
+            misfit = (level - table[column]) / np.float32(HALF_ALIKE_LEVEL)
+            correlations[column] = product
+            alike[column] = product / (np.float32(1) + misfit * misfit)
+        closest = first = second = third = np.float32(0)
+        for column in range(len(neighbours)):
+            if neighbours[column] != i:
+                closest = max(closest, correlations[column])
+                third = max(third, min(second, alike[column]))
+                second = max(second, min(first, alike[column]))
+                first = max(first, alike[column])
         best[i], third_best[i] = closest, third
     return best, third_best

@@ -14,8 +14,8 @@ import numpy as np
 from featurestore.signal.arrays import Floats, Singles
 from featurestore.signal.candidates import WORK_HZ
 from featurestore.signal.jit import kernel, vector_kernel
-from featurestore.signal.statistics import extreme_index, median
-from featurestore.signal.templates import LENGTH, QRS_START, QRS_STOP, R_INDEX, TINY, Template
+from featurestore.signal.statistics import median
+from featurestore.signal.templates import LENGTH, QRS_START, QRS_STOP, R_INDEX, TINY
 
 WEIGHTS_FILE = Path(__file__).with_name("delineator.json")
 BOUNDS = ("p_onset", "p_offset", "qrs_onset", "qrs_offset", "t_onset", "t_offset")
@@ -24,8 +24,9 @@ DILATIONS = (1, 2, 4, 8, 16, 32, 2, 1)
 N_CHANNELS = 9
 # Slopes are compressed beyond this share of the steepest, so that P waves and complexes both show.
 KNEE_SHARE = 0.02
-# A bound is the mean of its probabilities within 64 ms of the likeliest sample.
-BOUND_REACH = 8
+# A bound is the mean of its probabilities within 0.1 s of the likeliest sample.
+BOUND_REACH = 12
+NEGLIGIBLE_LOG_ODDS = 6.0
 
 
 class Network(NamedTuple):
@@ -49,7 +50,7 @@ def shipped_network() -> Network:
 
 
 def find_bounds(channels: Singles, network: Network) -> tuple[Floats, Floats]:
-    """Return the position of each of `BOUNDS` in the template, and the probability that it exists."""
+    """Return the position of each of `BOUNDS` in the template, and how likely it is there."""
     return _read_off(
         network.exit @ _convolutions(network.entry @ channels, network.layers, network.biases)
     )
@@ -57,7 +58,7 @@ def find_bounds(channels: Singles, network: Network) -> tuple[Floats, Floats]:
 
 @kernel
 def describe(
-    slopes: Singles, scatter: Singles, coverage: Singles, count: int, intervals: Floats
+    slopes: Singles, variance: Singles, coverage: Singles, count: int, intervals: Floats
 ) -> Singles:
     """Return what the network sees of a template of `count` beats, a row for each channel."""
     knee = TINY
@@ -78,7 +79,7 @@ def describe(
         values = (
             _compressed(slopes[k] / knee),
             _compressed(2 * broad / knee),
-            _compressed(scatter[k] / knee),
+            _compressed(0.4 * np.sqrt(variance[k]) / knee),
             np.float64(coverage[k]),
             (k - R_INDEX) / R_INDEX,
             rate,
@@ -125,10 +126,13 @@ def _read_off(logits: Singles) -> tuple[Floats, Floats]:
         top = 0
         for k in range(LENGTH):
             top = k if row[k] > row[top] else top
-        mass = moment = 0.0
-        for k in range(max(top - BOUND_REACH, 0), min(top + BOUND_REACH + 1, LENGTH)):
-            odds = np.exp(row[k] - row[top])
-            mass, moment = mass + odds, moment + odds * k
+        mass, moment, total = 0.0, 0.0, np.exp(-np.float64(row[top]))
+        for k in range(LENGTH):
+            if row[k] > row[top] - NEGLIGIBLE_LOG_ODDS:
+                odds = np.exp(row[k] - row[top])
+                total += odds
+                if abs(k - top) <= BOUND_REACH:
+                    mass, moment = mass + odds, moment + odds * k
         positions[bound] = moment / mass
-        probabilities[bound] = mass / (mass + np.exp(-np.float64(row[top])))
+        probabilities[bound] = mass / total
     return positions, probabilities

@@ -22,7 +22,7 @@ def _band_taps(low_hz: float, high_hz: float, radius: int) -> Floats:
 
 # Most of any complex; what is left of a narrow one above electrode motion and T waves, yet below
 # mains hum; and what a wide one shares with those.
-MAIN_TAPS = _band_taps(7.0, 22.0, 11)
+MAIN_TAPS = _band_taps(5.5, 22.0, 15)
 SHARP_TAPS = _band_taps(16.0, 36.0, 11)
 SLOW_TAPS = _band_taps(2.0, 8.0, 19)
 # Merges the lobes of one complex into one bump.
@@ -31,16 +31,18 @@ ENVELOPE_TAPS = np.hanning(17)[1:-1] / np.hanning(17).sum()
 LEAST_ENERGY = np.float32(1e-16)
 
 # Levels are natural logarithms of energy: a step of 2 is a factor of e in amplitude.
-# A bump with a twentieth of the amplitude of beats on both sides of it is not worth weighing.
-FAINTEST_LEVEL = -6.0
+# A bump with a twelfth of the amplitude of beats on both sides of it is not worth weighing.
+FAINTEST_LEVEL = -5.0
 # Holds a beat at any rate from 30 a minute.
 BEAT_REACH = round(2.0 * WORK_HZ)
-# The background is the mean level within 0.6 s, from every fifth sample.
-BACKGROUND_STRIDE = 5
-BACKGROUND_RADIUS = 15
+# The background is the mean level within 0.6 s, from every eighth sample.
+BACKGROUND_STRIDE = 8
+BACKGROUND_RADIUS = 9
 SHOULDER = round(0.1 * WORK_HZ)
 ALIGNMENT_REACH = round(0.04 * WORK_HZ)
 SHAPE_LENGTH = 32
+# A shape is the main band with this much of the two others, where most noise lies.
+SHAPE_SIDE_WEIGHT = np.float32(0.5)
 
 
 class Candidates(NamedTuple):
@@ -49,10 +51,10 @@ class Candidates(NamedTuple):
     samples: Indices
     main: Floats
     """The level in the main band. `sharp` and `slow` are those in the others."""
-    sharp: Floats
-    slow: Floats
     main_background: Floats
+    sharp: Floats
     sharp_background: Floats
+    slow: Floats
     slow_background: Floats
     shoulder: Floats
     """The higher of the levels in the main band 0.1 s before and after."""
@@ -66,25 +68,17 @@ class Candidates(NamedTuple):
 
 def find_candidates(signal: Singles) -> Candidates:
     """Return the candidates of a signal at the working rate."""
-    main_band, sharp_band = convolve(signal, MAIN_TAPS), convolve(signal, SHARP_TAPS)
-    main, sharp = _levels(main_band), _levels(sharp_band)
-    slow = _levels(convolve(signal, SLOW_TAPS))
-    samples = _local_maxima(main)
-    heights = main[samples].astype(np.float64)
-    ceiling = _ceilings(samples, heights, len(signal))
-    kept = heights > ceiling + FAINTEST_LEVEL
-    samples = samples[kept]
+    bands = [convolve(signal, taps) for taps in (MAIN_TAPS, SHARP_TAPS, SLOW_TAPS)]
+    main, sharp, slow = map(_levels, bands)
+    samples, ceiling = _bumps(main)
     return Candidates(
-        samples=samples,
-        main=heights[kept],
-        sharp=sharp[samples].astype(np.float64),
-        slow=slow[samples].astype(np.float64),
-        main_background=_backgrounds(main, samples),
-        sharp_background=_backgrounds(sharp, samples),
-        slow_background=_backgrounds(slow, samples),
+        samples,
+        *_level_and_background(main, samples),
+        *_level_and_background(sharp, samples),
+        *_level_and_background(slow, samples),
         shoulder=_shoulders(main, samples),
-        ceiling=ceiling[kept],
-        shapes=_shapes(main_band, sharp_band, samples),
+        ceiling=ceiling,
+        shapes=_shapes(*bands, samples),
         main_levels=main,
     )
 
@@ -94,13 +88,20 @@ def _levels(band: Singles) -> Singles:
 
 
 @kernel
-def _local_maxima(levels: Singles) -> Indices:
-    samples = np.empty(len(levels), np.int64)
+def _bumps(levels: Singles) -> tuple[Indices, Floats]:
+    """Return the local maxima that aren't too faint, and their ceilings."""
+    samples, heights = np.empty(len(levels), np.int64), np.empty(len(levels))
     count = 0
     for i in range(len(levels) - 2):
-        samples[count] = i + 1
-        count += (levels[i] < levels[i + 1]) & (levels[i + 1] >= levels[i + 2])
-    return samples[:count]
+        if levels[i] < levels[i + 1] >= levels[i + 2]:
+            samples[count], heights[count] = i + 1, levels[i + 1]
+            count += 1
+    ceilings = _ceilings(samples[:count], heights[:count], len(levels))
+    kept = 0
+    for i in range(count):
+        samples[kept], ceilings[kept] = samples[i], ceilings[i]
+        kept += heights[i] > ceilings[i] + FAINTEST_LEVEL
+    return samples[:kept].copy(), ceilings[:kept]
 
 
 @kernel
@@ -134,9 +135,16 @@ def _ceilings(samples: Indices, levels: Floats, length: int) -> Floats:
     return ceilings
 
 
-def _backgrounds(levels: Singles, samples: Indices) -> Floats:
-    sparse = levels[::BACKGROUND_STRIDE].astype(np.float64)
-    return moving_average(sparse, BACKGROUND_RADIUS)[samples // BACKGROUND_STRIDE]
+@kernel
+def _level_and_background(levels: Singles, samples: Indices) -> tuple[Floats, Floats]:
+    sparse = np.empty((len(levels) + BACKGROUND_STRIDE - 1) // BACKGROUND_STRIDE)
+    for i in range(len(sparse)):
+        sparse[i] = levels[i * BACKGROUND_STRIDE]
+    means = moving_average(sparse, BACKGROUND_RADIUS)
+    own, background = np.empty(len(samples)), np.empty(len(samples))
+    for i, sample in enumerate(samples):
+        own[i], background[i] = levels[sample], means[sample // BACKGROUND_STRIDE]
+    return own, background
 
 
 @kernel
@@ -148,17 +156,17 @@ def _shoulders(levels: Singles, samples: Indices) -> Floats:
 
 
 @vector_kernel
-def _shapes(main: Singles, sharp: Singles, samples: Indices) -> Singles:
+def _shapes(main: Singles, sharp: Singles, slow: Singles, samples: Indices) -> Singles:
     """Each is centred on its largest lobe, between samples, so that like beats line up."""
     margin = SHAPE_LENGTH
-    both = np.zeros(len(main) + 2 * margin, np.float32)
-    inside = both[margin:]
+    blend = np.zeros(len(main) + 2 * margin, np.float32)
+    inside = blend[margin:]
     for i in range(len(main)):
-        inside[i] = main[i] + sharp[i]
+        inside[i] = main[i] + SHAPE_SIDE_WEIGHT * (sharp[i] + slow[i])
     shapes = np.empty((len(samples), SHAPE_LENGTH), np.float32)
     for i, sample in enumerate(samples):
         start = _largest_lobe(main, sample) + margin - SHAPE_LENGTH // 2
-        span, fraction = both[int(start) :], np.float32(start - int(start))
+        span, fraction = blend[int(start) :], np.float32(start - int(start))
         shape, energy = shapes[i], LEAST_ENERGY
         for k in range(len(shape)):
             shape[k] = span[k] + fraction * (span[k + 1] - span[k])

@@ -71,6 +71,6 @@ def find_forms(signal: Floats, fs_hz: float, positions: Floats, signs: Floats) -
         for form in range(forms.max() + 1):
             members = start + (forms == form).nonzero()[0]
             own_rows, own_samples = rows[members], owned[members]
-            template = mean_beat(own_rows, own_samples)
-            channels = describe(*template, len(members), intervals[start : stop - 1])
-            yield Form(members, own_rows, own_samples, template.slopes, channels)
+            mean, variance, coverage = mean_beat(own_rows, own_samples)
+            channels = describe(mean, variance, coverage, len(members), intervals[start : stop - 1])
+            yield Form(members, own_rows, own_samples, mean, channels)

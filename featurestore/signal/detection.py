@@ -7,6 +7,7 @@ candidates whose scores, with those of the intervals between them, have the high
 
 import functools
 import json
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,6 +31,13 @@ from featurestore.signal.resampling import rebin
 WEIGHTS_FILE = Path(__file__).with_name("detector.json")
 # A first guess that was wrong this often was a poor standard, so the answer becomes the standard.
 DOUBTFUL_SHARE = 0.05
+# A long signal is taken in blocks, which overlap by as much as the evidence on a beat reaches.
+# Extraction reads a file in the same blocks, and so finds the same beats.
+BLOCK_S = 600.0
+OVERLAP_S = 30.0
+# A block decides this far past its end, and two marks closer than a refractory period are one beat.
+SEAM_S = 2.0
+SAME_BEAT_S = 0.2
 
 
 class Network(NamedTuple):
@@ -83,13 +91,38 @@ def detect_beats(
     if stretches is None:
         stretches = usable_stretches(signal, fs_hz)
         signal = bridge_gaps(signal, stretches)
+    beats = _detect_in_blocks(signal, fs_hz, weights or shipped_weights())
+    return beats[stretch_numbers(beats, stretches) != ABSENT]
+
+
+def continue_beats(settled: Indices, detected: Indices, start: int, fs_hz: float) -> Indices:
+    """Return the last block's beats, which reach past the seam at `start`, and then the new one's.
+
+    The two may put a beat at the seam on different sides of it, so neither can simply be cut there.
+    """
+    earliest = max(start, settled[-1] + SAME_BEAT_S * fs_hz) if len(settled) else start
+    return np.concatenate([settled, detected[detected >= earliest]])
+
+
+def _detect_in_blocks(signal: Floats, fs_hz: float, weights: Weights) -> Indices:
+    overlap = round(OVERLAP_S * fs_hz)
+    if len(signal) <= math.ceil(BLOCK_S * fs_hz) + 2 * overlap:
+        return _detect(signal, fs_hz, weights)
+    beats = np.empty(0, np.int64)
+    for block in range(math.ceil(len(signal) / (BLOCK_S * fs_hz))):
+        start, stop = round(block * BLOCK_S * fs_hz), round((block + 1) * BLOCK_S * fs_hz)
+        origin = max(start - overlap, 0)
+        detected = origin + _detect(signal[origin : stop + overlap], fs_hz, weights)
+        beats = continue_beats(beats, detected[detected < stop + SEAM_S * fs_hz], start, fs_hz)
+    return beats
+
+
+def _detect(signal: Floats, fs_hz: float, weights: Weights) -> Indices:
     step = fs_hz / WORK_HZ
     coarse = rebin(signal, step)
     found = find_candidates(coarse)
-    chosen = choose_beats(found, weights or shipped_weights())
-    peaks, signs = dominant_peaks(coarse, WORK_HZ, found.samples[chosen])
-    beats = climb_to_peaks(signal, fs_hz, peaks * step, signs, int(2 * step) + 1)
-    return beats[stretch_numbers(beats, stretches) != ABSENT]
+    peaks, signs = dominant_peaks(coarse, WORK_HZ, found.samples[choose_beats(found, weights)])
+    return climb_to_peaks(signal, fs_hz, peaks * step, signs, int(2 * step) + 1)
 
 
 def choose_beats(found: Candidates, weights: Weights) -> Indices:

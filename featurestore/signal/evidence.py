@@ -88,6 +88,7 @@ def gather_evidence(found: Candidates, anchors: Indices) -> Evidence:
         unlikeness,
         # How far can the anchors be trusted, and what rhythm do they make?
         usual(prominence, anchors, 0.5)[groups],
+        usual(slow - found.slow_background, anchors, 0.5)[groups],
         usual_unlikeness[groups],
         irregularity[groups],
         interval[groups],

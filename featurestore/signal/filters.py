@@ -13,7 +13,9 @@ from featurestore.signal.jit import kernel, vector_kernel
 
 # An upper band edge is held to this share of the sampling rate, safely below half of it.
 HIGHEST_EDGE_SHARE = 0.45
-PASS_THROUGH = (1.0, 0.0, 0.0, 1.0, 0.0, 0.0)
+SECTIONS_AT_ONCE = 5
+# The feedback of a section whose poles cancel its zeros.
+PASS_THROUGH = (0.0, -1.0)
 
 
 def bandpass(signal: Floats, fs_hz: float, low_hz: float, high_hz: float, order: int = 2) -> Floats:
@@ -22,13 +24,13 @@ def bandpass(signal: Floats, fs_hz: float, low_hz: float, high_hz: float, order:
     The result is that of SciPy's `butter` and `sosfiltfilt`.
     """
     high_hz = min(high_hz, HIGHEST_EDGE_SHARE * fs_hz)
-    sections = butterworth_sections(fs_hz, low_hz, high_hz, order)
-    return _filter_both_ways(signal, sections, 3 * (2 * order + 1))
+    gain, feedback = _butterworth(fs_hz, low_hz, high_hz, order)
+    return _filter_both_ways(signal, gain, feedback, 3 * (2 * order + 1))
 
 
 @functools.lru_cache(maxsize=256)
-def butterworth_sections(fs_hz: float, low_hz: float, high_hz: float, order: int) -> Floats:
-    """Return a band-pass as an even number of second-order sections, in SciPy's layout."""
+def _butterworth(fs_hz: float, low_hz: float, high_hz: float, order: int) -> tuple[float, Floats]:
+    """Return a gain, and (a1, a2) of sections y[n] = x[n] - x[n-2] - a1 y[n-1] - a2 y[n-2]."""
     low, high = np.tan(np.pi * np.array([low_hz, high_hz]) / fs_hz)
     width = high - low
     pole_pairs = []
@@ -40,51 +42,51 @@ def butterworth_sections(fs_hz: float, low_hz: float, high_hz: float, order: int
             pole_pairs.append((upper, lower))
         else:
             pole_pairs += [(upper, upper.conjugate()), (lower, lower.conjugate())]
-    sections = [_bilinear_section(first, second, width) for first, second in pole_pairs]
-    return np.array(sections + [PASS_THROUGH] * (order % 2))
-
-
-def _bilinear_section(first: complex, second: complex, width: float) -> tuple[float, ...]:
-    """Return the digital form of width * s / ((s - first) * (s - second))."""
-    gain = (width / ((1 - first) * (1 - second))).real
-    first, second = (1 + first) / (1 - first), (1 + second) / (1 - second)
-    return gain, 0.0, -gain, 1.0, -(first + second).real, (first * second).real
+    analogue = np.array(pole_pairs)
+    digital = (1 + analogue) / (1 - analogue)
+    feedback = np.column_stack([-digital.sum(axis=1), digital.prod(axis=1)]).real
+    gain = (width**order / (1 - analogue).prod()).real
+    return float(gain), np.array([*feedback, *[PASS_THROUGH] * (-order % SECTIONS_AT_ONCE)])
 
 
 @kernel
-def _filter_both_ways(signal: Floats, sections: Floats, padding: int) -> Floats:
+def _filter_both_ways(signal: Floats, gain: float, feedback: Floats, padding: int) -> Floats:
     count = len(signal)
     if count == 0:
         return np.empty(0)
     padding = min(padding, count - 1)
     padded = np.empty(count + 2 * padding)
-    inside = padded[padding : padding + count]
+    inside, scale = padded[padding : padding + count], gain * gain
     for i in range(count):
-        inside[i] = signal[i]
+        inside[i] = scale * signal[i]
     for i in range(1, padding + 1):
-        padded[padding - i] = 2 * signal[0] - signal[i]
-        padded[padding + count - 1 + i] = 2 * signal[-1] - signal[-1 - i]
+        padded[padding - i] = 2 * inside[0] - inside[i]
+        padded[padding + count - 1 + i] = 2 * inside[-1] - inside[-1 - i]
     for step in (1, -1):
-        for first in range(0, len(sections), 2):
-            _run_two_sections(padded[::step], sections[first], sections[first + 1])
+        run = padded[::step]
+        # Start as if the first value had always been there: a band-pass has then come to rest.
+        offset = run[0]
+        for first in range(0, len(feedback), SECTIONS_AT_ONCE):
+            _run_sections(run, feedback[first:], offset if first == 0 else 0.0)
     return inside
 
 
-@kernel
-def _run_two_sections(signal: Floats, first: Floats, second: Floats) -> None:
-    """Filter in place. Each section waits on its own last output, so two cost the time of one."""
-    b0, b1, b2, a1, a2 = first[0], first[1], first[2], first[4], first[5]
-    d0, d1, d2, c1, c2 = second[0], second[1], second[2], second[4], second[5]
-    # Start as if the first value had always been there.
-    x1 = x2 = signal[0]
-    y1 = y2 = x1 * (b0 + b1 + b2) / (1 + a1 + a2)
-    z1 = z2 = y1 * (d0 + d1 + d2) / (1 + c1 + c2)
+@vector_kernel
+def _run_sections(signal: Floats, feedback: Floats, offset: float) -> None:
+    """Filter in place. Each section waits on its own last output, so five cost little over one."""
+    (a1, a2), (b1, b2), (c1, c2) = feedback[0], feedback[1], feedback[2]
+    (d1, d2), (e1, e2) = feedback[3], feedback[4]
+    u1 = u2 = v1 = v2 = w1 = w2 = x1 = x2 = y1 = y2 = z1 = z2 = 0.0
     for i in range(len(signal)):
-        x = signal[i]
-        y = b0 * x + b1 * x1 + b2 * x2 - a2 * y2 - a1 * y1
-        z = d0 * y + d1 * y1 + d2 * y2 - c2 * z2 - c1 * z1
+        u = signal[i] - offset
+        v = u - u2 - a2 * v2 - a1 * v1
+        w = v - v2 - b2 * w2 - b1 * w1
+        x = w - w2 - c2 * x2 - c1 * x1
+        y = x - x2 - d2 * y2 - d1 * y1
+        z = y - y2 - e2 * z2 - e1 * z1
         signal[i] = z
-        x1, x2, y1, y2, z1, z2 = x, x1, y, y1, z, z1
+        u2, v2, w2, x2, y2, z2 = u1, v1, w1, x1, y1, z1
+        u1, v1, w1, x1, y1, z1 = u, v, w, x, y, z
 
 
 @kernel

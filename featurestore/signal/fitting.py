@@ -12,7 +12,6 @@ from featurestore.signal.waves import (
     N_POINTS,
     P_OFFSET,
     P_ONSET,
-    P_PEAK,
     Q_PEAK,
     QRS_OFFSET,
     QRS_ONSET,
@@ -24,7 +23,7 @@ from featurestore.signal.waves import (
 )
 
 # A beat may well lack a P wave, and hardly a T wave.
-LEAST_P_PROBABILITY = 0.4
+LEAST_P_PROBABILITY = 0.5
 LEAST_T_PROBABILITY = 0.1
 # A beat's wave is sought this many samples (48 ms) to either side of the template's.
 FURTHEST_SHIFT = 6

@@ -18,7 +18,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching, compiler, registry, serialize
+from numba.core import caching, compiler, registry, runtime, serialize
 
 from featurestore.signal.cache import cache_folder, digest
 
@@ -104,7 +104,8 @@ class _DiskCache(caching.NullCache):  # type: ignore[misc]
         self._name = f"{compiled.py_func.__module__}.{compiled.py_func.__name__}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        # Numba's cache sets up the whole compiler here. Loading needs only the memory manager.
+        runtime.rtsys.initialize(context)
         if path := self._path(signature, context):
             # A file that is missing or cut short is compiled again.
             with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):

@@ -17,6 +17,8 @@ FIRST_DEFLECTION_WEIGHT = 1.6
 # A beat is marked on the side where most are, lest the mark hop between R and S from beat to
 # beat, unless its other side is this much larger.
 OPPOSITE_DEFLECTION_RATIO = 2.5
+# About a minute of beats vote, so the marks follow a change of posture or of electrodes.
+VOTING_BEATS = 65
 # A step towards the top must gain this share of the peak's curvature, so rounding decides no tie.
 TIE_SHARE = 1e-6
 
@@ -26,16 +28,17 @@ def dominant_peaks(signal: Singles, fs_hz: float, centres: Indices) -> tuple[Ind
     """Return the sample of each complex's R peak, and its sign."""
     count = len(centres)
     tops, bottoms = np.empty(count, np.int64), np.empty(count, np.int64)
-    heights, depths = np.empty(count), np.empty(count)
-    balance = 0.0
+    heights, depths, votes = np.empty(count), np.empty(count), np.zeros(count + 1)
     for i, centre in enumerate(centres):
         tops[i], heights[i], bottoms[i], depths[i] = _deflections(signal, fs_hz, centre)
         weight = FIRST_DEFLECTION_WEIGHT if tops[i] < bottoms[i] else 1 / FIRST_DEFLECTION_WEIGHT
-        if heights[i] + depths[i] > 0:
-            balance += (weight * heights[i] - depths[i]) / (weight * heights[i] + depths[i])
-    ratio = OPPOSITE_DEFLECTION_RATIO if balance >= 0 else 1 / OPPOSITE_DEFLECTION_RATIO
+        up, down = weight * heights[i], depths[i]
+        votes[i + 1] = votes[i] + ((up - down) / (up + down) if up + down > 0 else 0.0)
     signs = np.ones(count)
     for i in range(count):
+        first = max(0, min(i - VOTING_BEATS // 2, count - VOTING_BEATS))
+        most_are_up = votes[min(first + VOTING_BEATS, count)] >= votes[first]
+        ratio = OPPOSITE_DEFLECTION_RATIO if most_are_up else 1 / OPPOSITE_DEFLECTION_RATIO
         if depths[i] > ratio * heights[i]:
             tops[i], signs[i] = bottoms[i], -1.0
     return tops, signs

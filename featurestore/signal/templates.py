@@ -4,8 +4,6 @@ A P wave of 50 µV is lost in the noise of one beat and plain in the mean of twe
 waves of atrial fibrillation cancel. All is done on slopes, which a wandering baseline hardly moves.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from featurestore.signal.arrays import Floats, Indices, Singles
@@ -20,8 +18,6 @@ QRS_START, QRS_STOP = R_INDEX - 12, R_INDEX + 12
 # A beat's own samples end this far from the R peaks beside it.
 CLEAR_OF_PREVIOUS = round(0.09 * WORK_HZ)
 CLEAR_OF_NEXT = round(0.06 * WORK_HZ)
-# The first and the last beat are taken to have a neighbour no further off than this.
-LONGEST_INTERVAL = 3 * WORK_HZ
 
 # Enough beats for a clean mean, and few enough to follow changes of rate and rhythm.
 BLOCK_SIZE = 48
@@ -29,16 +25,6 @@ MOST_FORMS = 4
 # Two complexes are of one form if their likeness (1 for equal ones) is this share of the usual.
 SAME_FORM_SHARE = 0.78
 TINY = np.float32(1e-30)
-
-
-class Template(NamedTuple):
-    """The mean of some beats of one form, turned so that R points up."""
-
-    slopes: Singles
-    scatter: Singles
-    """The standard deviation of the beats' slopes about the mean."""
-    coverage: Singles
-    """The share of the beats that reach each sample."""
 
 
 @vector_kernel
@@ -115,44 +101,52 @@ def _most_typical(likenesses: Floats, closest: Floats, threshold: float) -> int:
     return best
 
 
-def mean_beat(rows: Singles, owned: Singles) -> Template:
-    """Return the template of some beats. Those far from a first mean count less in the second."""
-    rough, _, _ = _weighted_mean(rows, owned, np.ones(len(rows)))
-    return Template(*_weighted_mean(rows, owned, _trust(rows, owned, rough)))
+@kernel
+def mean_beat(rows: Singles, owned: Singles) -> tuple[Singles, Singles, Singles]:
+    """Return the mean slopes of some beats, their variance, and the share that reach each sample.
+
+    Beats that are far from a first mean count less in the second.
+    """
+    weights = np.ones(len(rows))
+    rough, _ = _weighted_mean(rows, owned, weights)
+    squares, errors = _squared_departures(rows, owned, rough)
+    usual = median(errors)
+    for i in range(len(rows)):
+        weights[i] = min(usual / errors[i], 1.0)
+    slopes, coverage = _weighted_mean(rows, owned, weights)
+    return slopes, _weighted_mean(squares, owned, weights)[0], coverage
 
 
 @vector_kernel
-def _weighted_mean(
-    rows: Singles, owned: Singles, weights: Floats
-) -> tuple[Singles, Singles, Singles]:
-    sums = np.zeros((3, LENGTH), np.float32)
-    mean, scatter, coverage = sums[0], sums[1], sums[2]
+def _weighted_mean(rows: Singles, owned: Singles, weights: Floats) -> tuple[Singles, Singles]:
+    """Return the mean of the rows that own each sample, and their share of the weight."""
+    mean, coverage = np.zeros(LENGTH, np.float32), np.zeros(LENGTH, np.float32)
     total = np.float32(0)
     for i in range(len(rows)):
         weight = np.float32(weights[i])
         total += weight
         for k in range(LENGTH):
             mean[k] += weight * rows[i, k]
-            scatter[k] += weight * rows[i, k] * rows[i, k]
             coverage[k] += weight * owned[i, k]
     for k in range(LENGTH):
         mean[k] /= coverage[k] + TINY
-        scatter[k] = np.sqrt(max(scatter[k] / (coverage[k] + TINY) - mean[k] * mean[k], TINY))
         coverage[k] /= total
-    return mean, scatter, coverage
+    return mean, coverage
 
 
 @vector_kernel
-def _trust(rows: Singles, owned: Singles, mean: Singles) -> Floats:
-    """Return a weight for each beat: 1 up to the usual squared error, and its inverse beyond."""
-    errors = np.empty(len(rows))
+def _squared_departures(rows: Singles, owned: Singles, mean: Singles) -> tuple[Singles, Floats]:
+    """Return each beat's squared departure from the mean over spans of 40 ms, and its average."""
+    squares, errors = np.empty((len(rows), LENGTH), np.float32), np.empty(len(rows))
+    padded = np.zeros(LENGTH + 4, np.float32)
     for i in range(len(rows)):
+        for k in range(LENGTH):
+            padded[k + 2] = owned[i, k] * (rows[i, k] - mean[k])
         error = count = TINY
         for k in range(LENGTH):
-            error += owned[i, k] * (rows[i, k] - mean[k]) ** 2
+            rise = padded[k] + padded[k + 1] + padded[k + 2] + padded[k + 3] + padded[k + 4]
+            squares[i, k] = owned[i, k] * rise * rise
+            error += squares[i, k]
             count += owned[i, k]
         errors[i] = error / count
-    usual = median(errors)
-    for i in range(len(rows)):
-        errors[i] = min(usual / errors[i], 1.0)
-    return errors
+    return squares, errors
