@@ -15,7 +15,8 @@ from featurestore.readers.formats import hdf5
 from featurestore.readers.formats.arrays import recordings_in
 from featurestore.readers.formats.containers import Recordings, list_members, read_member
 
-HDF5_VERSION = b"MATLAB 7.3"
+# Version 7.3 is HDF5 behind a header of 512 bytes.
+HDF5_SIGNATURE, HDF5_START = b"\x89HDF", 512
 DEEPEST_NESTING = 8
 # The files of the China Physiological Signal Challenge 2018 state neither rate nor unit: its
 # description of the data does.
@@ -34,7 +35,7 @@ def read(files: RecordFiles) -> Contents:
 
 
 def _open(content: Content) -> Recordings:
-    is_hdf5 = content.read(0, len(HDF5_VERSION)) == HDF5_VERSION
+    is_hdf5 = content.read(HDF5_START, HDF5_START + len(HDF5_SIGNATURE)) == HDF5_SIGNATURE
     variables = _version_7_3(content) if is_hdf5 else _earlier_version(content)
     if variables.keys() != CPSC_VARIABLES:
         return recordings_in(variables, content.path, "MATLAB")
