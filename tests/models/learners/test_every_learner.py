@@ -13,6 +13,7 @@ from featurestore.errors import FeatureStoreError, UsageError
 from featurestore.models.learners.base import Classifier, Learner, unpack
 from featurestore.models.learners.inputs import TrainingData, Waveforms
 from featurestore.models.learners.registry import LEARNER_NAMES, get_learner
+from tools import generate_learner_parameters
 
 # Whichever of these a learner has, so that the checks are quick.
 SMALL = {
@@ -145,6 +146,11 @@ def test_its_defaults_and_searched_values_are_allowed_and_plain_json(name):
 def test_a_wrong_parameter_is_named_with_what_would_be_right(given, message):
     with pytest.raises(UsageError, match=message):
         get_learner("lightgbm").resolve(given)
+
+
+def test_the_manual_lists_todays_parameters():
+    manual = generate_learner_parameters.PAGE.read_text(encoding="utf-8")
+    assert manual == generate_learner_parameters.page(), "run `make generate`"
 
 
 def test_an_unknown_learner_gets_the_nearest_name():
