@@ -1,7 +1,8 @@
 """The rows of `predict` as a terminal shows them."""
 
 import datetime
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -10,33 +11,38 @@ from featurestore.errors import listed
 from featurestore.features.arrow import text_array
 from featurestore.models.answers import PROBABILITY_PREFIX
 
-MOST_SPANS = 5
+MOST_EPISODES_SHOWN = 5
 
 
 def readable(answers: pa.Table) -> pa.Table:
-    """Return answers or their summary for a terminal: rounded, with lists as words, no errors."""
-    columns = {}
-    for name, column in zip(answers.column_names, answers.columns, strict=True):
-        if name.startswith(PROBABILITY_PREFIX):
-            columns[name] = _as_text(column, "{:.3f}".format)
-        elif pa.types.is_floating(column.type):
-            columns[name] = _as_text(column, lambda value: f"{value:.2f}".rstrip("0").rstrip("."))
-        elif name == "explanation":
-            columns[name] = _as_text(column, lambda items: "; ".join(map(_reason, items)))
-        elif name == "af_episodes":
-            columns[name] = _as_text(column, lambda items: listed(map(_span, items), MOST_SPANS))
-        elif name != "error":
-            columns[name] = column
-    return pa.Table.from_arrays(list(columns.values()), list(columns))
+    """Return answers or their summary as text: rounded, and with a line for each explanation."""
+    names = [name for name in answers.column_names if name != "error"]
+    rows = (row for batch in answers.select(names).to_batches() for row in batch.to_pylist())
+    lines = [line for row in rows for line in _lines(row)]
+    return pa.Table.from_arrays([text_array(texts) for texts in zip(*lines, strict=True)], names)
 
 
-def _as_text(column: pa.ChunkedArray, spell: Callable[[Any], str]) -> pa.Array:
-    return text_array(["" if value is None else spell(value) for value in column.to_pylist()])
+def _lines(row: dict[str, Any]) -> Iterator[tuple[str, ...]]:
+    cells = [
+        [_reason(item) for item in value or ()] if name == "explanation" else [_text(name, value)]
+        for name, value in row.items()
+    ]
+    return itertools.zip_longest(*cells, fillvalue="")
+
+
+def _text(name: str, value: Any) -> str:
+    if value is None:
+        return ""
+    if name.startswith(PROBABILITY_PREFIX):
+        return f"{value:.3f}"
+    if name == "af_episodes":
+        return listed(map(_span, value), MOST_EPISODES_SHOWN)
+    return f"{value:.1f}" if isinstance(value, float) else str(value)
 
 
 def _reason(item: Mapping[str, Any]) -> str:
     value = "null" if item["value"] is None else f"{item['value']:.4g} {item['unit']}".strip()
-    return f"{item['feature']} = {value} ({item['contribution']:+.2f})"
+    return f"{item['contribution']:+.2f}  {item['feature']} = {value}"
 
 
 def _span(episode: Mapping[str, float]) -> str:

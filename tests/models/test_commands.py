@@ -59,7 +59,7 @@ def test_predict_answers_what_it_can_and_exits_with_3(run, archive, tmp_path):
     assert "1 recording failed" in done.err
     assert "rec003" in done.json[1]["error"]
     assert run("predict", "base", folder, "--summary").status == 3
-    assert " ms (+" in run("predict", "base", folder, "--explain").out
+    assert run("predict", "base", folder, "--explain").out.count(" = ") == 5
 
 
 def test_class_names_are_text_everywhere(run, relabel, archive):
