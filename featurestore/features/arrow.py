@@ -24,7 +24,7 @@ NUMPY_TYPES = {
 def number_array(values: NDArray[Any], kind: pa.DataType) -> pa.Array:
     """Return the values as that type of number or as booleans; null for each that isn't finite."""
     with np.errstate(invalid="ignore", over="ignore"):
-        data = np.ascontiguousarray(values, NUMPY_TYPES[kind])
+        data: NDArray[Any] = np.ascontiguousarray(values, NUMPY_TYPES[kind])
     # A double can be finite and still overflow a single.
     valid = np.isfinite(data if pa.types.is_floating(kind) else values)
     buffer = _bits(data) if pa.types.is_boolean(kind) else pa.py_buffer(data)

@@ -16,7 +16,7 @@ Keys = Mapping[str, str]
 
 
 class Matrix(Mapping[str, Floats]):
-    """Columns that are the rows of one array. A set that returns this is stored without a copy."""
+    """Columns that are the entries of one array, which spares the runner from stacking them."""
 
     def __init__(self, names: list[str], array: Floats) -> None:
         self.names, self.array = names, array
@@ -38,7 +38,7 @@ class Rows(NamedTuple):
     segment: int
     numbers: Floats
     """By [column, row], for all but the list columns."""
-    lists: list[Sequence[NDArray[Any] | None]]
+    lists: Sequence[Sequence[NDArray[Any] | None]]
     """By [column][row]."""
 
     @property
@@ -106,8 +106,6 @@ class TableMaker:
     def _positions(self, parts: Sequence[Rows], counts: NDArray[np.int64]) -> dict[str, pa.Array]:
         segments = np.repeat(np.array([part.segment for part in parts], np.int32), counts)
         in_segment = np.arange(len(segments)) - np.repeat(np.cumsum(counts) - counts, counts)
-        columns = self.feature_set.position_columns
-        return {
-            column.name: number_array(values, INT32)
-            for column, values in zip(columns, (segments, in_segment), strict=False)
-        }
+        segment, *finer = self.feature_set.position_columns
+        arrays = {column.name: number_array(in_segment, INT32) for column in finer}
+        return arrays | {segment.name: number_array(segments, INT32)}

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from featurestore.signal.arrays import ABSENT, Flags, Floats, Indices
+from featurestore.signal.arrays import ABSENT, LOWEST_FS_HZ, Flags, Floats, Indices
 from featurestore.signal.delineation import delineate
 from featurestore.signal.detection import detect_beats
 from featurestore.signal.filters import bandpass
@@ -57,7 +57,9 @@ class Segment:
 
     @cached_property
     def stretches(self) -> Indices:
-        """A row of (start, stop) for each stretch between invalid samples and flat lines."""
+        """A row of (start, stop) for each stretch between gaps; none at a rate too low to use."""
+        if self.fs_hz < LOWEST_FS_HZ:
+            return np.empty((0, 2), np.int64)
         return usable_stretches(self.signal, self.fs_hz)
 
     @cached_property
@@ -73,6 +75,11 @@ class Segment:
         """The length outside gaps."""
         return sum(stop - start for start, stop in self.stretches.tolist()) / self.fs_hz
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether any of it is unusable."""
+        return self.usable_s < self.duration_s
+
     @cached_property
     def bridged(self) -> Floats:
         """The unfiltered signal, with a straight line across each gap."""
@@ -81,6 +88,8 @@ class Segment:
     @cached_property
     def beats(self) -> Indices:
         """The sample of each beat's R peak."""
+        if len(self.stretches) == 0:
+            return np.empty(0, np.int64)
         return detect_beats(self.bridged, self.fs_hz, self.stretches)
 
     @cached_property

@@ -1,6 +1,5 @@
 """How a recording is cut into segments, and the `segments` table that lists them."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,16 +12,12 @@ from featurestore.errors import UsageError
 from featurestore.features.declaration import BOOL, FLOAT64, Column, FeatureSet
 from featurestore.features.segment import SHORTEST_USABLE_S, Excerpt, Segment
 from featurestore.signal.arrays import Floats, Indices
+from featurestore.signal.detection import BLOCK_S, OVERLAP_S, SEAM_S, continue_beats
 
 DEFAULT_SEGMENT_S = 30.0
 LONGEST_UNCUT_S = 120.0
-# Beats are detected a block at a time, with enough overlap for the detector to settle.
-BLOCK_S = 600.0
-OVERLAP_S = 30.0
 # Signal to either side of a segment: room for its outer beats' waves, and for filters to settle.
 MARGIN_S = 2.0
-# Two blocks' marks that are closer than the heart's refractory period are the same beat.
-SAME_BEAT_S = 0.2
 
 STATUSES = ("unusable", "ok")
 
@@ -73,56 +68,71 @@ def check_segment_s(segment_s: float) -> None:
         )
 
 
-def cut(
-    recording: Readable, segment_s: float = DEFAULT_SEGMENT_S, block_s: float = BLOCK_S
-) -> Iterator[Segment]:
-    """Yield the segments in order, holding one block in memory. The last may be short."""
+def cut(recording: Readable, segment_s: float = DEFAULT_SEGMENT_S) -> Iterator[Segment]:
+    """Yield the segments in order; the last may be short. Each sample is read once."""
     count, fs_hz = recording.n_samples, recording.fs_hz
     if count <= LONGEST_UNCUT_S * fs_hz:
         yield Segment(recording.read(0, count), fs_hz, calibrated=recording.calibrated)
         return
-    per_block, overlap = max(1, int(block_s / segment_s)), round(OVERLAP_S * fs_hz)
-    settled = np.empty(0, np.int64)
-    number = 0
-    while (start := round(number * segment_s * fs_hz)) < count:
-        edges = [round((number + i) * segment_s * fs_hz) for i in range(per_block + 1)]
-        edges = sorted({min(edge, count) for edge in edges})
-        origin = max(start - overlap, 0)
-        signal = recording.read(origin, min(edges[-1] + overlap, count))
-        detected = Segment(signal, fs_hz).beats + origin
-        beats = _continue_beats(settled[settled >= origin], detected, start, fs_hz)
-        for first, stop in itertools.pairwise(edges):
-            yield _excerpt(recording, signal, origin, beats, first, stop)
-        settled = beats[beats < edges[-1] + MARGIN_S * fs_hz]
-        number += per_block
+    reader = _BlockReader(recording)
+    number = start = 0
+    while start < count:
+        number += 1
+        stop = min(round(number * segment_s * fs_hz), count)
+        yield reader.excerpt(start, stop)
+        start = stop
 
 
-def _continue_beats(settled: Indices, detected: Indices, start: int, fs_hz: float) -> Indices:
-    """Return the last block's beats, which reach past the seam, and then the new block's.
+class _BlockReader:
+    """Moves through a long recording, holding about one block of its samples and beats.
 
-    The two may put a beat at the seam on different sides of it, so neither can simply be cut there.
+    The blocks are those of `detect_beats`, so the beats are those of the whole signal.
     """
-    earliest = max(start, settled[-1] + SAME_BEAT_S * fs_hz) if len(settled) else start
-    return np.concatenate([settled, detected[detected >= earliest]])
 
+    def __init__(self, recording: Readable) -> None:
+        self._recording = recording
+        self._overlap = round(OVERLAP_S * recording.fs_hz)
+        self._blocks_read = 0
+        self._origin = 0
+        self._samples: Floats = np.empty(0)
+        self._beats: Indices = np.empty(0, np.int64)
 
-def _excerpt(
-    recording: Readable, block: Floats, origin: int, beats: Indices, start: int, stop: int
-) -> Excerpt:
-    """Return a segment of a block that begins at `origin`. Indices are the recording's."""
-    margin = round(MARGIN_S * recording.fs_hz)
-    first_beat, next_beat = np.searchsorted(beats, (start, stop)).tolist()
-    # Reach back to the beat before, however long the pause, so that its interval is measured.
-    needed = int(beats[first_beat - 1]) if 0 < first_beat < next_beat else start
-    first, last = max(needed - margin, origin), stop + margin
-    context = Segment(
-        block[first - origin : last - origin],
-        recording.fs_hz,
-        start_s=first / recording.fs_hz,
-        calibrated=recording.calibrated,
-        beats=beats[(beats >= first) & (beats < last)] - first,
-    )
-    return Excerpt(context, start - first, stop - first, start / recording.fs_hz)
+    def excerpt(self, start: int, stop: int) -> Excerpt:
+        """Return the segment between two samples, which must not lie before the last one."""
+        while self._block_start(self._blocks_read) < stop:
+            self._read_block(keep_from=start)
+        beats, origin, fs_hz = self._beats, self._origin, self._recording.fs_hz
+        first_beat, next_beat = np.searchsorted(beats, (start, stop)).tolist()
+        # Reach back to the beat before, even over a pause, so that its interval is measured.
+        needed = int(beats[first_beat - 1]) if 0 < first_beat < next_beat else start
+        margin = round(MARGIN_S * fs_hz)
+        first, last = max(needed - margin, origin), stop + margin
+        context = Segment(
+            self._samples[first - origin : last - origin],
+            fs_hz,
+            start_s=first / fs_hz,
+            calibrated=self._recording.calibrated,
+            beats=beats[(beats >= first) & (beats < last)] - first,
+        )
+        return Excerpt(context, start - first, stop - first, start / fs_hz)
+
+    def _read_block(self, keep_from: int) -> None:
+        start, stop = self._block_start(self._blocks_read), self._block_start(self._blocks_read + 1)
+        fs_hz, count = self._recording.fs_hz, self._recording.n_samples
+        unread, wanted = self._origin + len(self._samples), min(stop + self._overlap, count)
+        fresh = self._recording.read(unread, wanted) if unread < wanted else np.empty(0)
+        origin = max(keep_from - self._overlap, 0)
+        self._samples = np.concatenate([self._samples[origin - self._origin :], fresh])
+        self._origin = origin
+
+        first = max(start - self._overlap, 0)
+        detected = first + Segment(self._samples[first - origin :], fs_hz).beats
+        decided = detected[detected < stop + SEAM_S * fs_hz]
+        self._beats = continue_beats(self._beats[self._beats >= origin], decided, start, fs_hz)
+        self._blocks_read += 1
+
+    def _block_start(self, number: int) -> int:
+        return round(number * BLOCK_S * self._recording.fs_hz)
 
 
 def _describe(segment: Segment) -> dict[str, float]:
@@ -152,7 +162,8 @@ SEGMENTS = FeatureSet(
         ),
         Column(
             "status",
-            "ok, or unusable: under 2 s outside gaps, or fewer than two RR intervals.",
+            "ok, or unusable: under 2 s outside gaps, fewer than two RR intervals, or sampled "
+            "below 50 Hz.",
             pa.string(),
             is_feature=False,
             words=STATUSES,

@@ -1,15 +1,18 @@
 """`stats`: the thesis's 89 features, which are a count and eleven statistics of eight series."""
 
+from collections import namedtuple
 from typing import NamedTuple
 
 import numpy as np
 
 from featurestore.features.declaration import INT32, Column, FeatureSet, Parameter
-from featurestore.features.measures import MS_PER_S, durations_ms
+from featurestore.features.measures import MS_PER_S, Points, durations_ms, points_of
+from featurestore.features.rows import Matrix
 from featurestore.features.segment import CLEAN_BAND, Segment
 from featurestore.signal.arrays import Floats, Indices
 from featurestore.signal.jit import kernel, vector_kernel
 from featurestore.signal.statistics import correlation, quantile, quantile_of_sorted, sorted_values
+from featurestore.signal.waves import P_OFFSET, P_ONSET, QRS_OFFSET, QRS_ONSET, T_OFFSET, T_ONSET
 
 
 class Summary(NamedTuple):
@@ -54,44 +57,56 @@ SERIES = {
     "beat_correlation": ("", "the correlations of each beat with the next"),
     "signal": ("_mv", "the filtered samples outside gaps"),
 }
-COLUMNS_OF = {
-    series: [
+Series = namedtuple("Series", SERIES)  # type: ignore[misc]
+
+COLUMNS = (
+    Column("beat_count", "Number of QRS complexes.", INT32),
+    *(
         Column(
             f"{series}_{statistic}{'' if statistic in UNITLESS else unit}",
             f"{STATISTIC_WORDS[statistic]} of {words}.",
         )
+        for series, (unit, words) in SERIES.items()
         for statistic in Summary._fields
-    ]
-    for series, (unit, words) in SERIES.items()
-}
-NAMES_OF = {series: [column.name for column in columns] for series, columns in COLUMNS_OF.items()}
+    ),
+)
+NAMES = [column.name for column in COLUMNS]
+N_COLUMNS = len(COLUMNS)
 
 # The shape of a series is noise where its spread is no more than rounding leaves.
 LEAST_RELATIVE_SD = 1e-9
 
 
-def measure_stats(
-    segment: Segment, *, low_hz: float, high_hz: float, order: int
-) -> dict[str, float]:
+def measure_stats(segment: Segment, *, low_hz: float, high_hz: float, order: int) -> Matrix:
     """Return the count of beats, and the summary of each series."""
     signal = segment.filtered(low_hz, high_hz, order)
-    waves, fs_hz = segment.waves, segment.fs_hz
-    per_beat = {
-        "p_wave": durations_ms(waves.p_onset, waves.p_offset, fs_hz),
-        "qrs": durations_ms(waves.qrs_onset, waves.qrs_offset, fs_hz),
-        "t_wave": durations_ms(waves.t_onset, waves.t_offset, fs_hz),
-        "pr": durations_ms(waves.p_onset, waves.qrs_onset, fs_hz),
-        "rr": segment.intervals_s * MS_PER_S,
-        "rt": durations_ms(waves.qrs_onset, waves.t_onset, fs_hz),
-        "beat_correlation": beat_correlations(signal, fs_hz, segment.beats, segment.intervals_s),
-    }
-    ordered = {series: sorted_values(values) for series, values in per_beat.items()}
-    has_gaps = segment.usable_s < segment.duration_s
-    ordered["signal"] = np.sort(signal[segment.usable] if has_gaps else signal)
-    columns: dict[str, float] = {"beat_count": len(segment.beats)}
-    for series, values in ordered.items():
-        columns.update(zip(NAMES_OF[series], summarise(values), strict=True))
-    return columns
+    ordered = np.sort(signal[segment.usable] if segment.has_gaps else signal)
+    correlations = beat_correlations(signal, segment.fs_hz, segment.beats, segment.intervals_s)
+    points, rr_ms = points_of(segment.waves), segment.intervals_s * MS_PER_S
+    return Matrix(NAMES, _row(points, segment.fs_hz, rr_ms, correlations, ordered))
+
+
+@kernel
+def _row(
+    points: Points, fs_hz: float, rr_ms: Floats, correlations: Floats, ordered_signal: Floats
+) -> Floats:
+    series = Series(  # type: ignore[call-arg]
+        p_wave=sorted_values(durations_ms(points[P_ONSET], points[P_OFFSET], fs_hz)),
+        qrs=sorted_values(durations_ms(points[QRS_ONSET], points[QRS_OFFSET], fs_hz)),
+        t_wave=sorted_values(durations_ms(points[T_ONSET], points[T_OFFSET], fs_hz)),
+        pr=sorted_values(durations_ms(points[P_ONSET], points[QRS_ONSET], fs_hz)),
+        rr=sorted_values(rr_ms),
+        rt=sorted_values(durations_ms(points[QRS_ONSET], points[T_ONSET], fs_hz)),
+        beat_correlation=sorted_values(correlations),
+        signal=ordered_signal,
+    )
+    row = np.empty(N_COLUMNS)
+    row[0], column = len(points[QRS_ONSET]), 1
+    for ordered in series:
+        for statistic in summarise(ordered):
+            row[column] = statistic
+            column += 1
+    return row
 
 
 @kernel
@@ -168,9 +183,6 @@ STATS = FeatureSet(
     ),
     function=measure_stats,
     needs_rhythm=False,
-    columns=(
-        Column("beat_count", "Number of QRS complexes.", INT32),
-        *(column for columns in COLUMNS_OF.values() for column in columns),
-    ),
+    columns=COLUMNS,
     parameters=BAND_PARAMETERS,
 )

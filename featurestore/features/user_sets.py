@@ -169,7 +169,7 @@ def _parameters(function: Function) -> list[Parameter]:
     return [
         Parameter(each.name, float(each.default) if _wants_float(each) else each.default)
         for each in others
-        if type(each.default) in KIND_WORDS
+        if type(each.default) in KIND_WORDS and "," not in str(each.default)
     ]
 
 

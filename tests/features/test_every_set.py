@@ -119,7 +119,7 @@ def test_an_awkward_signal_gives_sound_tables(everything, tables_of, signal):
 @given(
     pattern=arrays(float, st.integers(1, 300), elements=st.floats(-9, 9) | st.just(np.nan)),
     length=st.integers(0, 4000),
-    fs_hz=st.sampled_from([50.0, 100.0, 257.3, 2000.0]),
+    fs_hz=st.sampled_from([20.0, 50.0, 100.0, 257.3, 2000.0]),
 )
 def test_any_signal_gives_sound_tables(everything, tables_of, pattern, length, fs_hz):
     assert_sound(everything, tables_of(everything, np.resize(pattern, length), fs_hz))

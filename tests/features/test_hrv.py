@@ -91,8 +91,9 @@ def test_tinn_is_the_base_of_a_triangular_histogram(with_intervals):
 
 @pytest.mark.parametrize("rhythm", ["normal", "af", "ectopic"])
 def test_no_triangle_fits_the_histogram_better_than_tinns(rhythm):
-    counts = indices.histogram(intervals_ms(rhythm, 120).astype(float))
-    padded, mode = np.pad(counts, (0, 100)), counts.argmax()
+    counts, mode = indices.histogram(intervals_ms(rhythm, 120).astype(float))
+    assert mode == counts.argmax()
+    padded = np.pad(counts, (0, 100))
     bins = np.arange(len(padded))
     least_by_base = {}
     for left in range(mode):
@@ -100,7 +101,7 @@ def test_no_triangle_fits_the_histogram_better_than_tinns(rhythm):
             triangle = np.interp(bins, [left, mode, right], [0, counts[mode], 0])
             error = np.sum((padded - triangle) ** 2)
             least_by_base[right - left] = min(error, least_by_base.get(right - left, np.inf))
-    assert least_by_base[indices.triangle_base(counts)] == pytest.approx(
+    assert least_by_base[indices.triangle_base(counts, mode)] == pytest.approx(
         min(least_by_base.values())
     )
 

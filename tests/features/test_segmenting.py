@@ -6,14 +6,16 @@ import wfdb
 
 from featurestore.errors import UsageError
 from featurestore.features import segment as segment_module
+from featurestore.features.beats import BEATS
+from featurestore.features.registry import BUILT_IN, resolve
 from featurestore.features.segment import Segment
 from featurestore.features.segmenting import SEGMENTS, InMemory, check_segment_s, cut
 from featurestore.signal.detection import detect_beats
 from featurestore.signal.simulation import simulate
 
 
-def beats_in_blocks(signal, fs_hz, block_s, segment_s=30.0):
-    segments = cut(InMemory(signal, fs_hz), segment_s, block_s)
+def beats_in_blocks(signal, fs_hz, segment_s=30.0):
+    segments = cut(InMemory(signal, fs_hz), segment_s)
     return np.concatenate([each.beats + round(each.start_s * fs_hz) for each in segments])
 
 
@@ -47,10 +49,12 @@ def test_a_length_that_holds_no_rhythm_is_refused(segment_s):
         check_segment_s(segment_s)
 
 
-@pytest.mark.parametrize("rhythm", ["normal", "af", "ectopic"])
-def test_blocks_find_the_beats_of_the_whole(rhythm):
-    signal = simulate(rhythm, fs_hz=200, duration_s=900, seed=1).signal
-    assert np.array_equal(beats_in_blocks(signal, 200.0, 60), detect_beats(signal, 200.0))
+@pytest.mark.parametrize("segment_s", [30, 47.3, 1000])
+def test_blocks_find_the_simulators_beats_whatever_the_segments(segment_s):
+    ecg = simulate("af", fs_hz=200, duration_s=1815, seed=1)
+    beats = beats_in_blocks(ecg.signal, 200.0, segment_s)
+    assert np.array_equal(beats, detect_beats(ecg.signal, 200.0))
+    np.testing.assert_allclose(beats, ecg.beats, atol=1)
 
 
 @pytest.mark.parametrize("shifts", [(0, -1), (-1, 0)], ids=["could be lost", "could be doubled"])
@@ -61,20 +65,31 @@ def test_a_beat_that_two_blocks_put_on_different_sides_of_a_seam_counts_once(mon
         return np.arange(100, len(signal) - 1, 100) + next(turns)
 
     monkeypatch.setattr(segment_module, "detect_beats", on_every_second)
-    beats = beats_in_blocks(simulate(fs_hz=100, duration_s=240).signal, 100.0, 60)
-    assert np.rint(beats / 100).tolist() == list(range(1, 240))
+    beats = beats_in_blocks(simulate(fs_hz=100, duration_s=2400).signal, 100.0)
+    assert np.rint(beats / 100).tolist() == list(range(1, 2400))
 
 
 def test_mitdb_beats_in_blocks_and_whole_differ_by_at_most_1_in_10_000(real_data):
     different = total = 0
     for header in sorted(real_data("mitdb").glob("*.hea")):
         signal = wfdb.rdrecord(header.with_suffix(""), channels=[0]).p_signal[:, 0].copy()
-        whole = detect_beats(signal, 360.0)
-        for block_s in (600, 120):
-            different += len(np.setxor1d(whole, beats_in_blocks(signal, 360.0, block_s)))
-            total += len(whole)
-    assert total > 100_000
+        whole, in_blocks = detect_beats(signal, 360.0), beats_in_blocks(signal, 360.0)
+        different += len(np.setxor1d(whole, in_blocks))
+        total += len(whole)
+        # The detector's own seams fall in the same places, so look at each in a piece with none.
+        for seam in (600 * 360, 1200 * 360):
+            across = detect_beats(signal[seam - 21600 : seam + 21600], 360.0) + seam - 21600
+            near = [beats[abs(beats - seam) < 5 * 360] for beats in (across, in_blocks)]
+            assert len(near[0]) == len(near[1]), header.stem
+    assert total > 50_000
     assert different <= total / 10_000
+
+
+def test_a_rate_too_low_for_a_qrs_complex_is_unusable(tables_of):
+    signal = simulate(fs_hz=25, duration_s=130).signal
+    tables = tables_of(resolve(list(BUILT_IN)), signal, 25)
+    assert set(tables["segments"]["status"].to_pylist()) == {"unusable"}
+    assert len(tables["beats"]) == len(tables["compressed"]) == 0
 
 
 def test_memory_does_not_depend_on_length():
@@ -110,8 +125,6 @@ def test_a_segment_of_a_long_recording_has_no_edges():
 
 
 def test_a_long_pause_across_a_seam_is_measured(tables_of):
-    from featurestore.features.beats import BEATS
-
     ecg = simulate(duration_s=150, heart_rate_bpm=60)
     before, after = (ecg.beats[ecg.beats < 300 * time_s][-1] for time_s in (55, 63))
     pause = slice(before + 150, after - 100)

@@ -4,11 +4,12 @@ from scipy import signal as scipy_signal
 from scipy import stats
 
 from featurestore.features.segment import Segment
-from featurestore.features.stats import NAMES_OF, STATS, measure_stats, summarise
+from featurestore.features.stats import STATS, measure_stats, summarise
 from featurestore.signal.simulation import simulate
 
 
 def by_scipy(values):
+    has_shape = np.ptp(values) > 0
     return [
         np.min(values),
         np.max(values),
@@ -16,8 +17,8 @@ def by_scipy(values):
         *np.percentile(values, [50, 25, 75, 99]),
         np.ptp(values),
         np.std(values),
-        stats.skew(values),
-        stats.kurtosis(values),
+        stats.skew(values) if has_shape else np.nan,
+        stats.kurtosis(values) if has_shape else np.nan,
     ]
 
 
@@ -48,13 +49,13 @@ def test_all_89_features_are_scipys(seed):
         "beat_correlation": np.diagonal(np.corrcoef(whole), 1),
         "signal": signal,
     }
-    expected = {"beat_count": len(ecg.beats)}
-    for name, values in series.items():
-        expected.update(zip(NAMES_OF[name], by_scipy(values), strict=True))
-    assert list(expected) == STATS.feature_names
-    assert len(expected) == 89
+    expected = [len(ecg.beats), *(each for values in series.values() for each in by_scipy(values))]
     found = measure_stats(segment, **STATS.arguments)
-    assert found == pytest.approx(expected, rel=1e-5, abs=1e-7, nan_ok=True)
+    assert [name for name in found if "_min" in name] == [
+        f"{name}_min{unit}" for name, unit in zip(series, ["_ms"] * 6 + ["", "_mv"], strict=True)
+    ]
+    assert len(expected) == 89
+    assert list(found.values()) == pytest.approx(expected, rel=1e-5, abs=1e-7, nan_ok=True)
 
 
 def test_the_names_say_which_statistic_is_which():

@@ -27,7 +27,7 @@ def measure_af(
     if detector == "pan-tompkins":
         segment = segment.with_beats(pan_tompkins(signal, fs_hz, "bandpass"))
     slope_waves = slopes.delineate_by_slope(signal, fs_hz, segment.beats)
-    if segment.usable_s < segment.duration_s:
+    if segment.has_gaps:
         slope_waves = slope_waves.within(segment.stretches)
 
     columns = _of_intervals(segment.intervals_s, len(segment.beats))

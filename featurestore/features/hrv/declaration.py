@@ -1,13 +1,22 @@
 """The columns of `hrv`, and how each follows from the RR intervals."""
 
-import math
+from collections import namedtuple
+
+import numpy as np
 
 from featurestore.features.declaration import Column, FeatureSet
-from featurestore.features.hrv import indices
+from featurestore.features.hrv.indices import (
+    BIN_MS,
+    count_beyond,
+    histogram,
+    sample_entropy,
+    triangle_base,
+)
 from featurestore.features.hrv.spectrum import band_powers
-from featurestore.features.measures import MS_PER_S, mean_and_sd, ratio
+from featurestore.features.measures import MS_PER_S, mean_and_sd
 from featurestore.features.segment import Segment
 from featurestore.signal.arrays import Floats
+from featurestore.signal.jit import kernel
 from featurestore.signal.statistics import median
 
 # Makes the median absolute deviation of a normal distribution equal to its standard deviation.
@@ -15,67 +24,85 @@ MAD_TO_SD = 1.4826
 # Sample entropy's tolerance, as a share of SDNN (Richman and Moorman, 2000).
 ENTROPY_TOLERANCE = 0.2
 
+COLUMNS = (
+    Column("mean_nn_ms", "Mean RR interval."),
+    Column("median_nn_ms", "Median RR interval."),
+    Column("sdnn_ms", "Standard deviation of the RR intervals."),
+    Column("mad_nn_ms", "Median absolute deviation of the RR intervals, times 1.4826."),
+    Column("rmssd_ms", "Root mean square of the differences of successive intervals."),
+    Column("sdsd_ms", "Standard deviation of the differences of successive intervals."),
+    Column("cvnn_ratio", "SDNN over the mean interval."),
+    Column("cvsd_ratio", "RMSSD over the mean interval."),
+    Column("mcvnn_ratio", "The median absolute deviation over the median interval."),
+    Column("pnn20_percent", "Successive differences over 20 ms, per 100 intervals."),
+    Column("pnn50_percent", "Successive differences over 50 ms, per 100 intervals."),
+    Column("hti_ratio", "Triangular index: all intervals over those of the fullest bin."),
+    Column("tinn_ms", "Base of the triangle that best fits the histogram (bins of 1/128 s)."),
+    Column("hf_ms2", "Power of the intervals from 0.15 to 0.4 Hz."),
+    Column("vhf_ms2", "Power of the intervals from 0.4 to 0.5 Hz."),
+    Column("hfn_ratio", "HF over the power of all bands."),
+    Column("hf_ln_ms2", "Natural logarithm of HF."),
+    Column("sd1_ms", "Standard deviation of the Poincaré plot across its diagonal."),
+    Column("sd2_ms", "Standard deviation of the Poincaré plot along its diagonal."),
+    Column("sd2_sd1_ratio", "SD2 over SD1."),
+    Column("csi_ratio", "Cardiac sympathetic index: 4 SD2 over 4 SD1."),
+    Column("csi_modified_ms", "Modified cardiac sympathetic index: (4 SD2)² over 4 SD1."),
+    Column("cvi_log10_ms2", "Cardiac vagal index: the common logarithm of 4 SD2 times 4 SD1."),
+    Column(
+        "sample_entropy_nats",
+        "Sample entropy (m = 2, r = 0.2 SDNN). Null if no run of three intervals recurs.",
+    ),
+)
+Hrv = namedtuple("Hrv", [column.name for column in COLUMNS])  # type: ignore[misc]
+
 
 def measure_hrv(segment: Segment) -> dict[str, float]:
     """Return the indices. No interval spans a gap, and no difference is taken across one."""
-    rr_ms = segment.intervals_s * MS_PER_S
     times_s = segment.r_positions[1:] / segment.fs_hz
-    return _time_domain(rr_ms) | _frequency_domain(times_s, rr_ms) | _non_linear(rr_ms)
+    return _indices(times_s, segment.intervals_s * MS_PER_S)._asdict()
 
 
-def _time_domain(rr_ms: Floats) -> dict[str, float]:
+@kernel
+def _indices(times_s: Floats, rr_ms: Floats) -> Hrv:
+    """Return the indices of intervals that end at these times. What has no value isn't finite."""
     mean_ms, sdnn_ms, count = mean_and_sd(rr_ms)
     median_ms = median(rr_ms)
-    mad_ms = MAD_TO_SD * median(abs(rr_ms - median_ms))
+    mad_ms = MAD_TO_SD * median(np.abs(rr_ms - median_ms))
     changes_ms = rr_ms[1:] - rr_ms[:-1]
-    rmssd_ms = math.sqrt(mean_and_sd(changes_ms * changes_ms)[0])
-    histogram = indices.histogram(rr_ms)
-    return {
-        "mean_nn_ms": mean_ms,
-        "median_nn_ms": median_ms,
-        "sdnn_ms": sdnn_ms,
-        "mad_nn_ms": mad_ms,
-        "rmssd_ms": rmssd_ms,
-        "sdsd_ms": mean_and_sd(changes_ms)[1],
-        "cvnn_ratio": sdnn_ms / mean_ms,
-        "cvsd_ratio": rmssd_ms / mean_ms,
-        "mcvnn_ratio": mad_ms / median_ms,
-        "pnn20_percent": 100 * indices.count_beyond(changes_ms, 20.0) / count,
-        "pnn50_percent": 100 * indices.count_beyond(changes_ms, 50.0) / count,
-        "hti_ratio": count / histogram.max(),
-        "tinn_ms": indices.triangle_base(histogram) * indices.BIN_MS,
-    }
-
-
-def _frequency_domain(times_s: Floats, rr_ms: Floats) -> dict[str, float]:
+    rmssd_ms = np.sqrt(mean_and_sd(changes_ms * changes_ms)[0])
+    sdsd_ms = mean_and_sd(changes_ms)[1]
+    bins, mode = histogram(rr_ms)
     hf_ms2, vhf_ms2, total_ms2 = band_powers(times_s, rr_ms)
-    return {
-        "hf_ms2": hf_ms2,
-        "vhf_ms2": vhf_ms2,
-        "hfn_ratio": ratio(hf_ms2, total_ms2),
-        "hf_ln_ms2": _logarithm(hf_ms2, math.e),
-    }
-
-
-def _non_linear(rr_ms: Floats) -> dict[str, float]:
-    sd1_ms = mean_and_sd(rr_ms[1:] - rr_ms[:-1])[1] / math.sqrt(2)
-    sd2_ms = mean_and_sd(rr_ms[1:] + rr_ms[:-1])[1] / math.sqrt(2)
+    sd1_ms = sdsd_ms / np.sqrt(2)
+    sd2_ms = mean_and_sd(rr_ms[1:] + rr_ms[:-1])[1] / np.sqrt(2)
     # The axes of the Poincaré plot, as Toichi and others (1997) take them.
     transverse_ms, longitudinal_ms = 4 * sd1_ms, 4 * sd2_ms
-    tolerance_ms = ENTROPY_TOLERANCE * mean_and_sd(rr_ms)[1]
-    return {
-        "sd1_ms": sd1_ms,
-        "sd2_ms": sd2_ms,
-        "sd2_sd1_ratio": ratio(sd2_ms, sd1_ms),
-        "csi_ratio": ratio(longitudinal_ms, transverse_ms),
-        "csi_modified_ms": ratio(longitudinal_ms**2, transverse_ms),
-        "cvi_log10_ms2": _logarithm(longitudinal_ms * transverse_ms, 10),
-        "sample_entropy_nats": indices.sample_entropy(rr_ms, tolerance_ms),
-    }
-
-
-def _logarithm(value: float, base: float) -> float:
-    return math.log(value, base) if value > 0 else math.nan
+    return Hrv(  # type: ignore[call-arg]
+        mean_nn_ms=mean_ms,
+        median_nn_ms=median_ms,
+        sdnn_ms=sdnn_ms,
+        mad_nn_ms=mad_ms,
+        rmssd_ms=rmssd_ms,
+        sdsd_ms=sdsd_ms,
+        cvnn_ratio=sdnn_ms / mean_ms,
+        cvsd_ratio=rmssd_ms / mean_ms,
+        mcvnn_ratio=mad_ms / median_ms,
+        pnn20_percent=100 * count_beyond(changes_ms, 20.0) / count,
+        pnn50_percent=100 * count_beyond(changes_ms, 50.0) / count,
+        hti_ratio=count / bins[mode],
+        tinn_ms=triangle_base(bins, mode) * BIN_MS,
+        hf_ms2=hf_ms2,
+        vhf_ms2=vhf_ms2,
+        hfn_ratio=hf_ms2 / total_ms2,
+        hf_ln_ms2=np.log(hf_ms2),
+        sd1_ms=sd1_ms,
+        sd2_ms=sd2_ms,
+        sd2_sd1_ratio=sd2_ms / sd1_ms,
+        csi_ratio=longitudinal_ms / transverse_ms,
+        csi_modified_ms=longitudinal_ms**2 / transverse_ms,
+        cvi_log10_ms2=np.log10(longitudinal_ms * transverse_ms),
+        sample_entropy_nats=sample_entropy(rr_ms, ENTROPY_TOLERANCE * sdnn_ms),
+    )
 
 
 HRV = FeatureSet(
@@ -89,33 +116,5 @@ HRV = FeatureSet(
         "from 27 s on."
     ),
     function=measure_hrv,
-    columns=(
-        Column("mean_nn_ms", "Mean RR interval."),
-        Column("median_nn_ms", "Median RR interval."),
-        Column("sdnn_ms", "Standard deviation of the RR intervals."),
-        Column("mad_nn_ms", "Median absolute deviation of the RR intervals, times 1.4826."),
-        Column("rmssd_ms", "Root mean square of the differences of successive intervals."),
-        Column("sdsd_ms", "Standard deviation of the differences of successive intervals."),
-        Column("cvnn_ratio", "SDNN over the mean interval."),
-        Column("cvsd_ratio", "RMSSD over the mean interval."),
-        Column("mcvnn_ratio", "The median absolute deviation over the median interval."),
-        Column("pnn20_percent", "Successive differences over 20 ms, per 100 intervals."),
-        Column("pnn50_percent", "Successive differences over 50 ms, per 100 intervals."),
-        Column("hti_ratio", "Triangular index: all intervals over those of the fullest bin."),
-        Column("tinn_ms", "Base of the triangle that best fits the histogram (bins of 1/128 s)."),
-        Column("hf_ms2", "Power of the intervals from 0.15 to 0.4 Hz."),
-        Column("vhf_ms2", "Power of the intervals from 0.4 to 0.5 Hz."),
-        Column("hfn_ratio", "HF over the power of all bands."),
-        Column("hf_ln_ms2", "Natural logarithm of HF."),
-        Column("sd1_ms", "Standard deviation of the Poincaré plot across its diagonal."),
-        Column("sd2_ms", "Standard deviation of the Poincaré plot along its diagonal."),
-        Column("sd2_sd1_ratio", "SD2 over SD1."),
-        Column("csi_ratio", "Cardiac sympathetic index: 4 SD2 over 4 SD1."),
-        Column("csi_modified_ms", "Modified cardiac sympathetic index: (4 SD2)² over 4 SD1."),
-        Column("cvi_log10_ms2", "Cardiac vagal index: the common logarithm of 4 SD2 times 4 SD1."),
-        Column(
-            "sample_entropy_nats",
-            "Sample entropy (m = 2, r = 0.2 SDNN). Null if no run of three intervals recurs.",
-        ),
-    ),
+    columns=COLUMNS,
 )

@@ -20,8 +20,8 @@ def count_beyond(changes_ms: Floats, limit_ms: float) -> float:
 
 
 @kernel
-def histogram(rr_ms: Floats) -> Indices:
-    """Return the number of intervals in each bin, from 0 ms to the longest."""
+def histogram(rr_ms: Floats) -> tuple[Indices, int]:
+    """Return the number of intervals in each bin from 0 ms on, and the first fullest bin."""
     longest_ms = 0.0
     for interval_ms in rr_ms:
         if interval_ms > longest_ms:
@@ -30,19 +30,19 @@ def histogram(rr_ms: Floats) -> Indices:
     for interval_ms in rr_ms:
         if not np.isnan(interval_ms):
             counts[int(interval_ms / BIN_MS)] += 1
-    return counts
-
-
-@kernel
-def triangle_base(counts: Indices) -> int:
-    """Return the base, in bins, of the least-squares triangle whose apex is the histogram's mode.
-
-    The error is the sum of those of the two flanks, so each foot is found alone.
-    """
     mode = 0
     for i in range(len(counts)):
         if counts[i] > counts[mode]:
             mode = i
+    return counts, mode
+
+
+@kernel
+def triangle_base(counts: Indices, mode: int) -> int:
+    """Return the base, in bins, of the least-squares triangle whose apex is the histogram's mode.
+
+    The error is the sum of those of the two flanks, so each foot is found alone.
+    """
     # The best foot can lie beyond the last interval, but not twice as far from the mode.
     return _foot(counts, mode, -1, mode) + _foot(counts, mode, 1, 2 * (len(counts) - mode))
 
