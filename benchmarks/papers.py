@@ -1,6 +1,6 @@
 """Run the papers' systems from their job files, and write the page that compares them.
 
-    ECG_DATA=/path/to/databases python benchmarks/papers.py [JOB...]
+    ECG_DATA=/path/to/databases python -m benchmarks.papers [JOB...]
 
 A job skips whatever the store already holds, so a run that was stopped goes on where it was.
 """

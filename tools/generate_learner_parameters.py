@@ -1,6 +1,6 @@
 """Write the tables of parameters that end docs/learners.md, from the learners' declarations.
 
-    python tools/generate_learner_parameters.py
+    python -m tools.generate_learner_parameters
 
 A test fails while they are out of date.
 """

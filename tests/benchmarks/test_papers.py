@@ -82,3 +82,12 @@ def test_a_job_that_is_done_is_not_done_again(run):
     before = Store(folder / "store").log()
     papers.main([*arguments, "bin-30-features"])
     assert Store(folder / "store").log() == before
+
+
+def test_bins_system_holds_its_score_on_cinc2017_and_exports(real_data, tmp_path, monkeypatch):
+    monkeypatch.setenv("ECG_DATA", str(real_data("cinc2017").parent))
+    store = Store(tmp_path / "store")
+    store.run(papers.ROOT / "jobs" / "papers" / "bin-30-features.toml")
+    (version,) = store.models("bin")
+    assert version.cv.challenge_score >= 0.79
+    assert store.export("bin", tmp_path / "bin.onnx").rows_checked > 2 * 6000

@@ -54,8 +54,8 @@ FIXED_SETTINGS = {
     # Each column is summed by one thread, so the trees are the same on any number of threads.
     "deterministic": True,
     "force_col_wise": True,
-    # Enough to place the bins. The sample is held as float64, so the default's is a gigabyte.
-    "bin_construct_sample_cnt": 50_000,
+    # The fewest rows to place bins by that LightGBM doesn't warn of. They are held as float64.
+    "bin_construct_sample_cnt": 100_000,
 }
 # A leaf may always be as small as this share of the mean class, or a small set couldn't be split.
 LEAF_SHARE_OF_CLASS = 0.2
