@@ -11,7 +11,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
-from featurestore.errors import FeatureStoreError, NotFoundError, UsageError, counted, unknown
+from featurestore.errors import (
+    FeatureStoreError,
+    NotFoundError,
+    StoreError,
+    UsageError,
+    counted,
+    unknown,
+)
 from featurestore.extraction.datasets import Dataset
 from featurestore.extraction.tables import ANNOTATIONS
 from featurestore.features.arrow import number_array
@@ -151,7 +158,15 @@ def labelled_cohort(
             {truth}::VARCHAR AS truth
         FROM features WHERE {" AND ".join(conditions)}"""
     query = _frames if counts_beats else _segments
-    cases = snapshot.sql(f"WITH chosen AS ({segments}) {query(snapshot, dataset, inputs)}")
+    cases_sql = f"WITH chosen AS ({segments}) {query(snapshot, dataset, inputs)}"
+    try:
+        cases = snapshot.sql(cases_sql)
+    except FeatureStoreError as error:
+        if not options.where or isinstance(error, StoreError):
+            raise
+        raise FeatureStoreError(
+            f"--where takes an SQL condition on the view `features`. {error}"
+        ) from error
     if not len(cases):
         raise _nothing_labelled(dataset, options)
     return Cohort(snapshot, dataset, cases)
