@@ -147,7 +147,6 @@ class Segment:
         other = self._like(self.signal, self.fs_hz)
         other.stretches, other.bridged, other.inverted = self.stretches, self.bridged, self.inverted
         other.beats = beats[stretch_numbers(beats, self.stretches) >= 0]
-        other._bands = self._bands
         return other
 
     def resampled(self, fs_hz: float) -> "Segment":

@@ -1,8 +1,11 @@
 """A user's function: a hash that notices a change in it, and a way to reach workers without it."""
 
 import ast
+import functools
 import hashlib
 import inspect
+import io
+import marshal
 import pickle
 import sys
 import textwrap
@@ -12,11 +15,13 @@ from pathlib import Path, PurePath
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from featurestore.errors import UsageError
 
 PLAIN_TYPES = (bool, int, float, complex, str, bytes, PurePath, np.generic, type(None))
+CACHED_FUNCTION = type(functools.cache(len))
 
 
 def code_hash(function: Callable[..., Any]) -> str:
@@ -31,15 +36,14 @@ def code_hash(function: Callable[..., Any]) -> str:
 
 def pickled_by_value(function: Callable[..., Any]) -> bytes:
     """Return a pickle that holds the function's code, and that of the user's modules it uses."""
-    import cloudpickle
-
     registered = cloudpickle.list_registry_pickle_by_value()
     names = _Walk(function).module_names - registered
     modules = [sys.modules[name] for name in names if name in sys.modules]
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
+    file = io.BytesIO()
     try:
-        return cloudpickle.dumps(function)
+        _Pickler(file).dump(function)
     except (pickle.PicklingError, TypeError) as error:
         raise UsageError(
             f"The function {function.__name__} can't be sent to workers ({error}); open files and "
@@ -48,6 +52,22 @@ def pickled_by_value(function: Callable[..., Any]) -> bytes:
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
+    return file.getvalue()
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, value: Any) -> Any:
+        # Left to itself, a function under `functools.cache` would travel as its name alone.
+        if isinstance(value, CACHED_FUNCTION) and is_users_file(inspect.getfile(value.__wrapped__)):
+            return _cache_again, (value.__wrapped__, value.cache_parameters()["maxsize"])
+        # cloudpickle drops the name of the file, which the report of an exception needs.
+        if isinstance(value, CodeType):
+            return marshal.loads, (marshal.dumps(value),)
+        return super().reducer_override(value)
+
+
+def _cache_again(function: Callable[..., Any], most_results: int | None) -> Callable[..., Any]:
+    return functools.lru_cache(most_results)(function)
 
 
 def explain(error: BaseException) -> str:

@@ -11,6 +11,7 @@ import pytest
 from featurestore import FeatureStoreError, compute_features, feature_set
 from featurestore.errors import NotFoundError, UsageError
 from featurestore.features.registry import resolve
+from featurestore.features.user_code import explain
 from featurestore.signal.simulation import simulate
 
 ECG = simulate(seed=1)
@@ -33,7 +34,18 @@ def count_long(rr_s):
 def unrelated():
     return 1
 '''
-HELPERS = "class Divisor:\n    value = 2\n\ndef half(x):\n    return x / Divisor.value\n"
+HELPERS = """
+import dataclasses
+import functools
+
+@dataclasses.dataclass
+class Divisor:
+    value: int = 2
+
+@functools.cache
+def half(x):
+    return x / Divisor().value
+"""
 
 
 @pytest.fixture
@@ -153,7 +165,7 @@ def test_a_wrong_declaration_gets_its_cause(function, options, message):
         ("rr > LIMITS", "rr >= LIMITS", True),
         ("0.9", "0.8", True),
         ("x / Divisor", "x // Divisor", True),
-        ("value = 2", "value = 3", True),
+        ("int = 2", "int = 3", True),
         ("# strictly", "# not at the limit\n\n", False),
         ("Count the long", "Tally the long", False),
         ("return 1", "return 2", False),
@@ -204,6 +216,13 @@ def test_a_set_runs_in_a_process_that_lacks_its_modules(write):
     )
     done = subprocess.run([sys.executable, "-c", program], input=payload, capture_output=True)
     assert done.stdout.split() == [b"6.0", b"500.0"], done.stderr
+
+
+def test_an_exception_on_a_worker_names_the_users_file_and_line(write):
+    sent = pickle.loads(pickle.dumps(resolve("slow", modules=write())[0]))
+    with pytest.raises(AttributeError) as raised:
+        sent.function(None)
+    assert explain(raised.value).endswith("(my_sets.py, line 11)")
 
 
 def test_what_cannot_be_sent_to_workers_gets_a_remedy():
