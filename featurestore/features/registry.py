@@ -61,12 +61,12 @@ def parse_definition(text: str) -> tuple[str, str, dict[str, str]]:
     """Return the new name, the set and the settings of a text such as "short=windows:m=5"."""
     head, _, tail = text.partition(":")
     name, _, base = (part.strip() for part in head.partition("="))
-    pairs = [[part.strip() for part in pair.split("=", 1)] for pair in tail.split(",") if pair]
-    if not name or not base or any(len(pair) != 2 for pair in pairs):
+    pairs = [pair.partition("=") for pair in tail.split(",") if pair]
+    if not name or not base or not all(equals for _, equals, _ in pairs):
         raise UsageError(
             f"{text!r} is not a definition; write NAME=SET:KEY=VALUE,... as in short=windows:m=5."
         )
-    return name, base, {key: value for key, value in pairs}  # noqa: C416
+    return name, base, {key.strip(): value.strip() for key, _, value in pairs}
 
 
 class _Known:

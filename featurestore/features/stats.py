@@ -101,6 +101,7 @@ def _row(
         signal=ordered_signal,
     )
     row = np.empty(N_COLUMNS)
+    ordered: Floats
     row[0], column = len(points[QRS_ONSET]), 1
     for ordered in series:
         for statistic in summarise(ordered):

@@ -1,6 +1,6 @@
 """A user's function: a hash that notices a change in it, and a way to reach workers without it."""
 
-import ast
+import dis
 import functools
 import hashlib
 import inspect
@@ -8,7 +8,6 @@ import io
 import marshal
 import pickle
 import sys
-import textwrap
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path, PurePath
@@ -27,8 +26,8 @@ CACHED_FUNCTION = type(functools.cache(len))
 def code_hash(function: Callable[..., Any]) -> str:
     """Return a hash of the function, and of the user's own functions and constants that it uses.
 
-    Comments, docstrings, layout and the rest of its file leave the hash as it is. So do installed
-    libraries, and any data that the function reads.
+    Comments, docstrings and the rest of its file leave the hash as it is. So do installed
+    libraries, and any data that the function reads. Another minor version of Python changes it.
     """
     texts = _Walk(function).texts
     return hashlib.sha256("\n".join(texts).encode()).hexdigest()[:12]
@@ -145,7 +144,7 @@ class _Walk:
 
     def _visit_function(self, function: FunctionType) -> None:
         self.module_names.add(function.__globals__["__name__"])
-        self.texts.append(_statements(function))
+        self.texts += _instructions(function.__code__)
         names = tuple(dict.fromkeys(_names(function.__code__)))
         outside = [function.__globals__[name] for name in names if name in function.__globals__]
         enclosed = inspect.getclosurevars(function).nonlocals
@@ -164,21 +163,15 @@ def _names(code: CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def _statements(function: FunctionType) -> str:
-    """Return the function's body in a standard layout, which no version of Python changes."""
-    try:
-        definition = ast.parse(textwrap.dedent(inspect.getsource(function.__code__))).body[0]
-    except (OSError, SyntaxError):
-        return _bytecode(function.__code__)
-    if not isinstance(definition, ast.FunctionDef) or definition.name != function.__code__.co_name:
-        return _bytecode(function.__code__)
-    body = definition.body[1:] if ast.get_docstring(definition) else definition.body
-    return "\n".join(ast.unparse(statement) for statement in body)
-
-
-def _bytecode(code: CodeType) -> str:
-    """Stand in for source that isn't at hand, as at Python's prompt."""
-    constants = [
-        _bytecode(each) if isinstance(each, CodeType) else repr(each) for each in code.co_consts
-    ]
-    return repr((code.co_code, code.co_names, constants))
+def _instructions(code: CodeType) -> Iterator[str]:
+    """Describe the code that will run. Its file may have been edited since it was imported."""
+    yield repr(code.co_varnames)
+    for instruction in dis.get_instructions(code):
+        argument = instruction.argval
+        if isinstance(argument, CodeType):
+            yield from _instructions(argument)
+        elif isinstance(argument, frozenset):
+            # A set's order differs from one process to the next.
+            yield from sorted(map(repr, argument))
+        elif instruction.opname != "NOP":
+            yield f"{instruction.opname} {argument!r}"

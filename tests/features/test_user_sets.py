@@ -168,6 +168,7 @@ def test_a_wrong_declaration_gets_its_cause(function, options, message):
         ("int = 2", "int = 3", True),
         ("# strictly", "# not at the limit\n\n", False),
         ("Count the long", "Tally the long", False),
+        ('"""Count the long intervals."""', "", False),
         ("return 1", "return 2", False),
         ("import numpy", "\n\nimport numpy", False),
     ],
@@ -179,12 +180,24 @@ def test_changed_code_is_noticed_and_changed_words_are_not(write, old, new, is_n
     assert (after.revision != before.revision) == is_noticed
 
 
-def test_code_without_source_is_noticed_too():
-    def revision(source):
-        return resolve(feature_set(eval(source), name="typed"))[0].revision
+def test_the_hash_is_of_the_code_that_runs_not_of_a_file_edited_since(write, monkeypatch):
+    path = write()
+    monkeypatch.chdir(path.parent)
+    (before,) = resolve("slow", modules="my_sets")
+    path.write_text(MODULE.replace("share * count", "share + 1 + count"))
+    assert resolve("slow", modules="my_sets")[0].revision == before.revision
+    assert resolve("slow", modules=path)[0].revision != before.revision
 
-    one, two = 'lambda segment: {"a": 1}', 'lambda segment: {"a": 2}'
-    assert revision(one) == revision(one) != revision(two)
+
+def test_every_process_gives_the_same_hash(write, monkeypatch):
+    path = write(MODULE.replace("rr > ", 'str(rr) in {"a", "b", "c", "d"} or rr > '))
+    program = (
+        "import sys; from featurestore.features.plugins import load_module;"
+        "print(load_module(sys.argv[1])[0].revision)"
+    )
+    monkeypatch.setenv("PYTHONHASHSEED", "1")
+    done = subprocess.run([sys.executable, "-c", program, path], capture_output=True, text=True)
+    assert done.stdout.strip() == resolve("slow", modules=path)[0].revision, done.stderr
 
 
 def test_a_module_in_this_folder_is_found_by_name_and_adds_to_the_defaults(write, monkeypatch):
