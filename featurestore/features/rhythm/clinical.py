@@ -1,21 +1,21 @@
 """The numbers at the head of an ECG report, from the delineator's points on the dominant beats."""
 
-import numpy as np
+import math
 
-from featurestore.features.measures import durations_ms, ratio
-from featurestore.features.rhythm.measure import Measure
-from featurestore.features.rhythm.series import count, mean, only
-from featurestore.features.rhythm.shapes import cut
+from featurestore.features.measures import durations_ms
+from featurestore.features.rhythm.contour import MS_PER_SAMPLE, value_at
+from featurestore.features.rhythm.measure import Measure, Measures
+from featurestore.features.rhythm.series import count, mean, only, ratio
+from featurestore.features.rhythm.shapes import CYCLE_R
 from featurestore.features.rhythm.strip import Strip
-from featurestore.features.rhythm.typical import AVERAGE_HZ, AVERAGE_R
-from featurestore.signal.arrays import Indices
+from featurestore.signal.arrays import Flags, Floats, Indices
+from featurestore.signal.jit import kernel
 from featurestore.signal.statistics import sorted_values
 
 LEAST_SHARE_MEASURED = 0.5  # a wave found in fewer of the dominant beats is probably not there
 ST_POINT_MS = 60  # after the J point, as in exercise testing
 BASELINE_MS = 15  # before QRS onset, in the PR segment
-LEVEL_SPAN_MS = 20  # a level is the mean over one cycle of mains hum
-LEVEL_POINTS = 5
+LEVEL_SAMPLES = 4  # a level is the mean over 20 ms, which is one cycle of mains hum
 
 
 class Report:
@@ -29,34 +29,41 @@ class Report:
         self.pr_ms = self._usual_ms(waves.p_onset, waves.qrs_onset)
         self.qrs_ms = self._usual_ms(waves.qrs_onset, waves.qrs_offset)
         self.qt_ms = self._usual_ms(waves.qrs_onset, waves.t_offset)
-        self.j_ms = self._usual_ms(waves.r_peak, waves.qrs_offset)
-        self.t_peak_ms = self._usual_ms(waves.r_peak, waves.t_peak)
+        self.r_to_j_ms = self._usual_ms(waves.r_peak, waves.qrs_offset)
+        self.r_to_t_ms = self._usual_ms(waves.r_peak, waves.t_peak)
 
     def level_mv(self, after_r_ms: float) -> float:
         """Return the typical beat's level above its PR segment, in the recorded polarity."""
-        centres_ms = np.array([after_r_ms, self.j_ms - self.qrs_ms - BASELINE_MS])
-        if np.isnan(centres_ms[0] + centres_ms[1]):
-            return np.nan
-        step_ms = LEVEL_SPAN_MS / LEVEL_POINTS
-        starts = AVERAGE_R + (centres_ms - (LEVEL_SPAN_MS - step_ms) / 2) * AVERAGE_HZ / 1000
-        points = cut(
-            self.strip.typical.average_mv, starts, step_ms * AVERAGE_HZ / 1000, LEVEL_POINTS
-        )
-        level_mv = mean(points[0] - points[1])
+        baseline_ms = self.r_to_j_ms - self.qrs_ms - BASELINE_MS
+        if math.isnan(after_r_ms + baseline_ms):
+            return math.nan
+        average_mv = self.strip.typical.average_mv
+        level_mv = _mean_about(average_mv, after_r_ms) - _mean_about(average_mv, baseline_ms)
         return -level_mv if self.strip.segment.inverted else level_mv
 
     def _usual_ms(self, starts: Indices, ends: Indices) -> float:
-        """Return the mean of the middle half: as robust as a median, and finer than a sample."""
-        is_member = self.strip.typical.is_member
-        ordered = sorted_values(
-            only(durations_ms(starts, ends, self.strip.segment.fs_hz), is_member)
-        )
-        if len(ordered) < LEAST_SHARE_MEASURED * count(is_member):
-            return np.nan
-        return mean(ordered[len(ordered) // 4 : len(ordered) - len(ordered) // 4])
+        lengths_ms = durations_ms(starts, ends, self.strip.segment.fs_hz)
+        return _middle_mean(lengths_ms, self.strip.typical.is_member)
 
 
-MEASURES: tuple[Measure[Report], ...] = (
+@kernel
+def _middle_mean(values: Floats, is_member: Flags) -> float:
+    """Return the mean of the middle half: as robust as a median, and finer than a sample."""
+    ordered = sorted_values(only(values, is_member))
+    if len(ordered) < LEAST_SHARE_MEASURED * count(is_member):
+        return math.nan
+    return mean(ordered[len(ordered) // 4 : len(ordered) - len(ordered) // 4])
+
+
+@kernel
+def _mean_about(cycle: Floats, after_r_ms: float) -> float:
+    first, total = CYCLE_R + after_r_ms / MS_PER_SAMPLE - (LEVEL_SAMPLES - 1) / 2, 0.0
+    for k in range(LEVEL_SAMPLES):
+        total += value_at(cycle, first + k)
+    return total / LEVEL_SAMPLES
+
+
+MEASURES: Measures[Report] = (
     Measure(
         "heart_rate_bpm",
         "The mean heart rate, ectopic beats included, outside gaps and noise.",
@@ -89,12 +96,13 @@ MEASURES: tuple[Measure[Report], ...] = (
     ),
     Measure(
         "st_level_mv",
-        "The level 60 ms after the J point above the PR segment, in the recorded polarity: negative is depression.",
-        lambda report: report.level_mv(report.j_ms + ST_POINT_MS),
+        "The level 60 ms after the J point above the PR segment, in the recorded polarity: "
+        "negative is depression.",
+        lambda report: report.level_mv(report.r_to_j_ms + ST_POINT_MS),
     ),
     Measure(
         "t_level_mv",
         "The T wave's peak above the PR segment, in the recorded polarity.",
-        lambda report: report.level_mv(report.t_peak_ms),
+        lambda report: report.level_mv(report.r_to_t_ms),
     ),
 )

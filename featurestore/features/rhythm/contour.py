@@ -1,45 +1,56 @@
 """The landmarks of the typical beat, which averaging has made clear enough to time between samples.
 
-Positions are in samples of the average. They never fail: where a wave is missing they mark the
-likeliest ripple, and its height says how little to make of it.
+Positions are in samples of a cycle. Unlike the delineator's points they are never absent: where a
+wave is missing they mark the likeliest ripple, and its height says how little to make of it.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from featurestore.features.rhythm.typical import AVERAGE_HZ, AVERAGE_LENGTH, AVERAGE_R, Typical
+from featurestore.features.measures import MS_PER_S
+from featurestore.features.rhythm.series import largest, ratio, smallest
+from featurestore.features.rhythm.shapes import CYCLE_HZ, CYCLE_LENGTH, CYCLE_R
+from featurestore.features.rhythm.typical import Typical
 from featurestore.signal.arrays import Floats
 from featurestore.signal.filters import convolve
 from featurestore.signal.jit import kernel
 from featurestore.signal.statistics import extreme_index
 
+MS_PER_SAMPLE = MS_PER_S / CYCLE_HZ
 
-def samples(seconds: float) -> int:
-    """Return a length in samples of the average beat."""
-    return round(seconds * AVERAGE_HZ)
+
+def _samples(seconds: float) -> int:
+    return round(seconds * CYCLE_HZ)
 
 
 def _bell(width_s: float) -> Floats:
-    reach = samples(3 * width_s)
-    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (width_s * AVERAGE_HZ)) ** 2)
+    reach = _samples(3 * width_s)
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (width_s * CYCLE_HZ)) ** 2)
     return taps / taps.sum()
 
 
-SLOPE_TAPS = np.array([-0.5, 0.0, 0.5])
 ACTIVITY_TAPS, SMOOTHING_TAPS = _bell(0.006), _bell(0.01)
 CURVATURE_WEIGHT = 3.0  # fills the dips in the slope at the tips of Q, R and S
 QRS_EDGE_SHARE = 0.12
-QRS_CORE, QRS_BEFORE, QRS_AFTER = samples(0.05), samples(0.13), samples(0.17)
-P_HALF_WIDTH, P_FLANK, P_CLEARANCE = samples(0.055), samples(0.07), samples(0.035)
-T_HALF_WIDTH, T_FLANK, T_CLEARANCE = samples(0.09), samples(0.13), samples(0.06)
+QRS_CORE, QRS_BEFORE, QRS_AFTER = _samples(0.05), _samples(0.13), _samples(0.17)
+BASELINE_LEAD = _samples(0.01)  # the PR segment is read this long before QRS onset
+
+# For each wave: half its usual width, its longest flank, and the least time from its peak to QRS.
+P_HALF_WIDTH, P_FLANK, P_CLEARANCE = _samples(0.055), _samples(0.07), _samples(0.035)
+T_HALF_WIDTH, T_FLANK, T_CLEARANCE = _samples(0.09), _samples(0.13), _samples(0.06)
 WAVE_EDGE_SHARE = 0.35  # a wave ends where its slope has fallen to this share of the steepest
-# The P wave is the best witness to which way round the leads are: it is upright in nearly all.
+# When a T wave usually ends, and the latest that it peaks: seconds after R, over the root of RR.
+USUAL_T_END, LATEST_T_PEAK = 0.39, 0.53
+LATEST_T_SHARE = 0.72  # of RR: any later, and the peak is the next P wave's
+P_SEARCH_LIMITS_S = (0.2, 0.42)
+
+# The P wave is the best witness to which way round the leads are, if it is this tall beside QRS.
 P_SAY, T_SAY, QRS_SAY = 1.5, 0.7, 0.7
+CREDIBLE_P_SHARE = 0.06
 
 
-@dataclass(frozen=True)
-class Hump:
+class Hump(NamedTuple):
     """A P or T wave."""
 
     onset: float
@@ -48,92 +59,76 @@ class Hump:
     peak: int
     fall: int
     offset: float
-    height_mv: float
-    """Above the line between its feet."""
 
 
-@dataclass(frozen=True)
 class Contour:
     """The typical beat above its PR segment, turned so that P and T are likeliest to be upright."""
 
-    typical: Typical
-    sign: float
-    """-1 if that is upside down from `typical`, whose QRS complex points up."""
-    level_mv: Floats
-    smooth_mv: Floats
-    slope_mv: Floats
-    """The change in `smooth_mv` a sample."""
-    activity: Floats
-    onset: float
-    offset: float
-    qrs_mv: Floats
-    p_wave: Hump
-    p_heights_mv: Floats
-    """How much of a P wave there is at each sample, 0 where none was sought."""
-    t_wave: Hump
-    t_heights_mv: Floats
+    def __init__(self, typical: Typical) -> None:
+        self.typical = typical
+        slope = _slopes(typical.average_mv)
+        energy = np.square(slope) + CURVATURE_WEIGHT * np.square(_slopes(slope))
+        self.activity = np.sqrt(convolve(energy, ACTIVITY_TAPS))
+        self.onset, self.offset = qrs_span(self.activity, QRS_EDGE_SHARE)
+        first, last = int(self.onset), int(self.offset) + 1
+        level_mv = typical.average_mv - value_at(typical.average_mv, self.onset - BASELINE_LEAD)
+        smooth_mv = convolve(level_mv, SMOOTHING_TAPS)
+
+        # A window holds the wave's peak; its bounds hold the whole wave.
+        p_window, t_window = _p_window(typical.rr_s, first), _t_window(typical.rr_s, last)
+        p_bounds, t_bounds = (0, first - BASELINE_LEAD), (last, CYCLE_LENGTH - 1)
+        p_heights_mv = _heights(smooth_mv, p_window, P_HALF_WIDTH, p_bounds)
+        t_heights_mv = _heights(smooth_mv, t_window, T_HALF_WIDTH, (last, t_window[1]))
+        self.sign = self._orientation(p_heights_mv, level_mv[first : last + 1], t_heights_mv)
+
+        self.level_mv, self.smooth_mv = self.sign * level_mv, self.sign * smooth_mv
+        self.p_heights_mv, self.t_heights_mv = self.sign * p_heights_mv, self.sign * t_heights_mv
+        self.qrs_mv = self.level_mv[first : last + 1]
+        self.slope_mv = _slopes(self.smooth_mv)
+        p_peak = extreme_index(self.p_heights_mv, *p_window, 1.0)
+        t_peak = extreme_index(np.abs(t_heights_mv), *t_window, 1.0)
+        t_sign = -1.0 if self.t_heights_mv[t_peak] < 0 else 1.0
+        self.p_wave = Hump(*_hump(self.slope_mv, p_peak, 1.0, P_FLANK, p_bounds))
+        self.t_wave = Hump(*_hump(self.slope_mv, t_peak, t_sign, T_FLANK, t_bounds))
+
+    def before_qrs_ms(self, position: float) -> float:
+        """Return the time from a position to QRS onset."""
+        return (self.onset - position) * MS_PER_SAMPLE
+
+    def after_onset_ms(self, position: float) -> float:
+        """Return the time from QRS onset to a position."""
+        return (position - self.onset) * MS_PER_SAMPLE
+
+    def of_height(self, level_mv: float) -> float:
+        """Return a level over the height of the QRS complex."""
+        return ratio(level_mv, self.typical.height_mv)
+
+    def _orientation(self, p_heights_mv: Floats, qrs_mv: Floats, t_heights_mv: Floats) -> float:
+        """Return -1 if the beat is upside down, although its QRS complex points up; else 1."""
+        p_share = self.of_height(largest(p_heights_mv) - smallest(p_heights_mv))
+        p_vote = P_SAY * min(p_share / CREDIBLE_P_SHARE, 1) * balance(p_heights_mv)
+        vote = p_vote + T_SAY * balance(t_heights_mv) + QRS_SAY * balance(qrs_mv)
+        return -1.0 if vote < 0 else 1.0
 
 
-def trace(typical: Typical) -> Contour:
-    """Return the landmarks of the typical beat."""
-    average_mv, rr_s = typical.average_mv, typical.rr_s
-    slope = convolve(average_mv, SLOPE_TAPS)
-    curvature = convolve(slope, SLOPE_TAPS)
-    activity = np.sqrt(convolve(slope**2 + CURVATURE_WEIGHT * curvature**2, ACTIVITY_TAPS))
-    onset, offset = qrs_span(activity, QRS_EDGE_SHARE)
-    first, last = int(onset), int(offset) + 1
-    level_mv = average_mv - value_at(convolve(average_mv, np.full(3, 1 / 3)), onset - 2)
-    smooth_mv = convolve(level_mv, SMOOTHING_TAPS)
-
-    # The last T wave ends about 0.42 √RR after its QRS complex starts.
-    p_first = AVERAGE_R - samples(min(0.42, max(rr_s - 0.42 * rr_s**0.5 + 0.03, 0.2)))
-    p_heights_mv = _heights(smooth_mv, p_first, first - P_CLEARANCE, P_HALF_WIDTH, 0, first - 2)
-    t_last = min(AVERAGE_R + samples(min(0.53 * rr_s**0.5, 0.72 * rr_s)), AVERAGE_LENGTH - 1)
-    t_first = min(last + T_CLEARANCE, t_last - 2)
-    t_heights_mv = _heights(smooth_mv, t_first, t_last, T_HALF_WIDTH, last + 2, t_last)
-    vote = P_SAY * balance(p_heights_mv) + T_SAY * balance(t_heights_mv)
-    sign = -1.0 if vote + QRS_SAY * balance(level_mv[first : last + 1]) < 0 else 1.0
-
-    level_mv, smooth_mv = sign * level_mv, sign * smooth_mv
-    p_heights_mv, t_heights_mv = sign * p_heights_mv, sign * t_heights_mv
-    slope_mv = np.zeros(AVERAGE_LENGTH)
-    slope_mv[1:-1] = (smooth_mv[2:] - smooth_mv[:-2]) / 2
-    p_peak = extreme_index(p_heights_mv, p_first, first - P_CLEARANCE, 1.0)
-    t_peak = extreme_index(np.abs(t_heights_mv), t_first, t_last, 1.0)
-    return Contour(
-        typical=typical,
-        sign=sign,
-        level_mv=level_mv,
-        smooth_mv=smooth_mv,
-        slope_mv=slope_mv,
-        activity=activity,
-        onset=onset,
-        offset=offset,
-        qrs_mv=level_mv[first : last + 1],
-        p_wave=_hump(slope_mv, p_peak, p_heights_mv[p_peak], P_FLANK, 0, first - 2),
-        p_heights_mv=p_heights_mv,
-        t_wave=_hump(
-            slope_mv, t_peak, t_heights_mv[t_peak], T_FLANK, t_first - 6, AVERAGE_LENGTH - 1
-        ),
-        t_heights_mv=t_heights_mv,
-    )
+def _p_window(rr_s: float, qrs_first: int) -> tuple[int, int]:
+    since_t_s = rr_s - USUAL_T_END * rr_s**0.5
+    reach_s = min(max(since_t_s, P_SEARCH_LIMITS_S[0]), P_SEARCH_LIMITS_S[1])
+    return CYCLE_R - _samples(reach_s), qrs_first - P_CLEARANCE
 
 
+def _t_window(rr_s: float, qrs_last: int) -> tuple[int, int]:
+    start = qrs_last + T_CLEARANCE
+    stop = CYCLE_R + _samples(min(LATEST_T_PEAK * rr_s**0.5, LATEST_T_SHARE * rr_s))
+    return start, min(max(stop, start + 1), CYCLE_LENGTH - 1)
+
+
+@kernel
 def qrs_span(activity: Floats, share: float) -> tuple[float, float]:
     """Return where the complex's activity falls to a share of its peak, before R and after."""
-    peak = extreme_index(activity, AVERAGE_R - QRS_CORE, AVERAGE_R + QRS_CORE + 1, 1.0)
-    first, last = AVERAGE_R - QRS_BEFORE, AVERAGE_R + QRS_AFTER
+    peak = extreme_index(activity, CYCLE_R - QRS_CORE, CYCLE_R + QRS_CORE + 1, 1.0)
+    first, last = CYCLE_R - QRS_BEFORE, CYCLE_R + QRS_AFTER
     return _fading(activity, peak, first, share), _fading(activity, peak, last, share)
-
-
-def _hump(slope: Floats, peak: int, height_mv: float, flank: int, first: int, last: int) -> Hump:
-    """Return the wave about a peak, within the samples from `first` to `last`."""
-    sign = -1.0 if height_mv < 0 else 1.0
-    rise = extreme_index(slope, max(peak - flank, first), peak + 1, sign)
-    fall = extreme_index(slope, peak, min(peak + flank, last), -sign)
-    onset = _fading(slope, rise, max(rise - flank, first), WAVE_EDGE_SHARE)
-    offset = _fading(slope, fall, min(fall + flank, last), WAVE_EDGE_SHARE)
-    return Hump(onset, rise, peak, fall, offset, height_mv)
 
 
 @kernel
@@ -147,10 +142,29 @@ def value_at(values: Floats, position: float) -> float:
 @kernel
 def balance(values: Floats) -> float:
     """Return from 1, if the values only rise above zero, to -1, if they only fall below it."""
-    highest = lowest = 0.0
-    for value in values:
-        highest, lowest = max(highest, value), min(lowest, value)
+    highest, lowest = max(largest(values), 0.0), min(smallest(values), 0.0)
     return (highest + lowest) / (highest - lowest)
+
+
+@kernel
+def _slopes(values: Floats) -> Floats:
+    slopes = np.zeros(len(values))
+    for at in range(1, len(values) - 1):
+        slopes[at] = (values[at + 1] - values[at - 1]) / 2
+    return slopes
+
+
+@kernel
+def _hump(
+    slope: Floats, peak: int, sign: float, flank: int, bounds: tuple[int, int]
+) -> tuple[float, int, int, int, float]:
+    """Return the fields of the `Hump` that points the way of `sign` at a peak."""
+    first, last = bounds
+    rise = extreme_index(slope, max(peak - flank, first), peak + 1, sign)
+    fall = extreme_index(slope, peak, min(peak + flank, last), -sign)
+    onset = _fading(slope, rise, max(rise - flank, first), WAVE_EDGE_SHARE)
+    offset = _fading(slope, fall, min(fall + flank, last), WAVE_EDGE_SHARE)
+    return onset, rise, peak, fall, offset
 
 
 @kernel
@@ -159,17 +173,18 @@ def _fading(values: Floats, start: int, limit: int, share: float) -> float:
     step = 1 if limit > start else -1
     for at in range(start, limit, step):
         here, beyond = values[at] / values[start], values[at + step] / values[start]
-        if beyond <= share:
+        if here > share >= beyond > -np.inf:
             return at + step * (here - share) / (here - beyond)
     return float(limit)
 
 
 @kernel
-def _heights(values: Floats, start: int, stop: int, reach: int, first: int, last: int) -> Floats:
-    """Return how far each value from `start` to `stop` is above those `reach` to either side."""
+def _heights(
+    values: Floats, window: tuple[int, int], reach: int, bounds: tuple[int, int]
+) -> Floats:
+    """Return how far each value in the window is above those `reach` to either side; 0 outside."""
     heights = np.zeros(len(values))
-    for at in range(start, stop):
-        heights[at] = (
-            values[at] - (values[max(at - reach, first)] + values[min(at + reach, last)]) / 2
-        )
+    for at in range(window[0], window[1]):
+        feet = values[max(at - reach, bounds[0])] + values[min(at + reach, bounds[1])]
+        heights[at] = values[at] - feet / 2
     return heights

@@ -1,74 +1,66 @@
-"""The `rhythm` set: each group of measures, and the subject that it reads."""
+"""The `rhythm` set.
 
-from collections.abc import Sequence
-from typing import Any
+`typical` finds the dominant beat, `residue` what is left without it, and `strip` how each beat
+departs from it. The other modules read their measures from those three.
+"""
 
 import numpy as np
 
 from featurestore.features.declaration import FeatureSet
-from featurestore.features.rhythm import atria, clinical, ectopy, intervals, morphology, quality
-from featurestore.features.rhythm.contour import trace
-from featurestore.features.rhythm.measure import Measure
+from featurestore.features.rhythm import (
+    atria,
+    clinical,
+    conduction,
+    ectopy,
+    intervals,
+    quality,
+    recovery,
+    suspects,
+)
+from featurestore.features.rhythm.contour import Contour
+from featurestore.features.rhythm.measure import read_all
 from featurestore.features.rhythm.strip import read_strip
 from featurestore.features.segment import Segment
 
-GROUPS: Sequence[Sequence[Measure[Any]]] = (
-    clinical.MEASURES,
-    ectopy.COUNTS,
-    quality.MEASURES,
-    quality.WANDER,
-    quality.MOTION,
-    quality.MUSCLE,
-    quality.CLUTTER,
-    intervals.DETECTED,
-    intervals.NORMAL,
-    intervals.QUIET,
-    ectopy.EARLIEST,
-    ectopy.ATRIAL,
-    ectopy.VENTRICULAR,
-    ectopy.ODDEST,
-    ectopy.LATEST,
-    atria.MEASURES,
-    morphology.MEASURES,
+MEASURES = (
+    *clinical.MEASURES,
+    *ectopy.COUNTS,
+    *quality.MEASURES,
+    *intervals.MEASURES,
+    *suspects.MEASURES,
+    *atria.MEASURES,
+    *conduction.MEASURES,
+    *recovery.MEASURES,
 )
 
 
+# What can't be measured comes out as NaN or infinity, and both are stored as null.
+@np.errstate(all="ignore")
 def measure_rhythm(segment: Segment) -> dict[str, float]:
-    """Return every measure of a segment that has a rhythm; NaN where it can't be made."""
-    with np.errstate(all="ignore"):
-        strip = read_strip(segment)
-        evidence = ectopy.Ectopy(strip)
-        noise = strip.noise
-        subjects = (
-            clinical.Report(strip),
-            evidence,
-            quality.Quality(strip),
-            noise.wander,
-            noise.motion,
-            noise.muscle,
-            noise.clutter,
-            intervals.detected_intervals(strip),
-            intervals.normal_intervals(strip),
-            intervals.quiet_intervals(strip),
-            ectopy.earliest(evidence),
-            ectopy.likeliest_atrial(evidence),
-            ectopy.likeliest_ventricular(evidence),
-            ectopy.oddest(evidence),
-            ectopy.latest(evidence),
-            atria.Atria(strip),
-            trace(strip.typical),
-        )
-        return {
-            each.name: each.read(subject)
-            for group, subject in zip(GROUPS, subjects, strict=True)
-            for each in group
-        }
+    """Return every measure of a segment that has a rhythm."""
+    strip = read_strip(segment)
+    beats, contour = ectopy.Ectopy(strip), Contour(strip.typical)
+    return {
+        **read_all(clinical.MEASURES, clinical.Report(strip)),
+        **read_all(ectopy.COUNTS, beats),
+        **read_all(quality.MEASURES, quality.Quality(strip)),
+        **intervals.summarise(strip),
+        **suspects.portray(beats),
+        **read_all(atria.MEASURES, atria.Atria(strip)),
+        **read_all(conduction.MEASURES, contour),
+        **read_all(recovery.MEASURES, contour),
+    }
 
 
 RHYTHM = FeatureSet(
     name="rhythm",
     version=1,
-    description="Clinical intervals, ectopic beats, atrial activity, beat shape and signal quality.",
-    columns=[each.column for group in GROUPS for each in group],
+    description=(
+        "What a cardiologist reads from a strip: rate and intervals, ectopic beats, signal "
+        "quality, regularity, atrial activity and the shape of the beat. The typical beat is a "
+        "noise-weighted average of the dominant kind, from 0.5 to 40 Hz. The expected interval is "
+        "the median of the nine nearest between beats of usual shape."
+    ),
+    columns=[each.column for each in MEASURES],
     function=measure_rhythm,
 )

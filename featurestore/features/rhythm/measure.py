@@ -26,9 +26,15 @@ class Measure(Generic[Subject]):
         return Column(self.name, self.description, self.type)
 
 
-def worded(
-    measures: Iterable[Measure[Subject]], name: str, phrase: str
-) -> tuple[Measure[Subject], ...]:
+Measures = tuple[Measure[Subject], ...]
+
+
+def read_all(measures: Measures[Subject], subject: Subject) -> dict[str, float]:
+    """Return each measure of the subject by its name."""
+    return {each.name: each.read(subject) for each in measures}
+
+
+def worded(measures: Iterable[Measure[Subject]], name: str, phrase: str) -> Measures[Subject]:
     """Return the measures for one of several like subjects, with each `{}` filled in."""
     return tuple(
         Measure(each.name.format(name), each.description.format(phrase), each.read, each.type)

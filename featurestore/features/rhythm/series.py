@@ -6,6 +6,11 @@ from featurestore.signal.arrays import Flags, Floats
 from featurestore.signal.jit import kernel
 
 
+def ratio(numerator: float, denominator: float) -> float:
+    """Return the quotient; NaN where the denominator is 0."""
+    return numerator / denominator if denominator else np.nan
+
+
 @kernel
 def only(values: Floats, wanted: Flags) -> Floats:
     """Return the values, with NaN for each that isn't wanted."""
@@ -16,23 +21,38 @@ def only(values: Floats, wanted: Flags) -> Floats:
 
 
 @kernel
-def shifted(values: Floats, lag: int, count: int) -> Floats:
-    """Return `count` entries, each the value `lag` places earlier; NaN where there is none."""
-    moved = np.empty(count)
-    for i in range(count):
-        moved[i] = values[i - lag] if 0 <= i - lag < len(values) else np.nan
+def entry(values: Floats, index: int) -> float:
+    """Return the value at an index; NaN before the first and after the last."""
+    return values[index] if 0 <= index < len(values) else np.nan
+
+
+@kernel
+def shifted(values: Floats, lag: int, length: int) -> Floats:
+    """Return `length` entries, each the value `lag` places earlier; NaN where there is none."""
+    moved = np.empty(length)
+    for i in range(length):
+        moved[i] = entry(values, i - lag)
     return moved
+
+
+@kernel
+def count(flags: Flags) -> int:
+    """Return how many flags are set."""
+    total = 0
+    for flag in flags:
+        total += flag
+    return total
 
 
 @kernel
 def mean(values: Floats) -> float:
     """Return the mean; NaN of none."""
-    total, count = 0.0, 0
+    total, known = 0.0, 0
     for value in values:
         if not np.isnan(value):
             total += value
-            count += 1
-    return total / count
+            known += 1
+    return total / known
 
 
 @kernel
@@ -48,15 +68,13 @@ def index_of_largest(values: Floats) -> int:
 @kernel
 def largest(values: Floats) -> float:
     """Return the largest value; NaN of none."""
-    index = index_of_largest(values)
-    return values[index] if index >= 0 else np.nan
+    return entry(values, index_of_largest(values))
 
 
+@kernel
 def smallest(values: Floats) -> float:
     """Return the smallest value; NaN of none."""
-    return -largest(-values)
-
-
-def count(flags: Flags) -> int:
-    """Return how many flags are set."""
-    return int(np.count_nonzero(flags))
+    least = np.nan
+    for value in values:
+        least = np.fmin(least, value)
+    return least

@@ -1,6 +1,6 @@
 """Pieces of signal cut out around beats, a row a beat, and how alike they are.
 
-Every piece is sampled on one grid, so that shapes mean the same at any sampling rate.
+Pieces are sampled at fixed rates, so that a shape means the same whatever the recording's rate.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,14 @@ from featurestore.signal.arrays import Flags, Floats
 from featurestore.signal.jit import kernel, vector_kernel
 from featurestore.signal.statistics import quantile
 
-GRID_HZ = 100.0  # enough for a signal that ends at 40 Hz
+GRID_HZ = 100.0  # enough to compare the shapes of a signal that ends at 40 Hz
+
+# A cycle is the signal around one R peak. It is sampled more finely, since waves are timed on it.
+STRIDE = 2
+CYCLE_HZ = STRIDE * GRID_HZ
+CYCLE_R = round(0.5 * CYCLE_HZ)
+CYCLE_LENGTH = CYCLE_R + round(0.6 * CYCLE_HZ) + 1
+
 # Rows nearer to the consensus than this share of them all count about equally.
 CONSENSUS_SHARE = 0.3
 CONSENSUS_ROUNDS = 2
@@ -28,25 +35,18 @@ class Likeness(NamedTuple):
     """The norm of their difference over the template's."""
 
 
-def pieces(signal: Floats, fs_hz: float, centres: Floats, first_s: float, last_s: float) -> Floats:
-    """Return the signal from `first_s` to `last_s` about each centre, which is in samples."""
-    first, last = round(first_s * GRID_HZ), round(last_s * GRID_HZ)
-    step = fs_hz / GRID_HZ
-    return cut(signal, centres + first * step, step, last - first + 1)
-
-
 @vector_kernel
-def cut(signal: Floats, starts: Floats, step: float, count: int) -> Floats:
-    """Return `count` values from each start, `step` samples apart, on a Catmull-Rom spline.
+def cut(signal: Floats, starts: Floats, step: float, length: int) -> Floats:
+    """Return `length` values from each start, `step` samples apart, on a Catmull-Rom spline.
 
     Beyond the ends of the signal, the last values that the spline can reach are held.
     """
-    rows = np.empty((len(starts), count))
+    rows = np.empty((len(starts), length))
     highest = len(signal) - 2.000001
     for i in range(len(starts)):
-        for j in range(count):
+        for j in range(length):
             position = min(max(starts[i] + j * step, 1.0), highest)
-            at = np.uint64(position - 1)
+            at = np.uint64(position - 1)  # unsigned, so that no index is checked for being negative
             t = position - 1 - at
             a, b = signal[at], signal[at + np.uint64(1)]
             c, d = signal[at + np.uint64(2)], signal[at + np.uint64(3)]
@@ -55,61 +55,113 @@ def cut(signal: Floats, starts: Floats, step: float, count: int) -> Floats:
     return rows
 
 
+def cut_cycles(signal: Floats, fs_hz: float, peaks: Floats) -> Floats:
+    """Return the cycle around each R peak, whose position is in samples."""
+    step = fs_hz / CYCLE_HZ
+    return cut(signal, peaks - CYCLE_R * step, step, CYCLE_LENGTH)
+
+
+@kernel
+def pieces(cycles: Floats, first_s: float, last_s: float) -> Floats:
+    """Return each cycle from `first_s` to `last_s` after R, on the grid and levelled."""
+    first, last = round(first_s * GRID_HZ), round(last_s * GRID_HZ)
+    return levelled(cycles, CYCLE_R + STRIDE * first, STRIDE, last - first + 1)
+
+
 @vector_kernel
-def levelled(rows: Floats) -> Floats:
-    """Return each row less its least-squares line, which takes away what is left of wander."""
-    count, width = rows.shape
-    middle, spread = (width - 1) / 2, width * (width**2 - 1) / 12
-    level = np.empty((count, width))
-    for i in range(count):
+def levelled(rows: Floats, start: int, stride: int, width: int) -> Floats:
+    """Return some columns of each row less their least-squares line: what is left of wander."""
+    middle, spread = (width - 1) / 2, width * (width * width - 1) / 12
+    level = np.empty((len(rows), width))
+    for i in range(len(rows)):
         total = moment = 0.0
         for j in range(width):
-            total += rows[i, j]
-            moment += rows[i, j] * (j - middle)
+            level[i, j] = value = rows[i, np.uint64(start + j * stride)]
+            total += value
+            moment += value * (j - middle)
+        offset, slope = total / width, moment / spread
         for j in range(width):
-            level[i, j] = rows[i, j] - total / width - moment / spread * (j - middle)
+            level[i, j] -= offset + slope * (j - middle)
     return level
 
 
 @vector_kernel
-def norms(rows: Floats) -> Floats:
-    """Return each row's Euclidean norm."""
-    lengths = np.empty(len(rows))
+def dot(first: Floats, second: Floats) -> float:
+    """Return the sum of products over the length of the first."""
+    total = 0.0
+    for j in range(len(first)):
+        total += first[j] * second[j]
+    return total
+
+
+@vector_kernel
+def squared_distance(first: Floats, second: Floats) -> float:
+    """Return the sum of squared differences."""
+    total = 0.0
+    for j in range(len(first)):
+        total += (first[j] - second[j]) ** 2
+    return total
+
+
+@vector_kernel
+def weighted_mean(rows: Floats, weights: Floats) -> Floats:
+    """Return the mean row."""
+    mean, total = np.zeros(rows.shape[1]), 0.0
+    for weight in weights:
+        total += weight
     for i in range(len(rows)):
-        squares = 0.0
-        for j in range(rows.shape[1]):
-            squares += rows[i, j] ** 2
-        lengths[i] = np.sqrt(squares)
-    return lengths
+        share = weights[i] / total
+        for j in range(len(mean)):
+            mean[j] += share * rows[i, j]
+    return mean
 
 
 def compare(rows: Floats, template: Floats) -> Likeness:
     """Return how like the template each row is. Both have been levelled."""
-    lengths, length = norms(rows), np.sqrt(template @ template)
-    return Likeness(
-        rows @ template / (lengths * length), lengths / length, norms(rows - template) / length
-    )
+    table = _compare(rows, template)
+    return Likeness(table[0], table[1], table[2])
 
 
+@kernel
+def _compare(rows: Floats, template: Floats) -> Floats:
+    table, power = np.empty((3, len(rows))), dot(template, template)
+    for i in range(len(rows)):
+        own_power = dot(rows[i], rows[i])
+        table[0, i] = dot(rows[i], template) / np.sqrt(own_power * power)
+        table[1, i] = np.sqrt(own_power / power)
+        table[2, i] = np.sqrt(squared_distance(rows[i], template) / power)
+    return table
+
+
+@kernel
 def consensus_weights(rows: Floats, eligible: Flags) -> Floats:
-    """Return weights that sum to 1, and under which noisy and odd rows drop out of the mean.
+    """Return weights under which noisy and odd rows drop out of the mean of the eligible ones.
 
     This is as robust as a median beat, and quieter: a clean beat counts for more than a fair one.
     """
-    weights = eligible / np.count_nonzero(eligible)
+    weights, errors = np.empty(len(rows)), np.empty(len(rows))
+    for i in range(len(rows)):
+        weights[i] = eligible[i]
     for _ in range(CONSENSUS_ROUNDS):
-        weights = _reweigh(norms(rows - weights @ rows), eligible)
+        mean = weighted_mean(rows, weights)
+        for i in range(len(rows)):
+            errors[i] = squared_distance(rows[i], mean)
+        usual = quantile(only(errors, eligible), CONSENSUS_SHARE)
+        for i in range(len(rows)):
+            excess = errors[i] / usual if errors[i] > 0 else 0.0
+            weights[i] = eligible[i] / (1 + excess) ** 2
     return weights
 
 
 @kernel
-def _reweigh(errors: Floats, eligible: Flags) -> Floats:
-    usual = quantile(only(errors, eligible), CONSENSUS_SHARE)
-    weights, total = np.empty(len(errors)), 0.0
-    for i in range(len(errors)):
-        excess = errors[i] / usual if errors[i] > 0 else 0.0
-        weights[i] = 1 / (1 + excess**2) ** 2 if eligible[i] else 0.0
-        total += weights[i]
-    for i in range(len(errors)):
-        weights[i] /= total
-    return weights
+def agreement(rows: Floats, eligible: Flags) -> float:
+    """Return the mean correlation of all pairs of eligible rows, which no template flatters."""
+    total, members = np.zeros(rows.shape[1]), 0
+    for i in range(len(rows)):
+        power = dot(rows[i], rows[i])
+        if eligible[i] and power > 0:
+            members += 1
+            scale = 1 / np.sqrt(power)
+            for j in range(len(total)):
+                total[j] += rows[i, j] * scale
+    return (dot(total, total) - members) / (members * (members - 1)) if members > 1 else np.nan

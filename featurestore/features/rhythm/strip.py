@@ -8,22 +8,26 @@ from featurestore.features.rhythm.residue import Noise, Residue, cancel_beats, n
 from featurestore.features.rhythm.series import count, only, shifted
 from featurestore.features.rhythm.shapes import (
     Likeness,
+    agreement,
     compare,
     consensus_weights,
-    levelled,
-    norms,
+    dot,
     pieces,
+    squared_distance,
+    weighted_mean,
 )
 from featurestore.features.rhythm.typical import Typical, find_typical
 from featurestore.features.segment import Segment
 from featurestore.signal.arrays import Flags, Floats, Indices
 from featurestore.signal.jit import kernel
-from featurestore.signal.statistics import median
+from featurestore.signal.statistics import median, quantile
 
-# A beat is of the usual shape within these limits, which breathing and posture don't pass.
+# A complex is of the usual shape within these limits, which breathing and posture don't pass.
 USUAL_CORRELATION = 0.8
 USUAL_SIZES = (0.55, 1.7)
 UNMISTAKABLE_CORRELATION = 0.95  # noise doesn't come this close
+# It is odd if it is this far from the typical one, and this many times as far as the better beats.
+ODD_DISTANCE, ODD_MULTIPLE, BETTER_SHARE = 0.35, 3.5, 0.3
 
 LOCAL_RADIUS = 4  # intervals to either side that set the expected one
 FEWEST_LOCAL = 3
@@ -31,22 +35,22 @@ FEWEST_LOCAL = 3
 UNDISTURBED_RATIO = 1.3
 ORDINARY_RATIOS = (0.75, 1.5)  # an interval within these is neither split by noise nor two in one
 
-# An interval is quiet if its clutter is below this multiple of the median, held within limits.
-QUIET_MULTIPLE, QUIET_LIMITS = 1.5, (0.45, 0.7)
+# An interval is calm if its clutter is below this multiple of the median, held within limits.
+CALM_MULTIPLE, CALM_LIMITS = 1.5, (0.45, 0.7)
 MOST_CLUTTER_NEARBY = 0.8
 
-P_WINDOW_S = (-0.22, -0.07)  # the least that is searched: a slow rhythm leaves room for more
-T_WINDOW_S = (0.1, 0.2)
-WIDTH_WINDOW_S = (-0.1, 0.12)
+# Seconds after R. The windows for P and T grow outwards where a slow rhythm leaves them room.
+P_WINDOW_S, T_WINDOW_S, WIDTH_WINDOW_S = (-0.22, -0.07), (0.1, 0.2), (-0.1, 0.12)
 
 
 @dataclass(frozen=True)
 class Wave:
     """One wave of every beat, against the consensus of the beats of usual shape."""
 
-    rows: Floats
-    consensus: Floats
+    consensus_mv: Floats
     likeness: Likeness
+    agreement: float
+    """The mean correlation between any two of those beats."""
 
 
 @dataclass(frozen=True)
@@ -59,12 +63,13 @@ class Strip:
     segment: Segment
     typical: Typical
     residue: Residue
-    kept: Indices
-    """Each beat's number among those detected."""
+    cycles: Floats
     qrs: Likeness
     is_usual: Flags
+    is_odd: Flags
+    """Whether the complex differs far more than the strip's noise explains."""
     width: Floats
-    """How slow the QRS complex is, over the usual beats' median."""
+    """How slow the complex is, over the usual beats' median."""
     p_wave: Wave
     t_wave: Wave
     noise: Noise
@@ -90,38 +95,36 @@ def read_strip(segment: Segment) -> Strip:
     """Return the reading of a segment that has a rhythm."""
     typical = find_typical(segment)
     residue = cancel_beats(segment, typical)
-    # Multiplying by 0 carries over the NaN of each interval that spans a gap.
-    detected_rr_s = np.diff(typical.positions) / segment.fs_hz + 0 * segment.intervals_s
-    is_usual = _has_usual_shape(typical.likeness)
-    expected_s = _expected_s(detected_rr_s, is_usual[1:] & is_usual[:-1])
-    kept = _real_beats(detected_rr_s, expected_s, is_usual, typical.likeness.distance)
+    is_usual, is_odd = _sort_shapes(typical.likeness)
+    kept, rr_s = _drop_artefacts(segment, typical, is_usual)
+    cycles, is_usual, is_odd = typical.cycles[kept], is_usual[kept], is_odd[kept]
+    qrs = Likeness(*[values[kept] for values in typical.likeness])
 
-    positions, is_usual = typical.positions[kept], is_usual[kept]
-    qrs = Likeness(*(values[kept] for values in typical.likeness))
-    noise = noise_between(residue, typical, positions)
+    noise = noise_between(residue, typical, residue.peaks[kept])
     clutter = np.fmax(noise.clutter[:-1], noise.clutter[1:])
-    rr_s = np.add.reduceat(detected_rr_s, kept[:-1])
-    joins_usual = is_usual[1:] & is_usual[:-1]
-    relative = rr_s / _expected_s(rr_s, joins_usual)
-    is_calm = _is_calm(noise.clutter[1:-1]) & ~np.isnan(rr_s)
+    relative = rr_s / _expected_s(rr_s, is_usual)
+    is_calm = _is_calm(noise.clutter[1:-1], rr_s)
     is_legible = is_calm | _is_plausible(relative, qrs.correlation)
+
     models = is_usual if count(is_usual) else ~is_usual
-    p_start_s, t_end_s = min(-typical.before_s, P_WINDOW_S[0]), max(typical.after_s, T_WINDOW_S[1])
+    p_rows = pieces(cycles, min(-typical.before_s, P_WINDOW_S[0]), P_WINDOW_S[1])
+    t_rows = pieces(cycles, T_WINDOW_S[0], max(typical.after_s, T_WINDOW_S[1]))
     return Strip(
         segment=segment,
         typical=typical,
         residue=residue,
-        kept=kept,
+        cycles=cycles,
         qrs=qrs,
         is_usual=is_usual,
-        width=_widths(_rows(segment, positions, *WIDTH_WINDOW_S), models),
-        p_wave=_wave(_smoothed(_rows(segment, positions, p_start_s, P_WINDOW_S[1])), models),
-        t_wave=_wave(_rows(segment, positions, T_WINDOW_S[0], t_end_s), models),
+        is_odd=is_odd,
+        width=_widths(pieces(cycles, *WIDTH_WINDOW_S), models),
+        p_wave=_wave(_smoothed(p_rows), models),
+        t_wave=_wave(t_rows, models),
         noise=noise,
         clutter=clutter,
         rr_s=rr_s,
         is_legible=is_legible,
-        is_normal=is_legible & joins_usual,
+        is_normal=is_legible & is_usual[1:] & is_usual[:-1],
         is_quiet=is_calm & (np.maximum(clutter[1:], clutter[:-1]) < MOST_CLUTTER_NEARBY),
         coupling=shifted(relative, 1, len(kept)),
         pause=shifted(relative, 0, len(kept)),
@@ -129,59 +132,29 @@ def read_strip(segment: Segment) -> Strip:
     )
 
 
-def _has_usual_shape(qrs: Likeness) -> Flags:
+def _sort_shapes(qrs: Likeness) -> tuple[Flags, Flags]:
+    """Return which complexes are usual, and which odd. One that noise has blurred is neither."""
+    is_odd = qrs.distance > max(ODD_DISTANCE, ODD_MULTIPLE * quantile(qrs.distance, BETTER_SHARE))
     has_size = (qrs.size > USUAL_SIZES[0]) & (qrs.size < USUAL_SIZES[1])
-    return has_size & (qrs.correlation > USUAL_CORRELATION)
+    has_shape = qrs.correlation > USUAL_CORRELATION
+    is_usual = has_size & has_shape & (~is_odd | (qrs.correlation > UNMISTAKABLE_CORRELATION))
+    return is_usual, is_odd
 
 
-def _is_calm(clutter: Floats) -> Flags:
-    return clutter < min(max(QUIET_MULTIPLE * median(clutter), QUIET_LIMITS[0]), QUIET_LIMITS[1])
-
-
-def _is_plausible(relative: Floats, correlation: Floats) -> Flags:
-    """Return whether each interval can be believed even in noise."""
-    is_unmistakable = np.minimum(correlation[1:], correlation[:-1]) > UNMISTAKABLE_CORRELATION
-    return (relative < ORDINARY_RATIOS[1]) & (is_unmistakable | (relative > ORDINARY_RATIOS[0]))
-
-
-def _rows(segment: Segment, positions: Floats, first_s: float, last_s: float) -> Floats:
-    return levelled(pieces(segment.upright, segment.fs_hz, positions, first_s, last_s))
-
-
-def _smoothed(rows: Floats) -> Floats:
-    return 0.5 * rows[:, 1:-1] + 0.25 * (rows[:, 2:] + rows[:, :-2])
-
-
-def _wave(rows: Floats, models: Flags) -> Wave:
-    consensus = consensus_weights(rows, models) @ rows
-    return Wave(rows, consensus, compare(rows, consensus))
-
-
-def _widths(rows: Floats, models: Flags) -> Floats:
-    """Return each complex's size over that of its slope, which needs no onset or offset."""
-    widths = norms(rows) / norms(rows[:, 1:] - rows[:, :-1])
-    return widths / median(only(widths, models))
+def _drop_artefacts(segment: Segment, typical: Typical, is_usual: Flags) -> tuple[Indices, Floats]:
+    """Return the numbers of the real beats among those detected, and the intervals between them."""
+    shifts_s = (typical.positions - segment.r_positions) / segment.fs_hz
+    rr_s = segment.intervals_s + shifts_s[1:] - shifts_s[:-1]
+    kept = _real_beats(rr_s, is_usual, typical.likeness.distance)
+    return kept, np.add.reduceat(rr_s, kept[:-1])
 
 
 @kernel
-def _expected_s(rr_s: Floats, joins_usual: Flags) -> Floats:
-    """Return the median of the nearby intervals between usual beats; of all, if those are few."""
-    usual_s, overall_s = only(rr_s, joins_usual), median(rr_s)
-    expected_s = np.empty(len(rr_s))
-    for i in range(len(rr_s)):
-        nearby_s = usual_s[max(i - LOCAL_RADIUS, 0) : i + LOCAL_RADIUS + 1]
-        known = 0
-        for interval_s in nearby_s:
-            known += not np.isnan(interval_s)
-        expected_s[i] = median(nearby_s) if known >= FEWEST_LOCAL else overall_s
-    return expected_s
-
-
-@kernel
-def _real_beats(rr_s: Floats, expected_s: Floats, is_usual: Flags, distance: Floats) -> Indices:
+def _real_beats(rr_s: Floats, is_usual: Flags, distance: Floats) -> Indices:
     """Return the numbers of the beats, less odd shapes that leave the rhythm undisturbed."""
-    kept = np.empty(len(is_usual), np.int64)
-    kept[0], total, since_kept_s = 0, 1, 0.0
+    expected_s = _expected_s(rr_s, is_usual)
+    kept = np.zeros(len(is_usual), np.int64)
+    total, since_kept_s = 1, 0.0
     for i in range(1, len(rr_s)):
         since_kept_s += rr_s[i - 1]
         is_extra = since_kept_s + rr_s[i] < UNDISTURBED_RATIO * expected_s[i]
@@ -191,3 +164,54 @@ def _real_beats(rr_s: Floats, expected_s: Floats, is_usual: Flags, distance: Flo
             total += 1
     kept[total] = len(rr_s)
     return kept[: total + 1]
+
+
+@kernel
+def _expected_s(rr_s: Floats, is_usual: Flags) -> Floats:
+    """Return the median of the nearby intervals between usual beats; of all, if those are few."""
+    usual_s, overall_s = only(only(rr_s, is_usual[1:]), is_usual[:-1]), median(rr_s)
+    expected_s, nearby_s = np.empty(len(rr_s)), np.empty(2 * LOCAL_RADIUS + 1)
+    for i in range(len(rr_s)):
+        known = 0
+        for interval_s in usual_s[max(i - LOCAL_RADIUS, 0) : i + LOCAL_RADIUS + 1]:
+            nearby_s[known] = interval_s
+            known += not np.isnan(interval_s)
+        expected_s[i] = median(nearby_s[:known]) if known >= FEWEST_LOCAL else overall_s
+    return expected_s
+
+
+def _is_calm(clutter: Floats, rr_s: Floats) -> Flags:
+    limit = min(max(CALM_MULTIPLE * median(clutter), CALM_LIMITS[0]), CALM_LIMITS[1])
+    return (clutter < limit) & np.isfinite(rr_s)
+
+
+def _is_plausible(relative: Floats, correlation: Floats) -> Flags:
+    """Return whether each interval can be believed even in noise."""
+    is_unmistakable = np.minimum(correlation[1:], correlation[:-1]) > UNMISTAKABLE_CORRELATION
+    return (relative < ORDINARY_RATIOS[1]) & (is_unmistakable | (relative > ORDINARY_RATIOS[0]))
+
+
+def _wave(rows: Floats, models: Flags) -> Wave:
+    consensus_mv = weighted_mean(rows, consensus_weights(rows, models))
+    return Wave(consensus_mv, compare(rows, consensus_mv), agreement(rows, models))
+
+
+@kernel
+def _smoothed(rows: Floats) -> Floats:
+    smooth = np.empty((len(rows), rows.shape[1] - 2))
+    for i in range(len(rows)):
+        for j in range(smooth.shape[1]):
+            smooth[i, j] = (rows[i, j] + 2 * rows[i, j + 1] + rows[i, j + 2]) / 4
+    return smooth
+
+
+@kernel
+def _widths(rows: Floats, models: Flags) -> Floats:
+    """Return each complex's size over that of its slope, which needs no onset or offset."""
+    widths = np.empty(len(rows))
+    for i in range(len(rows)):
+        widths[i] = np.sqrt(dot(rows[i], rows[i]) / squared_distance(rows[i, 1:], rows[i, :-1]))
+    usual = median(only(widths, models))
+    for i in range(len(rows)):
+        widths[i] /= usual
+    return widths

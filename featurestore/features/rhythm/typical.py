@@ -4,41 +4,42 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from featurestore.features.rhythm.series import shifted
+from featurestore.features.rhythm.series import count, entry, index_of_largest, largest, smallest
 from featurestore.features.rhythm.shapes import (
+    CYCLE_R,
     GRID_HZ,
+    STRIDE,
     Likeness,
     compare,
     consensus_weights,
     cut,
+    cut_cycles,
+    dot,
     levelled,
-    norms,
     pieces,
+    squared_distance,
+    weighted_mean,
 )
 from featurestore.features.segment import Segment
 from featurestore.signal.arrays import Flags, Floats
-from featurestore.signal.jit import vector_kernel
+from featurestore.signal.jit import kernel
 from featurestore.signal.statistics import median, quantile
 
 QRS_REACH_S = 0.08  # to either side of R: all of a narrow complex, and most of a wide one
-# A detector may mark R in one beat and S in the next, so complexes are slid this far to match.
-MOST_SHIFT_S = 0.04
+QRS_REACH = round(QRS_REACH_S * GRID_HZ)
+# A detector may mark R in one beat and S in the next, so complexes are slid up to 40 ms to match.
+MOST_SHIFT = round(0.04 * GRID_HZ)
 LEAST_CORRELATION_TO_SHIFT = 0.7  # where another kind of beat fits best means nothing
 
 # Beats elect the dominant kind among at most this many, so that time grows as the length does.
-MOST_CANDIDATES = 64
-VOTE_RADIUS = 0.25  # the squared relative difference at which a vote has fallen to 1/e
+MOST_CANDIDATES = 24
+VOTE_RADIUS = 0.25  # the squared relative difference at which a vote counts for a quarter
 FAMILY_RADIUS = 0.4  # and that within which two complexes are of one kind
 MEMBER_CORRELATION = 0.85
 MEMBER_SIZES = (0.5, 2.0)
 SMALLEST_FAMILY = 0.3  # in noise no two beats agree, and the best share of them must do
 
-# The average is kept at a finer step than the grid's, since waves are timed on it.
-AVERAGE_HZ = 200.0
-AVERAGE_BEFORE_S, AVERAGE_AFTER_S = 0.5, 0.6
-AVERAGE_R = round(AVERAGE_BEFORE_S * AVERAGE_HZ)
-AVERAGE_LENGTH = AVERAGE_R + round(AVERAGE_AFTER_S * AVERAGE_HZ) + 1
-# A beat's own part of a cycle, as a share of RR and within limits in seconds, before and after R.
+# A beat's own part of a cycle before and after R: a share of RR, and its limits in seconds.
 OWN_BEFORE = (0.38, 0.1, 0.3)
 OWN_AFTER = (0.62, 0.15, 0.55)
 
@@ -48,7 +49,7 @@ class Typical:
     """The average beat of the dominant kind, upright, and every detected beat against it."""
 
     average_mv: Floats
-    """Sampled at `AVERAGE_HZ`, with R at `AVERAGE_R`."""
+    """One cycle, as `shapes` lays it out."""
     rr_s: float
     before_s: float
     """How far before R the beat's own P wave may reach, short of the last T wave."""
@@ -59,43 +60,36 @@ class Typical:
     """The largest change within its QRS complex in one step of the grid."""
     positions: Floats
     """Where each beat matches it best, in samples."""
-    complexes: Floats
-    """Each beat's levelled QRS complex, a row a beat."""
+    cycles: Floats
     likeness: Likeness
+    """Of each beat's QRS complex."""
     is_member: Flags
 
 
 def find_typical(segment: Segment) -> Typical:
     """Return the typical beat of a segment that has a rhythm."""
-    signal, fs_hz = segment.upright, segment.fs_hz
     rr_s = median(segment.rr_s)
     before_s, after_s = _own_span_s(rr_s, *OWN_BEFORE), _own_span_s(rr_s, *OWN_AFTER)
-
-    draft = _elect(_complexes(segment, segment.r_positions), segment.intervals_s, rr_s)
-    reach_s = QRS_REACH_S + MOST_SHIFT_S
-    surroundings = pieces(signal, fs_hz, segment.r_positions, -reach_s, reach_s)
-    aligned = segment.r_positions + _best_shifts(surroundings, draft) * (fs_hz / GRID_HZ)
-    complexes = _complexes(segment, aligned)
+    draft, aligned = _align(segment, rr_s)
+    cycles = cut_cycles(segment.upright, segment.fs_hz, aligned)
+    complexes = pieces(cycles, -QRS_REACH_S, QRS_REACH_S)
     is_member = _members(compare(complexes, draft))
 
-    cycles = levelled(pieces(signal, fs_hz, aligned, -before_s, after_s))
-    weights = consensus_weights(cycles, is_member)
-    starts = aligned - AVERAGE_BEFORE_S * fs_hz
-    average_mv = weights @ cut(signal, starts, fs_hz / AVERAGE_HZ, AVERAGE_LENGTH)
-    likeness = compare(complexes, weights @ complexes)
+    weights = consensus_weights(pieces(cycles, -before_s, after_s), is_member)
+    average_mv = weighted_mean(cycles, weights)
+    likeness = compare(complexes, weighted_mean(complexes, weights))
     is_alike = likeness.correlation > LEAST_CORRELATION_TO_SHIFT
-    qrs_mv = pieces(
-        average_mv, AVERAGE_HZ, np.array([AVERAGE_R], float), -QRS_REACH_S, QRS_REACH_S
-    )[0]
+    reach = STRIDE * QRS_REACH
+    qrs_mv = average_mv[CYCLE_R - reach : CYCLE_R + reach + 1]
     return Typical(
         average_mv=average_mv,
         rr_s=rr_s,
         before_s=before_s,
         after_s=after_s,
-        height_mv=qrs_mv.max() - qrs_mv.min(),
-        steepest_mv=np.abs(qrs_mv[1:] - qrs_mv[:-1]).max(),
+        height_mv=largest(qrs_mv) - smallest(qrs_mv),
+        steepest_mv=largest(np.abs(qrs_mv[STRIDE:] - qrs_mv[:-STRIDE])),
         positions=np.where(is_alike, aligned, segment.r_positions),
-        complexes=complexes,
+        cycles=cycles,
         likeness=likeness,
         is_member=is_member,
     )
@@ -105,50 +99,68 @@ def _own_span_s(rr_s: float, share: float, shortest_s: float, longest_s: float) 
     return min(max(share * rr_s, shortest_s), longest_s)
 
 
-def _complexes(segment: Segment, positions: Floats) -> Floats:
-    return levelled(pieces(segment.upright, segment.fs_hz, positions, -QRS_REACH_S, QRS_REACH_S))
+def _align(segment: Segment, rr_s: float) -> tuple[Floats, Floats]:
+    """Return a first draft of the dominant complex, and the sample at which each beat fits it."""
+    step, reach = segment.fs_hz / GRID_HZ, QRS_REACH + MOST_SHIFT
+    surroundings = cut(segment.upright, segment.r_positions - reach * step, step, 2 * reach + 1)
+    complexes = levelled(surroundings, MOST_SHIFT, 1, 2 * QRS_REACH + 1)
+    draft = _family_mean(complexes, _elect(complexes, segment.intervals_s, rr_s))
+    return draft, segment.r_positions + step * _best_shifts(surroundings, draft)
 
 
-def _elect(complexes: Floats, intervals_s: Floats, rr_s: float) -> Floats:
-    """Return the mean of the complex that most others resemble, and of those others.
+@kernel
+def _difference(first: Floats, second: Floats) -> float:
+    """Return the squared distance over the product of the norms; infinite if either is flat."""
+    scale = np.sqrt(dot(first, first) * dot(second, second))
+    return squared_distance(first, second) / scale if scale > 0 else np.inf
+
+
+@kernel
+def _elect(complexes: Floats, intervals_s: Floats, rr_s: float) -> int:
+    """Return the number of the complex that most others resemble.
 
     A vote weighs as much as the interval before its beat, up to the usual one. So in bigeminy the
     sinus beats win, and a burst of artefacts has little say.
     """
-    stride = 1 + len(complexes) // MOST_CANDIDATES
-    lengths = norms(complexes)
-    candidates, own_lengths = complexes[::stride], lengths[::stride, np.newaxis]
-    squares = own_lengths**2 + lengths**2 - 2 * candidates @ complexes.T
-    differences = np.fmin(squares / (own_lengths * lengths), np.inf)
-    votes = np.fmin(shifted(intervals_s, 1, len(complexes)), rr_s)
-    from_winner = differences[(np.exp(differences / -VOTE_RADIUS) @ votes).argmax()]
-    family = ~(from_winner > max(FAMILY_RADIUS, quantile(from_winner, SMALLEST_FAMILY)))
-    return (family / np.count_nonzero(family)) @ complexes
+    beats = len(complexes)
+    support = np.zeros(beats)
+    candidates = min(beats, MOST_CANDIDATES)
+    for k in range(candidates):
+        candidate = k * beats // candidates
+        for voter in range(beats):
+            remoteness = 1 + (_difference(complexes[candidate], complexes[voter]) / VOTE_RADIUS)
+            support[candidate] += np.fmin(entry(intervals_s, voter - 1), rr_s) / remoteness**2
+    return index_of_largest(support)
+
+
+@kernel
+def _family_mean(complexes: Floats, head: int) -> Floats:
+    differences, weights = np.empty(len(complexes)), np.empty(len(complexes))
+    for i in range(len(complexes)):
+        differences[i] = _difference(complexes[head], complexes[i])
+    radius = np.fmax(FAMILY_RADIUS, quantile(differences, SMALLEST_FAMILY))
+    for i in range(len(complexes)):
+        weights[i] = i == head or differences[i] <= radius
+    return weighted_mean(complexes, weights)
 
 
 def _members(likeness: Likeness) -> Flags:
+    """Return which complexes are of the dominant kind: at least one is."""
     least = min(MEMBER_CORRELATION, quantile(likeness.correlation, 1 - SMALLEST_FAMILY))
     has_shape = ~(likeness.correlation < least)
     is_member = has_shape & (likeness.size > MEMBER_SIZES[0]) & (likeness.size < MEMBER_SIZES[1])
-    return is_member if np.count_nonzero(is_member) else has_shape
+    return is_member if count(is_member) else has_shape
 
 
-@vector_kernel
+@kernel
 def _best_shifts(rows: Floats, template: Floats) -> Floats:
     """Return how far from its middle each row matches a shorter template best, between steps."""
-    count = rows.shape[1] - len(template) + 1
-    shifts, matches = np.empty(len(rows)), np.empty(count)
+    shifts, matches = np.empty(len(rows)), np.empty(2 * MOST_SHIFT + 1)
     for i in range(len(rows)):
-        best = 0
-        for start in range(count):
-            span, total = rows[i, start:], 0.0
-            for j in range(len(template)):
-                total += span[j] * template[j]
-            matches[start] = total
-            if total > matches[best]:
-                best = start
-        shifts[i] = best - (count - 1) / 2
-        if 0 < best < count - 1:
-            before, at, after = matches[best - 1], matches[best], matches[best + 1]
-            shifts[i] += 0.5 * (before - after) / (before - 2 * at + after)
+        for start in range(len(matches)):
+            matches[start] = dot(template, rows[i, start:])
+        best = index_of_largest(matches)
+        before, at, after = entry(matches, best - 1), matches[best], entry(matches, best + 1)
+        to_vertex = 0.5 * (before - after) / (before - 2 * at + after)
+        shifts[i] = best - MOST_SHIFT + (0.0 if np.isnan(to_vertex) else to_vertex)
     return shifts
