@@ -48,6 +48,7 @@ class _DaskCluster(abc.ABC):
     ) -> None:
         self._options = options
         self._cleanup = cleanup
+        self._maps: list[_Running] = []
         self._run = on_worker.Run(
             token=uuid.uuid4().hex,
             version=featurestore.__version__,
@@ -85,6 +86,7 @@ class _DaskCluster(abc.ABC):
         waiting = (cloudpickle.dumps(partition) for partition in partitions)
         sent_task = None
         running = _Running()
+        self._maps.append(running)
         while True:
             room = max(PARTITIONS_A_SLOT * self.slots - len(running), 0)
             if wave := list(itertools.islice(waiting, room)):
@@ -179,8 +181,8 @@ class RemoteCluster(_DaskCluster):
         # With the scheduler gone there is nobody to ask, and the sandboxes end by themselves.
         with contextlib.suppress(Exception):
             if client.status == "running":
-                token = self._run.token
-                client.run(on_worker.close_pool, token, on_error="ignore")
+                client.cancel([future for running in self._maps for future in running])
+                client.run(on_worker.close_pool, self._run.token, on_error="ignore")
 
     def _look_around(self) -> int:
         now = time.monotonic()
@@ -213,6 +215,9 @@ class _Running:
 
     def __len__(self) -> int:
         return len(self._futures)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._futures)
 
     def add(self, futures: Iterable[Any]) -> None:
         for future in futures:

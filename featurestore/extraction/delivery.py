@@ -16,7 +16,8 @@ import pyarrow.compute as pc
 from featurestore.extraction import records
 from featurestore.extraction.records import Attempt, Record
 from featurestore.extraction.relabel import relabel
-from featurestore.extraction.statements import STATED_SCHEMA, Statements, joined, not_of
+from featurestore.extraction.selecting import Ids, all_ids, joined, not_of, of
+from featurestore.extraction.statements import STATED_SCHEMA, Statements
 from featurestore.extraction.tables import LABELS, RECORDS, RECORDS_SCHEMA
 from featurestore.store.change import Delete
 from featurestore.store.manifest import DataFile
@@ -50,14 +51,14 @@ class Edit:
         tables: Rows that are still to be written, by table.
         delete: Rows that they and the delivery's files replace.
         remove: Whole files that they replace.
-        labelled: The ids of the recordings whose labels, subject or time change.
+        labelled: How many recordings' labels, subjects or times change.
         matters: Whether it is worth a version of its own.
     """
 
     tables: dict[str, pa.Table] = field(default_factory=dict)
     delete: list[Delete] = field(default_factory=list)
     remove: list[DataFile] = field(default_factory=list)
-    labelled: pa.Array = field(default_factory=lambda: pa.nulls(0, pa.string()))
+    labelled: int = 0
     matters: bool = False
 
     def write(self, writer: Writer) -> list[DataFile]:
@@ -84,32 +85,25 @@ class _Merge:
         self._annotated: list[Attempt] = []
 
     def run(self) -> None:
-        delivery = self._delivery
+        delivery, stated = self._delivery, self._delivery.statements
         attempted = _ids([attempt.record.record_id for attempt in delivery.attempts])
-        stated = delivery.statements
-        of_erased = stated.of_erased_subjects(delivery.dataset, self._snapshot.erased)
-        stored = self._stored_records(
-            pa.chunked_array([attempted, *stated.facts["record_id"].chunks])
+        stored = self._stored_records(all_ids(attempted, stated.facts["record_id"]))
+        updated = records.to_table(self._updates(of(stored, attempted)))
+        # A row that names an erased subject tells the commit to drop the recording's new files.
+        updated, restated = _with_facts(updated, stated.facts)
+
+        stated = stated.apart_from(
+            stated.of_erased_subjects(delivery.dataset, self._snapshot.erased)
         )
-        is_attempted = pc.is_in(stored["record_id"], attempted)
+        others, corrected = _with_facts(not_of(stored, updated["record_id"]), stated.facts)
+        rows = self._edit.tables[RECORDS] = joined([updated, of(others, corrected)])
+        self._delete([RECORDS], of(stored, rows["record_id"])["record_id"])
 
-        rows = records.to_table(self._updates(stored.filter(is_attempted)))
-        others = not_of(not_of(stored, rows["record_id"]), of_erased)
-        rows, restated = _with_facts(rows, stated.facts)
-        others, corrected = _with_facts(others, stated.facts)
-        changed_ids = [rows["record_id"].filter(restated), others["record_id"].filter(corrected)]
-        rows = joined([rows, others.filter(corrected)])
-        self._edit.tables[RECORDS] = rows
-        self._delete(
-            [RECORDS], stored["record_id"].filter(pc.is_in(stored["record_id"], rows["record_id"]))
-        )
+        relabelled = self._relabel(stated.labels, updated["record_id"])
+        self._edit.labelled = len(pc.unique(all_ids(restated, corrected, relabelled)))
+        self._edit.matters |= self._edit.labelled > 0
 
-        changed_ids.append(self._relabel(stated.apart_from(of_erased), rows["record_id"]))
-        chunks = [chunk for ids in changed_ids for chunk in ids.chunks]
-        self._edit.labelled = pc.unique(pa.chunked_array(chunks, pa.string()))
-        self._edit.matters |= len(self._edit.labelled) > 0
-
-    def _stored_records(self, record_ids: pa.ChunkedArray) -> pa.Table:
+    def _stored_records(self, record_ids: Ids) -> pa.Table:
         if RECORDS not in self._snapshot.tables or not len(record_ids):
             return records.to_table([])
         rows = self._snapshot.sql(
@@ -144,34 +138,31 @@ class _Merge:
         self._edit.matters |= len(changed) > touched or touched > MOST_TOUCHED_UNRECORDED
         return sorted(changed, key=lambda record: record.record_id)
 
-    def _relabel(self, stated: Statements, new_ids: pa.ChunkedArray) -> pa.ChunkedArray:
+    def _relabel(self, labels: pa.Table, new_ids: Ids) -> Ids:
         """Add the change of labels to the edit, and return the ids that it concerns."""
-        if not len(stated.labels) and not self._annotated:
-            return pa.chunked_array([], pa.string())
+        if not len(labels) and not self._annotated:
+            return all_ids()
+        dataset, query = self._delivery.dataset, "SELECT record_id FROM records WHERE dataset = ?"
+        present = self._snapshot.sql(query, [dataset])
         # A recording may have been pruned, dropped or erased since its labels were matched.
-        present = self._snapshot.sql(
-            "SELECT record_id FROM records WHERE dataset = ?", [self._delivery.dataset]
-        )["record_id"]
-        labels = stated.about(
-            pa.chunked_array([*present.chunks, *new_ids.chunks], pa.string())
-        ).labels
+        labels = of(labels, all_ids(present["record_id"], new_ids))
         is_span = pc.or_(pc.is_valid(labels["start_s"]), pc.is_valid(labels["end_s"]))
         spans = not_of(_spans(self._annotated), labels["record_id"].filter(is_span))
-        change = relabel(self._snapshot, self._delivery.dataset, joined([labels, spans]))
+        change = relabel(self._snapshot, dataset, joined([labels, spans]))
         self._edit.tables[LABELS] = change.rows
         if change.replaces_all:
             self._edit.remove += self._snapshot.files(LABELS)
         else:
-            self._delete([LABELS], change.changed.filter(pc.is_in(change.changed, present)))
-        return pa.chunked_array([change.changed])
+            self._delete([LABELS], of(present, change.changed)["record_id"])
+        return change.changed
 
-    def _delete(self, tables: Sequence[str], record_ids: Sequence[str] | pa.Array) -> None:
+    def _delete(self, tables: Sequence[str], record_ids: Sequence[str] | Ids) -> None:
         if len(record_ids):
             self._edit.delete.append(Delete(tables, _keys(self._delivery.dataset, record_ids)))
 
 
-def _with_facts(rows: pa.Table, facts: pa.Table) -> tuple[pa.Table, pa.ChunkedArray]:
-    """Return rows of `records` with the subjects and times stated, and which of them changed."""
+def _with_facts(rows: pa.Table, facts: pa.Table) -> tuple[pa.Table, Ids]:
+    """Return rows of `records` with the subjects and times stated, and the ids that changed."""
     said = facts.take(pc.index_in(rows["record_id"], facts["record_id"]))
     differences = []
     for name in ("subject_id", "recorded_at"):
@@ -179,7 +170,7 @@ def _with_facts(rows: pa.Table, facts: pa.Table) -> tuple[pa.Table, pa.ChunkedAr
         differences.append(pc.coalesce(pc.not_equal(old, new), pc.is_valid(new)))
         place = rows.schema.get_field_index(name)
         rows = rows.set_column(place, rows.field(place), new)
-    return rows, pc.or_(*differences)
+    return rows, rows["record_id"].filter(pc.or_(*differences))
 
 
 def _spans(annotated: Sequence[Attempt]) -> pa.Table:
@@ -195,5 +186,5 @@ def _ids(record_ids: Sequence[str]) -> pa.Array:
     return pa.array(record_ids, pa.string())
 
 
-def _keys(dataset: str, record_ids: Sequence[str] | pa.Array) -> pa.Table:
+def _keys(dataset: str, record_ids: Sequence[str] | Ids) -> pa.Table:
     return pa.table({"dataset": pa.repeat(dataset, len(record_ids)), "record_id": record_ids})

@@ -30,7 +30,7 @@ def label_dataset(
     def build(newest: Snapshot) -> Change | None:
         nonlocal changed
         edit = merge(newest, Delivery(name, statements=statements))
-        changed = len(edit.labelled)
+        changed = edit.labelled
         if not edit.matters:
             return None
         return Change(

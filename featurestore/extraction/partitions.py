@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import numpy.typing as npt
@@ -22,9 +22,7 @@ def processes_worth_starting(total_bytes: int, count: int) -> int:
     return min(count, 1 + (total_bytes + count * ITEM_BYTES) // LEAST_BYTES_A_PROCESS)
 
 
-def cut(
-    sizes_bytes: Sequence[int] | npt.NDArray[np.int64], slots: int | Callable[[], int]
-) -> Iterator[slice]:
+def cut(sizes_bytes: npt.ArrayLike, slots: int | Callable[[], int]) -> Iterator[slice]:
     """Yield consecutive slices that cover the items.
 
     Each takes a share of what is left, so the first are large, which keeps files few, and the

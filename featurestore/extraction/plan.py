@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from featurestore.extraction.options import ExtractOptions
 from featurestore.extraction.records import FAILED, by_set
+from featurestore.extraction.selecting import not_of
 from featurestore.features.arrow import number_array
 from featurestore.readers.source import Source
 from featurestore.signal.arrays import Flags
@@ -57,7 +58,7 @@ def make_plan(
     """Return what it takes to bring the stored records up to the inventory and the revisions."""
     places = pc.index_in(inventory["record_id"], stored["record_id"])
     earlier = stored.take(places)
-    held = flags(pc.equal(earlier["held_fingerprint"], inventory["fingerprint"]))
+    held = _flags(pc.equal(earlier["held_fingerprint"], inventory["fingerprint"]))
     held &= not options.retry_failed
     undecided = ~held
     reasons = {}
@@ -68,14 +69,14 @@ def make_plan(
     work = inventory
     for name in EARLIER_COLUMNS:
         work = work.append_column(name, earlier[name])
-    return Plan(keep_rows(work, ~held & ~undecided), reasons, int(held.sum()))
+    return Plan(_keep_rows(work, ~held & ~undecided), reasons, int(held.sum()))
 
 
 def find_gone(
     inventory: pa.Table, stored: pa.Table, source: Source, unreadable: Sequence[str]
 ) -> list[str]:
     """Return the ids of the stored recordings that the listing should have found, and did not."""
-    missing = stored.filter(pc.invert(pc.is_in(stored["record_id"], inventory["record_id"])))
+    missing = not_of(stored, inventory["record_id"])
     columns = missing.select(["record_id", "source", "source_member"]).to_pydict().values()
     whole_file_ids = {
         record_id: record_id.removesuffix(f"/{member}") if member else record_id
@@ -87,7 +88,7 @@ def find_gone(
     # A file of many recordings that is damaged gets one entry; its members are not gone for that.
     is_listed = pc.is_in(pa.array(whole_file_ids.values(), pa.string()), inventory["record_id"])
     return [
-        each for each, listed in zip(whole_file_ids, flags(is_listed), strict=True) if not listed
+        each for each, listed in zip(whole_file_ids, _flags(is_listed), strict=True) if not listed
     ]
 
 
@@ -100,14 +101,14 @@ def stored_revisions(stored: pa.Table) -> dict[str, set[str]]:
     return revisions
 
 
-def flags(condition: Any) -> Flags:
+def _flags(condition: Any) -> Flags:
     """Return an Arrow condition as a NumPy mask, in which null is false."""
     mask = np.zeros(len(condition), np.bool_)
-    mask[np.from_dlpack(pc.indices_nonzero(condition))] = True
+    mask[np.from_dlpack(pc.indices_nonzero(condition)).astype(np.intp)] = True
     return mask
 
 
-def keep_rows(table: pa.Table, mask: Flags) -> pa.Table:
+def _keep_rows(table: pa.Table, mask: Flags) -> pa.Table:
     """Return the rows that the mask selects; the table itself, uncopied, if that is all of them."""
     return table if mask.all() else table.filter(number_array(mask, pa.bool_()))
 
@@ -119,14 +120,14 @@ def _reasons(
     source: Source,
     options: ExtractOptions,
 ) -> Iterator[tuple[str, Flags]]:
-    yield "new", flags(pc.is_null(earlier["record_id"]))
+    yield "new", _flags(pc.is_null(earlier["record_id"]))
     yield "failed before", _where(earlier["status"], lambda status: status == FAILED)
     if options.fs is not None:
         yield "--fs changed", _where(earlier["given_fs_hz"], lambda fs_hz: fs_hz != options.fs)
     if options.unit is not None:
         corrected = _where(earlier["given_unit"], lambda unit: unit != options.unit)
-        yield "--unit changed", corrected | flags(pc.invert(earlier["calibrated"]))
-    touched = flags(pc.not_equal(earlier["fingerprint"], inventory["fingerprint"]))
+        yield "--unit changed", corrected | _flags(pc.invert(earlier["calibrated"]))
+    touched = _flags(pc.not_equal(earlier["fingerprint"], inventory["fingerprint"]))
     touched |= _where(earlier["distant_files"], lambda files: _have_changed(files, source))
     yield "size or time of a file changed", touched
 

@@ -97,7 +97,7 @@ class Publisher:
             nonlocal labelled
             documents = self._documents(snapshot)
             edit = merge(snapshot, delivery)
-            labelled = len(edit.labelled)
+            labelled = edit.labelled
             if not edit.matters and documents[DATASETS] == snapshot.documents.get(DATASETS):
                 return None
             added = [*files, *edit.write(self._writer)]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from featurestore.extraction.tables import ANNOTATIONS, PREDICTIONS, RECORDS_SCHEMA
+from featurestore.readers.annotations import Span
 
 FAILED = "failed"
 UNUSABLE = "unusable"
@@ -61,11 +62,11 @@ class Attempt(NamedTuple):
     Attributes:
         record: Its row as if it were new: `set_versions` names only what was computed this time,
             and `status` is None if nothing had to be.
-        spans: If its annotations were imported anew, their (start_s, end_s, label), else None.
+        spans: If its annotations were imported anew, their rhythms, else None.
     """
 
     record: Record
-    spans: Sequence[tuple[float, float, str]] | None = None
+    spans: Sequence[Span] | None = None
 
     @property
     def gave_rows(self) -> bool:

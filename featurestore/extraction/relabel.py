@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from featurestore.extraction.statements import STATED_SCHEMA, joined
+from featurestore.extraction.selecting import joined
+from featurestore.extraction.statements import STATED_SCHEMA
 from featurestore.extraction.tables import LABELS, LABELS_SCHEMA
 from featurestore.store.quoting import identifier
 from featurestore.store.schemas import conformed, sql_type

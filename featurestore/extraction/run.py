@@ -21,10 +21,12 @@ from featurestore.extraction.options import ExtractOptions
 from featurestore.extraction.preparation import compile_kernels, prepare_process
 from featurestore.extraction.publisher import Publisher
 from featurestore.extraction.results import ExtractResult, Progress
+from featurestore.extraction.selecting import of
 from featurestore.extraction.survey import Request, Survey, survey, understand
 from featurestore.extraction.tally import Tally
 from featurestore.extraction.task import Extraction, Report
 from featurestore.extraction.visibility import check_visible
+from featurestore.features.arrow import text_array
 from featurestore.store.catalog import Catalog
 from featurestore.store.writer import Writer
 
@@ -112,19 +114,28 @@ class _Run:
         return publisher.finish(found.pruned, self._map_in_order)
 
     def _reports(self, work: pa.Table) -> Iterator[Report]:
+        total = len(work)
+
         def show(unreported: int) -> None:
-            self._progress(min(self.tally.attempted + unreported, len(work)), len(work))
+            self._progress(min(self.tally.attempted + unreported, total), total)
 
         root, writer = self._task.dataset.root, self._task.writer
         self._cluster.require(functools.partial(check_visible, root, _some_files(work), writer))
         show(0)
+        while len(work):
+            left_over = []
+            for report in self._cluster.map(self._task, self._partitions(work), show):
+                self.tally.add(report.attempts)
+                self.tally.add_notes(report.notes)
+                left_over.append(text_array(report.left_over))
+                yield report
+                show(0)
+            work = of(work, pa.chunked_array(left_over))
+
+    def _partitions(self, work: pa.Table) -> Iterator[dict[str, list[Any]]]:
         sizes_bytes = np.from_dlpack(work["size_bytes"].combine_chunks())
-        slices = partitions.cut(sizes_bytes, lambda: self._cluster.slots)
-        for report in self._cluster.map(self._task, (work[s].to_pydict() for s in slices), show):
-            self.tally.add(report.attempts)
-            self.tally.add_notes(report.notes)
-            yield report
-            show(0)
+        for some in partitions.cut(sizes_bytes, lambda: self._cluster.slots):
+            yield work[some].to_pydict()
 
     def _map_in_order(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Act as `map` does, on the workers, so that the rows of files don't pass the driver."""

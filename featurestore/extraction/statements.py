@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from featurestore.errors import FeatureStoreWarning, ReadError, UsageError, counted, listed
+from featurestore.extraction.selecting import Ids, joined, not_of, of
 from featurestore.extraction.tables import LABELS_SCHEMA, RECORDS_SCHEMA
 from featurestore.readers.matching import match_labels
 from featurestore.readers.patterns import PathPattern
@@ -39,11 +40,11 @@ class Statements:
     def __bool__(self) -> bool:
         return bool(len(self.labels) or len(self.facts))
 
-    def about(self, record_ids: pa.Array | pa.ChunkedArray) -> Statements:
+    def about(self, record_ids: Ids) -> Statements:
         """Return what is said of these recordings."""
-        return replace(self, labels=_of(self.labels, record_ids), facts=_of(self.facts, record_ids))
+        return replace(self, labels=of(self.labels, record_ids), facts=of(self.facts, record_ids))
 
-    def apart_from(self, record_ids: pa.Array | pa.ChunkedArray) -> Statements:
+    def apart_from(self, record_ids: Ids) -> Statements:
         """Return what is said of all other recordings."""
         return replace(
             self, labels=not_of(self.labels, record_ids), facts=not_of(self.facts, record_ids)
@@ -96,20 +97,6 @@ def match_statements(
     says_something = pc.or_(pc.is_valid(facts["subject_id"]), pc.is_valid(facts["recorded_at"]))
     labels = matched.table.drop_columns(["subject_id", "recorded_at"])
     return Statements(labels, _first_facts(facts.filter(says_something)), matched.unmatched)
-
-
-def joined(tables: Iterable[pa.Table]) -> pa.Table:
-    """Return the rows of all tables, with null in the columns that one lacks."""
-    return pa.concat_tables(tables, promote_options="default")
-
-
-def not_of(rows: pa.Table, record_ids: pa.Array | pa.ChunkedArray) -> pa.Table:
-    """Return the rows of all recordings but these."""
-    return rows.filter(pc.invert(pc.is_in(rows["record_id"], record_ids)))
-
-
-def _of(rows: pa.Table, record_ids: pa.Array | pa.ChunkedArray) -> pa.Table:
-    return rows.filter(pc.is_in(rows["record_id"], record_ids))
 
 
 def _first_facts(facts: pa.Table) -> pa.Table:

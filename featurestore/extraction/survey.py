@@ -30,7 +30,8 @@ from featurestore.extraction.plan import (
     stored_revisions,
 )
 from featurestore.extraction.records import FAILED
-from featurestore.extraction.statements import Statements, match_statements, not_of
+from featurestore.extraction.selecting import all_ids, not_of
+from featurestore.extraction.statements import Statements, match_statements
 from featurestore.extraction.tables import RECORDS, RECORDS_SCHEMA
 from featurestore.features.declaration import FeatureSet
 from featurestore.features.registry import resolve
@@ -137,7 +138,7 @@ def survey(
     statements = Statements()
     if label_rows is not None:
         stored_only = not_of(request.stored, inventory["record_id"])["record_id"]
-        ids = pa.chunked_array([*inventory["record_id"].chunks, *stored_only.chunks])
+        ids = all_ids(inventory["record_id"], stored_only)
         statements = match_statements(label_rows, str(options.labels), ids, request.source.root)
     statements = statements.with_paths(inventory["record_id"], *patterns)
     if pruned:

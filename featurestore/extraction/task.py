@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import functools
 import json
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -31,6 +32,12 @@ from featurestore.store.writer import Writer
 UNCALIBRATED_NOTE = "No unit is stated, so amplitude features are null; give it with --unit."
 LOST_SET_NOTE = "The file changed, so its rows of {} were removed; add --module to compute them."
 
+# Partitions are cut for the usual speed. One that turns out slow hands back the rest of its work,
+# so that finished recordings are still published every few minutes.
+MOST_PARTITION_S = 60.0
+# Each fault starts the partition again, so one that is full of them is handed back too.
+MOST_FAULTS = 8
+
 
 class Item(NamedTuple):
     """A recording to work on, and what the store has of it; a row of `Plan.work`."""
@@ -51,12 +58,14 @@ class Report:
     """What returns to the driver: no signal and no feature row.
 
     Attributes:
-        attempts: One for each recording of the partition.
+        attempts: One for each recording that was worked on.
+        left_over: The ids of the others, which need another partition.
         files: The Parquet files that hold their rows.
         notes: For each remark on how files were read, the recordings that it applies to.
     """
 
     attempts: list[Attempt] = field(default_factory=list)
+    left_over: list[str] = field(default_factory=list)
     files: list[DataFile] = field(default_factory=list)
     notes: dict[str, list[str]] = field(default_factory=lambda: collections.defaultdict(list))
 
@@ -104,11 +113,17 @@ class _Shift:
 
     def work(self, items: Sequence[Item]) -> Report:
         entries = [decode_entry(item.record_id, item.entry) for item in items]
+        deadline = time.monotonic() + MOST_PARTITION_S
+        faults = self._watch.faults
+        last = max(faults) if len(faults) >= MOST_FAULTS else len(items)
         for index, (source, entry) in enumerate(in_turn(self._task.dataset.root, entries)):
             self._report.attempts.append(self._attempt(index, items[index], source, entry))
             if self._output.is_full:
                 self._watch.rest()
                 self._output.flush()
+            if index == last or time.monotonic() > deadline:
+                self._report.left_over = [item.record_id for item in items[index + 1 :]]
+                break
         self._watch.rest()
         self._report.files = self._output.finish()
         return self._report
@@ -167,7 +182,7 @@ class _Shift:
         if annotations is None or (is_same and annotations.content_hash == item.annotations_hash):
             return Attempt(record)
         self._output.add_marks(recording, annotations)
-        return Attempt(record, spans=[tuple(span) for span in annotations.spans])
+        return Attempt(record, spans=annotations.spans)
 
     def _tables_due(self, item: Item, is_same: bool) -> tuple[str, ...]:
         had, revisions = by_set(item.set_versions), self._task.revisions

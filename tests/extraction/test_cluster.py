@@ -1,5 +1,6 @@
 """Tasks here are closures, which travel by value: sandboxes can't import a test module."""
 
+import asyncio
 import ctypes
 import os
 import signal
@@ -92,6 +93,14 @@ def test_a_local_cluster_listens_on_loopback_alone_and_leaves_no_process():
         assert {c.laddr.ip for c in connections if c.status == "LISTEN"} <= {"127.0.0.1"}
         assert process_id != os.getpid()
     assert set(psutil.Process().children()) <= before
+
+
+def test_it_works_where_an_event_loop_is_running_as_in_a_notebook():
+    async def cell():
+        with open_cluster(ClusterOptions(workers=1)) as cluster:
+            return list(cluster.map(lambda partition, watch: partition + 1, [1]))
+
+    assert asyncio.run(cell()) == [2]
 
 
 def test_a_cluster_that_gets_no_work_starts_no_process():

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from featurestore.errors import FeatureStoreError, ReadError
-from featurestore.extraction import partitions, publisher
+from featurestore.extraction import partitions, publisher, task
 from featurestore.readers.recording import Recording
 from featurestore.store.catalog import Catalog
 
@@ -38,6 +38,13 @@ def test_a_long_run_publishes_as_it_goes_each_recording_with_its_label(ward):
         assert ward.store.sql(query, at=version).to_pylist() == [
             {"n": version, "labelled": version}
         ]
+
+
+def test_a_slow_partition_hands_back_its_rest_so_that_versions_keep_coming(site, monkeypatch):
+    monkeypatch.setattr(task, "MOST_PARTITION_S", -1)
+    site.records(*"abc")
+    result = site.extract(publish_every_s=0)
+    assert (result.version, result.extracted, site.ids("hrv")) == (3, 3, [*"abc"])
 
 
 def test_an_interrupted_run_keeps_what_was_finished_and_resumes(ward):
