@@ -41,8 +41,10 @@ class _Database:
         self.root = duckdb.connect(config={**SETTINGS, "temp_directory": spill})
         if filesystem is not None:
             self.root.register_filesystem(filesystem)
+        # Files never change, so their footers, which are half of a lookup's time, are kept.
         self.root.execute(f"""
             SET GLOBAL TimeZone = 'UTC';
+            SET GLOBAL parquet_metadata_cache = true;
             SET allowed_directories = [{literals({tables_folder, _pattern(tables_folder)})}];
             SET enable_external_access = false;
             SET lock_configuration = true

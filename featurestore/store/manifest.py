@@ -157,12 +157,12 @@ class Manifest:
             "tables": {name: _table(state) for name, state in content["tables"].items()},
             "artifacts": _ledger(content["artifacts"]),
             "retention": Retention(
-                max(retention["kept_from"], 1),
+                retention["kept_from"],
                 tuple(retention["kept_before"]),
                 tuple(retention["revoked_leases"]),
             ),
             "erasures": Erasures(
-                tuple(erasures.get("datasets", ())),
+                tuple(erasures["datasets"]),
                 _ledger(erasures["hashes"]),
                 _ledger(erasures["replacements"]),
                 erasures["delta_versions"],

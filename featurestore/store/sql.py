@@ -33,6 +33,7 @@ TABLE_FUNCTIONS = frozenset(
         *("duckdb_extensions", "duckdb_tables", "duckdb_types", "duckdb_views"),
     }
 )
+EXPLAIN = re.compile(r"\s*explain(\s+analy[sz]e)?\s", re.IGNORECASE)
 UNKNOWN_TABLE = re.compile(r"Table with name \"?(.+?)\"? does not exist")
 UNKNOWN_COLUMN = re.compile(r'(?:Referenced column|does not have a column named) "(.+?)"')
 
@@ -107,20 +108,17 @@ def _views(snapshot: Snapshot, mentions: Mentions, files: list[DataFile]) -> dic
 
 def _inspect(connection: duckdb.DuckDBPyConnection, query: str) -> Mentions:
     """Return what a query names, or refuse it if it could do anything but read."""
-    statements = connection.extract_statements(query)
-    if len(statements) != 1:
-        raise UsageError("Give one query at a time, such as: select count(*) from records")
-    explained = re.match(r"\s*explain(\s+analy[sz]e)?\s", query, re.IGNORECASE)
-    if explained and statements[0].type == duckdb.StatementType.EXPLAIN:
+    if explained := EXPLAIN.match(query):
         return _inspect(connection, query[explained.end() :])
     (serialized,) = connection.execute(f"SELECT json_serialize_sql({literal(query)})").fetchall()[0]
-    tree = json.loads(serialized)
-    nodes = list(_nodes(tree))
+    nodes = _nodes(serialized)
     # A SELECT's WITH clause can hold a COPY or an INSERT, so every part is looked at.
     kinds = {node["type"] for node in nodes if "cte_map" in node}
-    if statements[0].type == duckdb.StatementType.SELECT and kinds and kinds <= READING_NODES:
+    if len(nodes[-1].get("statements", ())) == 1 and kinds <= READING_NODES:
         return _mentions(nodes)
-    if re.search(r"\bpivot\b", query, re.IGNORECASE) and tree["error"]:
+    if len(connection.extract_statements(query)) != 1:
+        raise UsageError("Give one query at a time, such as: select count(*) from records")
+    if re.search(r"\bpivot\b", query, re.IGNORECASE):
         raise StoreError(
             "A query can only read, so a PIVOT must list its columns: ON label IN ('N', 'A')."
         )
@@ -129,13 +127,16 @@ def _inspect(connection: duckdb.DuckDBPyConnection, query: str) -> Mentions:
     )
 
 
-def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
-    if isinstance(tree, dict):
-        yield tree
-        tree = list(tree.values())
-    if isinstance(tree, list):
-        for branch in tree:
-            yield from _nodes(branch)
+def _nodes(document: str) -> list[dict[str, Any]]:
+    """Return every object in a JSON document, the outermost last."""
+    nodes = []
+
+    def keep(node: dict[str, Any]) -> dict[str, Any]:
+        nodes.append(node)
+        return node
+
+    json.loads(document, object_hook=keep)
+    return nodes
 
 
 def _mentions(nodes: list[dict[str, Any]]) -> Mentions:
