@@ -37,17 +37,18 @@ class _Display:
         self._title = title
         self._cleanup = cleanup
         self._bar: Any = None
-        self._started_at = self._line_at = time.monotonic()
+        self._started_at = self._line_at = 0.0
         self._done = 0
+        self._total: int | None = None
 
     def show(self, done: int, total: int) -> None:
         now = time.monotonic()
+        if self._total is None or (done == 0 and self._done == self._total):
+            self._started_at, self._line_at, self._done = now, now, 0
         was_finished = self._done == total
         # A partition that starts again takes its count back; a bar should not.
-        self._done = done = max(done, self._done) if done else 0
-        # Time spent waiting for the first recording says nothing of the rate.
-        if done == 0:
-            self._started_at = now
+        done = max(done, self._done)
+        self._done, self._total = done, total
         elapsed_s = now - self._started_at
         text = describe_progress(done, total, done / elapsed_s if elapsed_s else None)
         if sys.stderr.isatty():

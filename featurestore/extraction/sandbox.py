@@ -51,17 +51,23 @@ class SandboxDiedError(Exception):
 
 
 class Sandbox:
-    """One process. It starts at once, and prepares itself while the caller goes on."""
+    """One process. It starts at once, and prepares itself while the caller goes on.
+
+    Attributes:
+        items_done: How far it has come in the partition that it is working on.
+    """
 
     def __init__(self, prepare: bytes) -> None:
         descriptor, self._sign_path = tempfile.mkstemp(prefix="featurestore-")
         with open(descriptor, "r+b", buffering=0) as file:
             file.write(Sign(NO_ITEM, 0, 0.0).packed())
             self._memory = mmap.mmap(descriptor, SIGN_BYTES)
+        self.items_done = 0
         self._task: bytes | None = None
         # Linux ends the child with the thread that started it, so it is the one that stays.
         self._talker = concurrent.futures.ThreadPoolExecutor(1, "featurestore-sandbox")
         self._process = self._talker.submit(self._spawn).result()
+        self._usage = psutil.Process(self._process.pid)
         self._prepared = self._talker.submit(self._exchange, Prepare(prepare))
 
     @property
@@ -69,15 +75,11 @@ class Sandbox:
         """Whether the process still runs."""
         return self._process.poll() is None
 
-    @property
-    def items_done(self) -> int:
-        """How far it has come in the partition that it is working on."""
-        return Sign.read(self._memory).item + 1
-
     def run(
         self, task: bytes, partition: bytes, faults: Mapping[int, Fault], limits: Limits
     ) -> Reply:
         """Return what the task made of the partition, or raise `SandboxDiedError`."""
+        self.items_done = 0
         prepared = self._supervise(self._prepared, limits)
         if prepared.raised:
             return prepared
@@ -131,7 +133,8 @@ class Sandbox:
         last, silent_s = None, 0.0
         while not concurrent.futures.wait([exchange], LOOK_EVERY_S).done:
             sign = Sign.read(self._memory)
-            last, silent_s = sign, silent_s + LOOK_EVERY_S if sign == last else 0.0
+            silent_s = silent_s + LOOK_EVERY_S if sign == last else 0.0
+            last, self.items_done = sign, max(self.items_done, sign.item)
             if sign.item != NO_ITEM and silent_s > limits.timeout_s + sign.extra_s:
                 detail = f"made no progress for {limits.timeout_s:g} s"
                 raise SandboxDiedError(sign.item, Fault(Cause.TIMEOUT, detail))
@@ -145,7 +148,7 @@ class Sandbox:
 
     def _resident_bytes(self) -> int:
         try:
-            return psutil.Process(self._process.pid).memory_info().rss
+            return self._usage.memory_info().rss
         except psutil.NoSuchProcess:
             return 0
 

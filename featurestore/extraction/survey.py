@@ -20,7 +20,7 @@ from featurestore.extraction.datasets import (
     load_definitions,
     same_root,
 )
-from featurestore.extraction.inventory import CHUNK_ENTRIES, take_inventory
+from featurestore.extraction.inventory import CHUNK_ENTRIES, SEPARATOR, take_inventory
 from featurestore.extraction.options import ExtractOptions
 from featurestore.extraction.plan import (
     STORED_COLUMNS,
@@ -227,7 +227,9 @@ def _list(listing: Listing, known: int, expect: Callable[[pa.ChunkedArray], None
 
 
 def _warn_if_unannotated(inventory: pa.Table, suffix: str) -> None:
-    if not pc.any(pc.match_substring(inventory["entry"], f'.{suffix}"', ignore_case=True)).as_py():
+    if not pc.any(
+        pc.match_substring(inventory["entry"], f".{suffix}{SEPARATOR}", ignore_case=True)
+    ).as_py():
         warnings.warn(
             f"No recording has a .{suffix} file beside its WFDB header; check --annotations.",
             FeatureStoreWarning,
