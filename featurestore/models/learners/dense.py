@@ -44,16 +44,15 @@ class Scaling:
     @classmethod
     def fit(cls, x: Features, clip: float) -> Self:
         """Return the scaling of these rows. A column that they hold constant will be ignored."""
-        known = (column[~np.isnan(column)] for column in x.T)
-        median = np.array([np.median(values) if len(values) else 0 for values in known], np.float64)
-        filled = np.where(np.isnan(x), median, x)
-        deviation = np.where(np.ptp(filled, axis=0) > 0, filled.std(axis=0), np.inf)
-        return cls(median, filled.mean(axis=0), deviation, clip)
+        median, mean, deviation = np.array([_describe(column) for column in x.T]).T
+        return cls(median, mean, deviation, clip)
 
     def apply(self, x: Features) -> NDArray[np.float64]:
         """Return the scaled rows."""
-        filled = np.where(np.isnan(x), self.median, x)
-        return np.clip((filled - self.mean) / self.deviation, -self.clip, self.clip)
+        values = np.where(np.isnan(x), self.median, x)
+        values -= self.mean
+        values /= self.deviation
+        return np.clip(values, -self.clip, self.clip, out=values)
 
     def add_to_graph(self, graph: Graph, x: str) -> str:
         """Add `apply`."""
@@ -62,6 +61,15 @@ class Scaling:
         filled = graph.node("Where", [graph.node("IsNaN", [x]), median, graph.cast(x, np.float64)])
         scaled = graph.node("Div", [graph.node("Sub", [filled, mean]), deviation])
         return graph.node("Clip", [scaled, low, high])
+
+
+def _describe(column: NDArray[np.float32]) -> tuple[float, float, float]:
+    """Return the median, and the mean and deviation once it has taken the place of nulls."""
+    values = column.astype(np.float64)
+    nulls = np.isnan(values)
+    median = 0.0 if nulls.all() else float(np.median(values[~nulls]))
+    values[nulls] = median
+    return median, float(values.mean()), float(values.std()) if np.ptp(values) else np.inf
 
 
 @dataclass(frozen=True)

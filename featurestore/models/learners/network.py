@@ -54,7 +54,9 @@ class Network(Classifier):
         """Return rows by classes. Each signal is seen whole, in full precision."""
         signals = as_waveforms(x)
         scores = np.empty((len(signals), self.shape["n_classes"]))
-        with torch.inference_mode():
+        # Left to itself, a GPU convolves with ten bits of precision.
+        full_precision = torch.backends.cudnn.flags(enabled=True, allow_tf32=False)
+        with torch.inference_mode(), full_precision:
             for length in np.unique(signals.lengths):
                 rows = np.flatnonzero(signals.lengths == length)
                 for batch in np.array_split(rows, math.ceil(len(rows) / PREDICTION_ROWS)):

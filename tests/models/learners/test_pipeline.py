@@ -152,3 +152,17 @@ def test_a_search_is_repeated_inside_each_fold_and_keeps_what_was_given(store, c
     assert searched.parameters["max_splits"] == 2
     # Leaves of 20 or 50 rows are among the trials, and can't hold classes of a dozen apart.
     assert searched.parameters["min_rows_in_leaf"] <= 5
+
+
+def test_erasing_a_recording_deletes_the_neighbours_that_hold_it_and_spares_a_tree(
+    source, tmp_path
+):
+    store = featurestore.Store(tmp_path / "store")
+    options = {"features": "hrv,waveform", "label_from": "{label}/*", "workers": 0}
+    featurestore.extract(source, store, **options)
+    featurestore.train("neighbours", store, learner="knn-dtw", holdout=0)
+    featurestore.train("tree", store, learner="tree", holdout=0)
+    erased = store.erase(record="slow/r0")
+    assert (erased.models_deleted, erased.models_marked) == (["neighbours@1"], ["tree@1"])
+    with pytest.raises(FeatureStoreError, match="erase"):
+        featurestore.predict("neighbours", source / "slow", store, workers=0)
