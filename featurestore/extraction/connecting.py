@@ -76,6 +76,7 @@ def start_local(threads: int) -> Iterator[Any]:
 def connect(scheduler: str) -> Iterator[Any]:
     """Give a client of the scheduler at an address or in a file. Dask's TLS settings apply."""
     from distributed import Client
+    from distributed.utils import silence_logging_cmgr
 
     address = _address_in(scheduler) if _is_file(scheduler) else scheduler
     try:
@@ -85,10 +86,9 @@ def connect(scheduler: str) -> Iterator[Any]:
             f"Can't reach a Dask scheduler at {address} ({error}); check the address, "
             "that the scheduler runs, and Dask's TLS settings."
         ) from error
-    try:
+    # A client logs tracebacks while it loses its scheduler, of which we make one sentence.
+    with silence_logging_cmgr(logging.CRITICAL), contextlib.closing(client):
         yield client
-    finally:
-        client.close()
 
 
 def _is_file(scheduler: str) -> bool:

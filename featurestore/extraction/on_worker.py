@@ -74,6 +74,7 @@ def run_partition(partition: bytes, run: Run, task: bytes) -> Reply:
         pool = open_pool(run)
     except (FeatureStoreError, OSError) as error:
         raise FeatureStoreError(f"The worker {worker.name} can't take part. {error}") from None
-    share = (worker.memory_manager.memory_limit or MEMORY_LIMIT) / worker.state.nthreads
-    memory_bytes = run.memory_bytes or max(int(MEMORY_SHARE * share), LEAST_MEMORY_BYTES)
+    whole_bytes = worker.memory_manager.memory_limit or MEMORY_LIMIT
+    share_bytes = int(MEMORY_SHARE * whole_bytes / worker.state.nthreads)
+    memory_bytes = run.memory_bytes or min(max(share_bytes, LEAST_MEMORY_BYTES), whole_bytes)
     return pool.run(task, partition, Limits(run.timeout_s, memory_bytes))

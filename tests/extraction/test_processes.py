@@ -174,12 +174,18 @@ def test_a_stopped_driver_leaves_no_process_and_the_next_run_goes_on(site, gated
 
 
 @pytest.fixture
-def scheduler_file(tmp_path):
-    path = tmp_path / "scheduler.json"
+def scheduler(tmp_path):
     loopback = ("--host", "127.0.0.1", "--port", 0, "--dashboard-address", "127.0.0.1:0")
-    with started("-m", "dask", "scheduler", *loopback, "--no-dashboard", "--scheduler-file", path):
-        wait_until(lambda: path.exists() and path.read_text().endswith("}"))
-        yield path
+    options = ("--no-dashboard", "--scheduler-file", tmp_path / "scheduler.json")
+    with started("-m", "dask", "scheduler", *loopback, *options) as process:
+        yield process
+
+
+@pytest.fixture
+def scheduler_file(scheduler, tmp_path):
+    path = tmp_path / "scheduler.json"
+    wait_until(lambda: path.exists() and path.read_text().endswith("}"))
+    return path
 
 
 def worker(scheduler_file, name, environment=None):
@@ -207,6 +213,16 @@ def test_workers_may_join_late_and_be_killed(site, gated, scheduler_file, conten
     local = featurestore.Store(site.base / "local")
     featurestore.extract(site.folder, local, workers=0, **gated)
     assert contents(site.store) == contents(local)
+
+
+def test_a_lost_scheduler_gets_a_sentence(site, gated, scheduler, scheduler_file):
+    with worker(scheduler_file, "one"), driver(site, "--scheduler", scheduler_file) as process:
+        wait_until((site.base / "reached").exists)
+        scheduler.kill()
+        said = process.communicate(timeout=PATIENCE_S)[1]
+    assert process.returncode == 1
+    assert said.splitlines()[-1].startswith("Error: The connection to the scheduler was lost")
+    assert "Traceback" not in said
 
 
 def test_workers_that_are_unfit_are_named_before_any_work(site, scheduler_file):

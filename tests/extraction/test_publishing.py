@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from featurestore.errors import FeatureStoreError, ReadError
-from featurestore.extraction import partitions, publisher, task
+from featurestore.extraction import cluster, partitions, publisher, task
+from featurestore.extraction.watch import Cause, Fault, Watch
 from featurestore.readers.recording import Recording
 from featurestore.store.catalog import Catalog
 
@@ -45,6 +46,14 @@ def test_a_slow_partition_hands_back_its_rest_so_that_versions_keep_coming(site,
     site.records(*"abc")
     result = site.extract(publish_every_s=0)
     assert (result.version, result.extracted, site.ids("hrv")) == (3, 3, [*"abc"])
+
+
+def test_a_partition_full_of_faults_hands_back_its_rest_too(site, monkeypatch):
+    monkeypatch.setattr(task, "MOST_FAULTS", 1)
+    monkeypatch.setattr(cluster, "Watch", lambda: Watch({1: Fault(Cause.CRASH, "crashed")}))
+    site.records(*"abcde")
+    result = site.extract(publish_every_s=0)
+    assert (result.version, result.failed, site.ids("hrv")) == (3, 2, [*"ace"])
 
 
 def test_an_interrupted_run_keeps_what_was_finished_and_resumes(ward):
