@@ -15,7 +15,7 @@ from featurestore.signal.filters import bandpass, moving_average
 from featurestore.signal.simulation import simulate
 
 PIECE_S = 40
-SIMULATED_COUNT = 400
+SIMULATED_COUNT = 600
 HARDER_COPIES = 3
 MOTION_FS_HZ = 360.0
 # nstdb adds noise for two minutes in every four, from the fifth minute on.
@@ -164,18 +164,21 @@ def _blocked_beats(example: Example, random: np.random.Generator) -> Example:
 def _odd_beats(example: Example, random: np.random.Generator) -> Example:
     """Some beats give way to early, wide ones of a made-up form, singly or in short runs."""
     beats, fs_hz = example.beats, example.fs_hz
+    n_forms = 3
     numbers = np.flatnonzero(random.random(len(beats) - 1) < random.choice([0.04, 0.1, 0.4]))
+    if random.random() < 0.2:  # Bigeminy or trigeminy, of one form.
+        numbers, n_forms = np.arange(0, len(beats) - 1, random.choice([2, 2, 3])), 1
     numbers = numbers[np.diff(numbers, prepend=-2) > 1]
     gone, kept = beats[numbers + 1], np.delete(beats, numbers + 1)
     weight = np.minimum(1.5 * example.around(gone, 0.14, 0.28), 1)
     signal = example.signal * (1 - weight * (1 - example.around(kept, 0, 0.08)))
     size = np.median(np.abs(example.signal[np.minimum(beats, len(signal) - 1)]))
-    forms = [size * _odd_form(fs_hz, random) for _ in range(3)]
+    forms = [size * _odd_form(fs_hz, random) for _ in range(n_forms)]
     added, ends = [], np.append(beats, len(signal))[numbers + 2]
     for start, due, end in zip(beats[numbers], gone, ends, strict=True):
         at = start + max(0.32 * fs_hz, (due - start) * random.uniform(0.45, 1.0))
-        for _ in range(random.choice([1, 1, 1, 2, 4])):
-            form = forms[random.integers(3)]
+        for _ in range(random.choice([1, 1, 1, 2, 4]) if n_forms > 1 else 1):
+            form = forms[random.integers(n_forms)]
             first = round(at) - len(form) // 2
             if at < end - 0.33 * fs_hz and 0 <= first < len(signal) - len(form):
                 signal[first : first + len(form)] += form
@@ -210,7 +213,7 @@ def _odd_form(fs_hz: float, random: np.random.Generator) -> Floats:
         (random.uniform(-0.6, -0.15), random.uniform(0.18, 0.3), random.uniform(0.04, 0.07)),
     ]
     form = sum(height * np.exp(-0.5 * ((time_s - at) / width) ** 2) for height, at, width in lobes)
-    return form * random.choice([-1, 1]) * np.exp(random.uniform(-1.0, 1.2))
+    return form * random.choice([-1, 1]) * np.exp(random.uniform(-1.0, 1.9))
 
 
 def _irregular_rhythm(example: Example, random: np.random.Generator) -> Example:
@@ -241,6 +244,16 @@ def _lead_off(example: Example, random: np.random.Generator) -> Example:
     )
 
 
+def _ragged_complexes(example: Example, random: np.random.Generator) -> Example:
+    """Noise on the complexes alone, as fragmented conduction or a ringing notch filter leaves."""
+    weight = example.around(example.beats, 0, random.uniform(0.06, 0.14))
+    size = random.uniform(0.2, 1.0) * np.sqrt(
+        np.mean((weight * example.signal) ** 2) / weight.mean()
+    )
+    noise = bandpass(random.normal(size=len(weight)), example.fs_hz, 10.0, 70.0, 1)
+    return replace(example, signal=example.signal + size * weight * noise / noise.std())
+
+
 def _narrow_band(example: Example, random: np.random.Generator) -> Example:
     return replace(
         example, signal=bandpass(example.signal, example.fs_hz, 0.5, random.integers(15, 40))
@@ -252,7 +265,8 @@ CHANGES = (
     (0.3, _taller_ectopic_beats),
     (0.07, _paced_rhythm),
     (0.2, _irregular_rhythm),
-    (0.35, _odd_beats),
+    (0.4, _odd_beats),
+    (0.08, _ragged_complexes),
     (0.15, _drifting_size),
     (0.15, _blocked_beats),
     (0.03, _lead_off),

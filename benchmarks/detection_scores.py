@@ -1,4 +1,4 @@
-"""Beats and waves scored against cardiologists' marks. Counts and errors are pooled over records."""
+"""Beats and waves scored against cardiologists' marks. Counts and errors are pooled."""
 
 import time
 from collections.abc import Callable, Iterable, Mapping

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from benchmarks.detection_examples import Example, training_examples
 
+from benchmarks.detection_examples import Example, training_examples
 from featurestore.signal.anchors import (
     BIN_OF_INTERVAL,
     LONGEST_INTERVAL,
@@ -60,7 +60,7 @@ def prepare(examples: Iterable[Example]) -> list[Lesson]:
     lessons = []
     for example in examples:
         found = find_candidates(rebin(example.signal, example.fs_hz / WORK_HZ))
-        anchors = first_anchors(found.samples, found.main, found.ceiling)
+        anchors = first_anchors(found)
         if len(anchors):
             truth = _true_candidates(found, example.beats * WORK_HZ / example.fs_hz)
             lessons.append(Lesson(example.subject, found, gather_evidence(found, anchors), truth))

@@ -8,15 +8,24 @@ and no single artefact can move it.
 import numpy as np
 
 from featurestore.signal.arrays import Floats, Indices, Singles
-from featurestore.signal.candidates import SHAPE_LENGTH, WORK_HZ, highest_after, highest_before
+from featurestore.signal.candidates import (
+    BEAT_REACH,
+    SHAPE_LENGTH,
+    WORK_HZ,
+    Candidates,
+    highest_after,
+    highest_before,
+)
 from featurestore.signal.jit import kernel, vector_kernel
 from featurestore.signal.statistics import median, quantile
 
 GROUP_SIZE = 8
 NEIGHBOURHOOD = 3 * GROUP_SIZE
-# An anchor has 40 % of the amplitude of the beats around it, and nothing higher within 0.22 s.
-ANCHOR_LEVEL = -1.8
+# An anchor has nothing higher within 0.22 s, and a third of the amplitude of the beats around it.
 ANCHOR_DISTANCE = round(0.22 * WORK_HZ)
+ANCHOR_LEVEL = -2.2
+# Or it has 60 % of their amplitude in the sharp band.
+SHARP_ANCHOR_LEVEL = -1.0
 # Beats that differ in level by this much, and in nothing else, are half alike.
 HALF_ALIKE_LEVEL = 2.0
 # Intervals that differ by 3 % are as regular as this rate can tell.
@@ -32,18 +41,25 @@ BIN_OF_INTERVAL = np.abs(LOG_SECONDS[:, None] - BIN_LOG_SECONDS).argmin(axis=1)
 
 
 @kernel
-def first_anchors(samples: Indices, levels: Floats, ceilings: Floats) -> Indices:
+def first_anchors(found: Candidates) -> Indices:
     """Return the numbers of the candidates that plainly stand out."""
+    samples, main, sharp = found.samples, found.main, found.sharp
     anchors = np.empty(len(samples), np.int64)
     count = 0
     for i in range(len(samples)):
-        anchors[count] = i
-        count += (
-            levels[i] >= ceilings[i] + ANCHOR_LEVEL
-            and levels[i] > highest_before(samples, levels, i, ANCHOR_DISTANCE)
-            and levels[i] >= highest_after(samples, levels, i, ANCHOR_DISTANCE)
-        )
+        before = highest_before(samples, main, i, ANCHOR_DISTANCE)
+        if before < main[i] >= highest_after(samples, main, i, ANCHOR_DISTANCE):
+            anchors[count] = i
+            count += main[i] >= found.ceiling[i] + ANCHOR_LEVEL or _is_sharpest(samples, sharp, i)
     return anchors[:count]
+
+
+@kernel
+def _is_sharpest(samples: Indices, sharp: Floats, index: int) -> bool:
+    """A normal beat may be small beside wide ectopic ones, but not in the sharp band."""
+    before = highest_before(samples, sharp, index, BEAT_REACH)
+    after = highest_after(samples, sharp, index, BEAT_REACH)
+    return sharp[index] >= max(before, after) + SHARP_ANCHOR_LEVEL
 
 
 @kernel

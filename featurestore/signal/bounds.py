@@ -24,6 +24,7 @@ DILATIONS = (1, 2, 4, 8, 16, 32, 2, 1)
 N_CHANNELS = 9
 # Slopes are compressed beyond this share of the steepest, so that P waves and complexes both show.
 KNEE_SHARE = 0.02
+LEAST_IRREGULARITY = 0.02
 # A bound is the mean of its probabilities within 0.1 s of the likeliest sample.
 BOUND_REACH = 12
 NEGLIGIBLE_LOG_ODDS = 6.0
@@ -50,17 +51,23 @@ def shipped_network() -> Network:
 
 
 def find_bounds(channels: Singles, network: Network) -> tuple[Floats, Floats]:
-    """Return the position of each of `BOUNDS` in the template, and how likely it is there."""
-    return _read_off(
-        network.exit @ _convolutions(network.entry @ channels, network.layers, network.biases)
-    )
+    """Return the position of each of `BOUNDS`, and the probability that it is there."""
+    return _read_off(logits_of(channels, network))
+
+
+def logits_of(channels: Singles, network: Network) -> Singles:
+    """Return a row for each bound: each sample's log odds against there being no such bound."""
+    return network.exit @ _convolutions(network.entry @ channels, network.layers, network.biases)
 
 
 @kernel
 def describe(
     slopes: Singles, variance: Singles, coverage: Singles, count: int, intervals: Floats
 ) -> Singles:
-    """Return what the network sees of a template of `count` beats, a row for each channel."""
+    """Return what the network sees of a template of `count` beats, a row for each channel.
+
+    The factors only bring each channel to a size near 1.
+    """
     knee = TINY
     for k in range(QRS_START, QRS_STOP):
         knee = max(knee, KNEE_SHARE * abs(slopes[k]))
@@ -69,7 +76,7 @@ def describe(
     for i in range(len(intervals) - 1):
         changes[i] = abs(intervals[i + 1] - intervals[i])
     interval = median(intervals) if len(intervals) else WORK_HZ
-    irregularity = np.log(median(changes) / interval + 0.02) / 2 + 1
+    irregularity = np.log(median(changes) / interval + LEAST_IRREGULARITY) / 2 + 1
     rate, plenty = np.log(WORK_HZ / interval), 1 / np.sqrt(count)
     channels = np.empty((N_CHANNELS, LENGTH), np.float32)
     for k in range(LENGTH):
@@ -77,10 +84,12 @@ def describe(
         for near in range(max(k - 3, 0), min(k + 4, LENGTH)):
             broad += slopes[near] * (4 - abs(near - k)) / 16
         values = (
+            # The slope, finely and broadly; how far the beats differ; how many reach this far.
             _compressed(slopes[k] / knee),
             _compressed(2 * broad / knee),
             _compressed(0.4 * np.sqrt(variance[k]) / knee),
             np.float64(coverage[k]),
+            # Where this is, and in what rhythm. The last channel serves as a bias.
             (k - R_INDEX) / R_INDEX,
             rate,
             irregularity,
@@ -120,7 +129,6 @@ def _convolutions(state: Singles, layers: Singles, biases: Singles) -> Singles:
 
 @kernel
 def _read_off(logits: Singles) -> tuple[Floats, Floats]:
-    """Each row holds the log odds of each sample against there being no such bound."""
     positions, probabilities = np.empty(len(logits)), np.empty(len(logits))
     for bound, row in enumerate(logits):
         top = 0

@@ -84,7 +84,9 @@ def find_candidates(signal: Singles) -> Candidates:
 
 
 def _levels(band: Singles) -> Singles:
-    return np.log(convolve(band * band, ENVELOPE_TAPS) + LEAST_ENERGY)
+    energy = convolve(band * band, ENVELOPE_TAPS)
+    energy += LEAST_ENERGY
+    return np.log(energy, out=energy)
 
 
 @kernel

@@ -27,10 +27,16 @@ from featurestore.signal.gaps import bridge_gaps, stretch_numbers, usable_stretc
 from featurestore.signal.jit import kernel
 from featurestore.signal.peaks import climb_to_peaks, dominant_peaks
 from featurestore.signal.resampling import rebin
+from featurestore.signal.statistics import median
 
 WEIGHTS_FILE = Path(__file__).with_name("detector.json")
 # A first guess that was wrong this often was a poor standard, so the answer becomes the standard.
 DOUBTFUL_SHARE = 0.05
+# Ragged complexes that match none of their neighbours score like noise, and are then all lost. So
+# if most anchors are rejected, each candidate gets this bonus, and that answer holds if its beats
+# stand further above the background than the peaks of noise do.
+LENIENCY = 1.5
+LEAST_PROMINENCE = 1.6
 # A long signal is taken in blocks, which overlap by as much as the evidence on a beat reaches.
 # Extraction reads a file in the same blocks, and so finds the same beats.
 BLOCK_S = 600.0
@@ -127,18 +133,23 @@ def _detect(signal: Floats, fs_hz: float, weights: Weights) -> Indices:
 
 def choose_beats(found: Candidates, weights: Weights) -> Indices:
     """Return the numbers of the candidates that are beats."""
-    anchors = first_anchors(found.samples, found.main, found.ceiling)
+    anchors = first_anchors(found)
     chosen = _choose_by(anchors, found, weights)
     if _count_changes(anchors, chosen) > DOUBTFUL_SHARE * len(anchors):
-        return _choose_by(chosen, found, weights)
+        chosen = _choose_by(chosen, found, weights)
+    if 2 * len(chosen) < len(anchors):
+        lenient = _choose_by(anchors, found, weights, LENIENCY)
+        if median((found.main - found.main_background)[lenient]) > LEAST_PROMINENCE:
+            return lenient
     return chosen
 
 
-def _choose_by(anchors: Indices, found: Candidates, weights: Weights) -> Indices:
+def _choose_by(anchors: Indices, found: Candidates, weights: Weights, bonus: float = 0) -> Indices:
     if len(anchors) == 0:
         return anchors
     evidence = gather_evidence(found, anchors)
-    return best_sequence(found.samples, evidence.groups, *weights.scores(evidence))
+    scores, interval_scores = weights.scores(evidence)
+    return best_sequence(found.samples, evidence.groups, scores + bonus, interval_scores)
 
 
 def _count_changes(before: Indices, after: Indices) -> int:

@@ -53,60 +53,99 @@ class Evidence(NamedTuple):
 
 def gather_evidence(found: Candidates, anchors: Indices) -> Evidence:
     """Return the evidence as it looks if the anchors, of which there must be one, are beats."""
-    main, sharp, slow = found.main, found.sharp, found.slow
-    groups = group_numbers(anchors, len(main))
-    correlation, likeness = likenesses(found.shapes, main, anchors, groups)
+    groups = group_numbers(anchors, len(found.samples))
+    correlation, likeness = likenesses(found.shapes, found.main, anchors, groups)
+    mismatch = np.log(1 + LEAST_MISMATCH - correlation)
     unlikeness = np.log(1 + LEAST_MISMATCH - likeness)
-    prominence = main - found.main_background
-    usual_main, usual_unlikeness = usual(main, anchors, 0.5), usual(unlikeness, anchors, 0.5)
+    usual_unlikeness = usual(unlikeness, anchors, 0.5)
     interval, irregularity, shares = usual_rhythms(found.samples, anchors)
-    on_candidates = [
-        # Is it as large as the beats here? As the small ones, if ectopic beats tower over those?
-        main - usual_main[groups],
-        main - usual(main, anchors, 0.25)[groups],
-        sharp - usual(sharp, anchors, 0.5)[groups],
-        slow - usual(slow, anchors, 0.5)[groups],
-        main - found.ceiling,
-        # Is it far smaller than the beats of the whole signal, as the hiss of a loose lead is?
-        np.minimum(main + (PLAIN_DIFFERENCE - quantile(usual_main, 0.75)), 0),
-        # Has it the spectrum and the width of a complex?
-        sharp - main,
-        slow - main,
-        main - found.shoulder,
-        # Does it stand out of the noise?
-        prominence,
-        sharp - found.sharp_background,
-        slow - found.slow_background,
-        _above_clutter(found.samples, main, anchors),
-        # Is it the T or the P wave of something larger?
-        *_above_rivals(found.samples, main),
-        *_above_rivals(found.samples, sharp),
-        *_place_in_cycle(found.samples, found.main_levels, anchors, -1),
-        *_place_in_cycle(found.samples, found.main_levels, anchors, 1),
-        # Does it look like the beats here?
-        np.log(1 + LEAST_MISMATCH - correlation),
-        unlikeness,
-        # How far can the anchors be trusted, and what rhythm do they make?
-        usual(prominence, anchors, 0.5)[groups],
-        usual(slow - found.slow_background, anchors, 0.5)[groups],
-        usual_unlikeness[groups],
-        irregularity[groups],
-        interval[groups],
-    ]
-    return Evidence(
-        _limited(np.array(on_candidates)),
-        _on_intervals(interval, irregularity, shares, usual_unlikeness),
-        groups,
+    on_candidates = np.concatenate(
+        [
+            _on_size(found, anchors, groups),
+            _on_neighbours(found.samples, found.main, found.sharp, found.main_levels, anchors),
+            # Does it look like the beats here? Do they look like each other, and keep a rhythm?
+            [
+                mismatch,
+                unlikeness,
+                usual_unlikeness[groups],
+                irregularity[groups],
+                interval[groups],
+            ],
+        ],
+        dtype=np.float32,
     )
+    on_intervals = _on_intervals(interval, irregularity, shares, usual_unlikeness)
+    return Evidence(on_candidates, on_intervals, groups)
 
 
 @kernel
-def _limited(measures: Floats) -> Singles:
-    limited = np.empty(measures.shape, np.float32)
-    for row in range(measures.shape[0]):
-        for i in range(measures.shape[1]):
-            limited[row, i] = min(max(measures[row, i], -LARGEST_DIFFERENCE), LARGEST_DIFFERENCE)
-    return limited
+def _on_size(found: Candidates, anchors: Indices, groups: Indices) -> Singles:
+    main, sharp, slow = found.main, found.sharp, found.slow
+    prominence, slow_prominence = np.empty(len(main)), np.empty(len(main))
+    for i in range(len(main)):
+        prominence[i] = main[i] - found.main_background[i]
+        slow_prominence[i] = slow[i] - found.slow_background[i]
+    usual_main, small_main = usual(main, anchors, 0.5), usual(main, anchors, 0.25)
+    usual_sharp, usual_slow = usual(sharp, anchors, 0.5), usual(slow, anchors, 0.5)
+    usual_prominence = usual(prominence, anchors, 0.5)
+    usual_slow_prominence = usual(slow_prominence, anchors, 0.5)
+    overall_main = quantile(usual_main, 0.75)
+    evidence = np.empty((14, len(main)), np.float32)
+    for i, group in enumerate(groups):
+        measures = (
+            # Is it as large as the beats here? As the small ones, if ectopic beats tower?
+            main[i] - usual_main[group],
+            main[i] - small_main[group],
+            sharp[i] - usual_sharp[group],
+            slow[i] - usual_slow[group],
+            main[i] - found.ceiling[i],
+            # Is it far smaller than the beats elsewhere, as the hiss of a loose lead is?
+            min(main[i] - overall_main + PLAIN_DIFFERENCE, 0.0),
+            # Has it the spectrum and the width of a complex?
+            sharp[i] - main[i],
+            slow[i] - main[i],
+            main[i] - found.shoulder[i],
+            # Does it stand out of the noise? Do the beats here?
+            prominence[i],
+            sharp[i] - found.sharp_background[i],
+            slow_prominence[i],
+            usual_prominence[group],
+            usual_slow_prominence[group],
+        )
+        for row, measure in enumerate(measures):
+            evidence[row, i] = _limited(measure)
+    return evidence
+
+
+@kernel
+def _on_neighbours(
+    samples: Indices, main: Floats, sharp: Floats, main_levels: Singles, anchors: Indices
+) -> Singles:
+    """Is it one bump among many, or the T or the P wave of something larger?"""
+    above_clutter = _above_clutter(samples, main, anchors)
+    since_anchor, novelty_since = _place_in_cycle(samples, main_levels, anchors, -1)
+    until_anchor, novelty_until = _place_in_cycle(samples, main_levels, anchors, 1)
+    evidence = np.empty((9, len(samples)), np.float32)
+    for i in range(len(samples)):
+        measures = (
+            above_clutter[i],
+            min(main[i] - highest_before(samples, main, i, T_REACH), PLAIN_DIFFERENCE),
+            min(main[i] - highest_after(samples, main, i, P_REACH), PLAIN_DIFFERENCE),
+            min(sharp[i] - highest_before(samples, sharp, i, T_REACH), PLAIN_DIFFERENCE),
+            min(sharp[i] - highest_after(samples, sharp, i, P_REACH), PLAIN_DIFFERENCE),
+            since_anchor[i],
+            novelty_since[i],
+            until_anchor[i],
+            novelty_until[i],
+        )
+        for row, measure in enumerate(measures):
+            evidence[row, i] = _limited(measure)
+    return evidence
+
+
+@kernel
+def _limited(difference: float) -> float:
+    return min(max(difference, -LARGEST_DIFFERENCE), LARGEST_DIFFERENCE)
 
 
 @kernel
@@ -127,16 +166,6 @@ def _on_intervals(
         for row, measure in enumerate(measures):
             evidence[row, column] = measure
     return evidence
-
-
-@kernel
-def _above_rivals(samples: Indices, levels: Floats) -> tuple[Floats, Floats]:
-    """Return each level less the highest whose T wave it could be, and whose P wave."""
-    as_t, as_p = np.empty(len(samples)), np.empty(len(samples))
-    for i, level in enumerate(levels):
-        as_t[i] = min(level - highest_before(samples, levels, i, T_REACH), PLAIN_DIFFERENCE)
-        as_p[i] = min(level - highest_after(samples, levels, i, P_REACH), PLAIN_DIFFERENCE)
-    return as_t, as_p
 
 
 @kernel

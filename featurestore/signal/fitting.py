@@ -22,8 +22,8 @@ from featurestore.signal.waves import (
     T_PEAK,
 )
 
-# A beat may well lack a P wave, and hardly a T wave.
-LEAST_P_PROBABILITY = 0.5
+# Flutter and fibrillation leave bumps that are half like a P wave. Hardly a beat lacks a T wave.
+LEAST_P_PROBABILITY = 0.75
 LEAST_T_PROBABILITY = 0.1
 # A beat's wave is sought this many samples (48 ms) to either side of the template's.
 FURTHEST_SHIFT = 6

@@ -9,7 +9,7 @@ import numpy as np
 from featurestore.signal.arrays import Floats, Indices, Singles
 from featurestore.signal.candidates import WORK_HZ
 from featurestore.signal.jit import kernel, vector_kernel
-from featurestore.signal.statistics import median
+from featurestore.signal.statistics import median, quantile
 
 # A template runs from 0.51 s before the R peak to 0.77 s after it.
 LENGTH = 160
@@ -22,8 +22,11 @@ CLEAR_OF_NEXT = round(0.06 * WORK_HZ)
 # Enough beats for a clean mean, and few enough to follow changes of rate and rhythm.
 BLOCK_SIZE = 48
 MOST_FORMS = 4
-# Two complexes are of one form if their likeness (1 for equal ones) is this share of the usual.
-SAME_FORM_SHARE = 0.78
+# Complexes of one form may differ (1 - likeness) by this much, plus a multiple of what is usual.
+LEAST_DIFFERENCE = 0.08
+NOISE_ALLOWANCE = 7.0
+# However noisy the signal, complexes that are less alike than this are of two forms.
+LEAST_LIKENESS = 0.5
 TINY = np.float32(1e-30)
 
 
@@ -79,12 +82,19 @@ def sort_by_form(rows: Singles) -> Indices:
         if leader < 0:
             break
         if form == 0:
-            threshold = SAME_FORM_SHARE * median(likenesses[leader])
+            threshold = _threshold(likenesses[leader])
         for i in range(len(rows)):
             if likenesses[leader, i] > closest[i]:
                 forms[i], closest[i] = form, likenesses[leader, i]
         forms[leader], closest[leader] = form, np.inf
     return forms
+
+
+@kernel
+def _threshold(likenesses_to_leader: Floats) -> float:
+    """A high quantile stands for the noise, as in bigeminy the median may be another form's."""
+    noise = 1 - quantile(likenesses_to_leader, 0.7)
+    return max(1 - LEAST_DIFFERENCE - NOISE_ALLOWANCE * noise, LEAST_LIKENESS)
 
 
 @kernel

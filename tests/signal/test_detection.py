@@ -32,7 +32,7 @@ def assert_finds(signal, beats, fs_hz=FS_HZ, within_ms=10):
 def assert_finds_inner_beats(ecg):
     """A complex that an end cuts in two may or may not count."""
     span = (0.1 * ecg.fs_hz, len(ecg.signal) - 0.1 * ecg.fs_hz)
-    inner = ecg.beats[(ecg.beats > span[0]) & (ecg.beats < span[1])]
+    inner = ecg.beats[(ecg.beats >= span[0]) & (ecg.beats <= span[1])]
     agreement = compare(inner, detect_beats(ecg.signal, ecg.fs_hz), ecg.fs_hz, span)
     assert (agreement.missed, agreement.invented) == (0, 0)
     assert np.abs(agreement.errors_ms).max() <= 10.1
