@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from featurestore.errors import FeatureStoreError, FeatureStoreWarning, counted, listed
-from featurestore.extraction import partitions
+from featurestore.extraction import partitions, read_ahead
 from featurestore.extraction.cluster import do_nothing, open_cluster
 from featurestore.extraction.failures import failed
 from featurestore.extraction.inventory import shares_bytes
@@ -21,6 +21,7 @@ from featurestore.extraction.options import ClusterOptions
 from featurestore.extraction.preparation import compile_kernels, prepare_process
 from featurestore.extraction.records import Record
 from featurestore.extraction.results import Progress
+from featurestore.extraction.tally import Tally
 from featurestore.extraction.task import UNCALIBRATED_NOTE, Watched
 from featurestore.extraction.visibility import check_source_visible
 from featurestore.extraction.watch import Watch
@@ -35,7 +36,7 @@ from featurestore.models.predictor import Predictor, warn_of_other_revisions
 from featurestore.models.registry import load_blobs
 from featurestore.models.version import ModelVersion
 from featurestore.readers.content import Entry
-from featurestore.readers.leads import same_lead
+from featurestore.readers.leads import Kind, kind_of, same_lead
 from featurestore.readers.listing import Listing
 from featurestore.readers.recording import ReadOptions, open_recording
 from featurestore.readers.source import Source
@@ -62,12 +63,12 @@ class PredictOptions:
 
 @dataclass(frozen=True)
 class _Report:
-    """What a partition gave: its rows, and how many recordings had each lead and each remark."""
+    """What a partition gave: its rows, how often each lead was read, and each remark's ids."""
 
     count: int
     rows: pa.Table
     leads: Counter[str]
-    notes: Counter[str]
+    notes: Mapping[str, list[str]]
 
 
 @dataclass(frozen=True)
@@ -94,27 +95,28 @@ class _Partition:
         self._task = task
         self._watch = watch
         self._table = AnswerTable(task.version, predictor, task.explain)
-        self._source = Source(task.root)
         self._batch = Batch(task.sets, task.segment_s)
         self._answers: list[pa.Table] = []
-        self._leads: list[str] = []
-        self._notes: list[str] = []
+        self._leads: Counter[str] = Counter()
+        self._notes: dict[str, list[str]] = defaultdict(list)
 
     def work(self, entries: Sequence[Entry]) -> _Report:
-        attempts = ((entry, self._attempt(index, entry)) for index, entry in enumerate(entries))
-        errors = {entry.record_id: error for entry, error in attempts if error}
+        errors = {}
+        for index, (source, entry) in enumerate(read_ahead.in_turn(self._task.root, entries)):
+            if error := self._attempt(index, source, entry):
+                errors[entry.record_id] = error
         self._watch.rest()
         self._answer(self._batch.take())
         rows = self._table.with_failures(pa.concat_tables(self._answers), errors)
-        return _Report(len(entries), rows, Counter(self._leads), Counter(self._notes))
+        return _Report(len(entries), rows, self._leads, self._notes)
 
-    def _attempt(self, index: int, entry: Entry) -> str | None:
+    def _attempt(self, index: int, source: Source, entry: Entry) -> str | None:
         """Compute a recording's features. Return why it failed, if it did."""
         path = entry.files[0].path
         if fault := self._watch.begin(index, entry.size):
             return f"{path} {fault.detail}; check the file, --timeout-s and --memory-limit."
         try:
-            recording = open_recording(self._source, entry, self._task.reading)
+            recording = open_recording(source, entry, self._task.reading)
             keys = {"dataset": "", "record_id": entry.record_id}
             outcome = self._batch.add(keys, Watched(recording, self._watch), spill=self._answer)
         except Exception as error:
@@ -122,8 +124,9 @@ class _Partition:
         if outcome.failures:
             raised = (f"{name} raised {explain(error)}" for name, error in outcome.failures.items())
             return f"On {path}, the feature set {listed(raised)}; mend the set."
-        self._leads.append(recording.lead)
-        self._notes += [*recording.notes, *([] if recording.calibrated else [UNCALIBRATED_NOTE])]
+        self._leads[recording.lead] += 1
+        for note in (*recording.notes, *([] if recording.calibrated else [UNCALIBRATED_NOTE])):
+            self._notes[note].append(entry.record_id)
         return None
 
     def _answer(self, tables: Tables) -> None:
@@ -206,12 +209,14 @@ def _run(
 
 
 def _warn_of_reading(version: ModelVersion, reports: Sequence[_Report], chose_lead: bool) -> None:
+    tally = Tally()
+    for report in reports:
+        tally.add_notes(report.notes)
+    tally.warn()
     leads = sum((report.leads for report in reports), Counter[str]())
-    notes = sum((report.notes for report in reports), Counter[str]())
-    for note, count in notes.items():
-        _warn(f"{counted(count, 'recording')}: {note}")
     known = version.lineage.leads
-    others = sorted(lead for lead in leads if not any(same_lead(lead, own) for own in known))
+    named = (lead for lead in leads if kind_of(lead) is not Kind.UNNAMED)
+    others = sorted(lead for lead in named if not any(same_lead(lead, own) for own in known))
     if chose_lead and others:
         _warn(
             f"{version.reference} learned from lead {listed(known)}, but lead {listed(others)} was "

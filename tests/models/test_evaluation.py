@@ -72,7 +72,7 @@ def test_labels_stay_text_in_a_notebook_and_in_a_terminal(trained):
 
 
 def test_models_are_compared_on_what_all_of_them_held_out(store, fit):
-    fit("poor", features="af.p_amplitude_mv", holdout=0.5)
+    fit("poor", parameters={"trees": 1, "learning_rate": 0.001}, holdout=0.5)
     poor, base = store.compare(["poor", "base"]).models
     assert base.scores.confusion == featurestore.evaluate("base", store).confusion
     assert poor.scores.count == base.scores.count < featurestore.evaluate("poor", store).count

@@ -117,6 +117,13 @@ def test_the_unit_is_the_end_of_the_name(column, unit):
     assert unit_of(column) == unit
 
 
+def test_a_file_without_a_unit_is_answered_with_a_warning(trained, tmp_path):
+    np.save(tmp_path / "bare.npy", simulate("af").signal)
+    with pytest.warns(FeatureStoreWarning, match=r"1 recording \(bare\): No unit is stated"):
+        answers = featurestore.predict("base", tmp_path / "bare.npy", trained, fs=300)
+    assert answers["label"].to_pylist() == ["A"]
+
+
 def test_the_lead_is_inherited_or_chosen_with_a_warning(trained, tmp_path):
     folder, store = tmp_path / "leads", tmp_path / "store"
     folder.mkdir()

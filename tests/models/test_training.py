@@ -177,7 +177,8 @@ class TestVersionsOfFeatureSets:
         with pytest.raises(FeatureStoreError, match=f"for 2 recordings; run `{command}`"):
             featurestore.train("m", store, learner="tree", holdout=0)
         featurestore.extract(source, store, features="hrv", workers=0)
-        assert featurestore.train("m", store, learner="tree", holdout=0).trained_on["rows"] == 12
+        version = featurestore.train("m", store, learner="tree", holdout=0)
+        assert version.trained_on["recordings"] == 12
 
     def test_old_rows_whose_files_are_gone_are_left_out(self, mixed):
         source, store = mixed
@@ -185,7 +186,7 @@ class TestVersionsOfFeatureSets:
             path.unlink()
         with pytest.warns(FeatureStoreWarning, match="Leaving out 2 recordings .* files are gone"):
             version = featurestore.train("m", store, learner="tree", holdout=0)
-        assert version.trained_on["rows"] == 10
+        assert version.trained_on["recordings"] == 10
         assert version.lineage.inputs[0].revision == hrv.HRV.revision
 
     def test_an_older_model_still_answers_with_a_warning(self, mixed):
