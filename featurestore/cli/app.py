@@ -1,5 +1,6 @@
 """The `featurestore` command: its subcommands, and how errors become sentences and statuses."""
 
+import io
 import logging
 import sys
 import warnings
@@ -70,6 +71,9 @@ def _show_warning(message: Warning | str, *_where: object) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run one command and exit with its status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal's encoding lacks must not lose a result.
+        sys.stdout.reconfigure(errors="backslashreplace")
     logger, notes = logging.getLogger("featurestore"), _Notes()
     logger.setLevel(logging.INFO)
     logger.addHandler(notes)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import scipy  # It loads scipy.stats, which takes half a second, on first use.
 from numpy.typing import NDArray
-from scipy.stats import fisher_exact, ks_2samp, kstwobign
 
 from featurestore.models.metrics import Codes
 
@@ -100,7 +100,10 @@ class _Test:
         if change < SMALLEST_SHARE_CHANGE:
             return
         sizes = np.array([_effective(self.subjects_before), _effective(self.subjects_after)])
-        if fisher_exact(np.rint([shares * sizes, (1 - shares) * sizes])).pvalue < self.level:
+        if (
+            scipy.stats.fisher_exact(np.rint([shares * sizes, (1 - shares) * sizes])).pvalue
+            < self.level
+        ):
             yield Shift(kind, name, float(shares[0]), float(shares[1]), change)
 
     def values(
@@ -110,10 +113,10 @@ class _Test:
         if not known_before.any() or not known_after.any():
             return
         before, after = before[known_before], after[known_after]
-        distance = float(ks_2samp(before, after, method="asymp").statistic)
+        distance = float(scipy.stats.ks_2samp(before, after, method="asymp").statistic)
         n = _effective(self.subjects_before[known_before])
         m = _effective(self.subjects_after[known_after])
-        significant = kstwobign.sf(distance * np.sqrt(n * m / (n + m))) < self.level
+        significant = scipy.stats.kstwobign.sf(distance * np.sqrt(n * m / (n + m))) < self.level
         if significant and distance >= SMALLEST_DISTANCE:
             yield Shift("values", name, float(np.median(before)), float(np.median(after)), distance)
 
