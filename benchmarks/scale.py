@@ -13,6 +13,8 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -24,7 +26,7 @@ COPIES = 10
 ADDED = 100
 MILLION = 1_000_000
 DAY_S = 86_400
-EMPTY_PARTITIONS = 2000
+EMPTY_PARTITIONS = 1000
 
 
 @dataclass(frozen=True)
@@ -98,8 +100,10 @@ def long(bench: Bench) -> None:
 def saturation(bench: Bench) -> None:
     """Measure what a driver and its scheduler spend on a partition, and the driver on a record."""
     import featurestore
+    from featurestore.extraction import run, task
     from featurestore.extraction.cluster import open_cluster
     from featurestore.extraction.options import ClusterOptions
+    from featurestore.extraction.records import Attempt, Record, to_json
 
     with open_cluster(ClusterOptions(workers=PROCESSES)) as cluster:
         list(cluster.map(lambda partition, watch: None, range(PROCESSES)))
@@ -108,18 +112,38 @@ def saturation(bench: Bench) -> None:
         partition_ms = 1000 * (time.process_time() - started) / EMPTY_PARTITIONS
     show("Driver, scheduler and Dask worker: CPU an empty partition", f"{partition_ms:.1f} ms")
 
-    def driver_cpu_s(source: Path, store: str) -> float:
-        started = time.process_time()
-        featurestore.extract(source, bench.scratch / store, workers=PROCESSES)
-        return time.process_time() - started
+    class StandIn(task.Extraction):
+        """Reports each recording as a worker would, without reading it."""
+
+        def __call__(self, partition: Any, watch: Any) -> task.Report:
+            usual = Record(self.dataset.name, "", status="ok", set_versions=to_json(self.revisions))
+            rows = [
+                usual._replace(record_id=name, source=name, fingerprint=mark, content_hash=2 * mark)
+                for name, mark in zip(partition["record_id"], partition["fingerprint"], strict=True)
+            ]
+            return task.Report(list(map(Attempt, rows)), notes={})
+
+    def driver_cpu_s(source: Path, store: str) -> tuple[float, float]:
+        """Return the CPU time until the first partition is sent, and from then on."""
+        times_s = [time.process_time()]
+        with mock.patch.object(run, "Extraction", StandIn):
+            featurestore.extract(
+                source,
+                bench.scratch / store,
+                workers=PROCESSES,
+                progress=lambda done, total: times_s.append(time.process_time()),
+            )
+        return times_s[1] - times_s[0], time.process_time() - times_s[1]
 
     driver_cpu_s(bench.headers[0], "imports")
-    commit_s = driver_cpu_s(bench.headers[0], "one")
-    each_us = (
-        1e6 * (driver_cpu_s(bench.copies(COPIES), "all") - commit_s) / (COPIES * len(bench.headers))
+    _, commit_s = driver_cpu_s(bench.headers[0], "one")
+    planning_s, running_s = driver_cpu_s(bench.copies(COPIES), "all")
+    count = COPIES * len(bench.headers)
+    show("Driver: CPU for one recording and its commit", f"{commit_s:.2f} s")
+    show("Driver: CPU a recording, to list and plan", f"{1e6 * planning_s / count:.0f} µs")
+    show(
+        "Driver: CPU a recording, to send, receive and commit", f"{1e6 * running_s / count:.0f} µs"
     )
-    show("Driver: CPU for a run of one recording, with its commit", f"{commit_s:.2f} s")
-    show("Driver: CPU a recording, from listing to commit", f"{each_us:.0f} µs")
 
 
 def _run_copies(bench: Bench, count: int) -> Cost:

@@ -238,7 +238,7 @@ def _explaining_a_stop() -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        note("Stopped. What was finished is stored; run the same command to go on.")
+        note("Stopped. Run the same command to go on from the last version.")
         raise typer.Exit(ExitStatus.INTERRUPTED) from None
 
 

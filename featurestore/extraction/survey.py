@@ -86,7 +86,7 @@ class Survey:
 
 def understand(location: str, snapshot: Snapshot | None, options: ExtractOptions) -> Request:
     """Return the request, or refuse one that doesn't fit the store."""
-    ReadOptions(options.lead, options.fs, options.unit)
+    ReadOptions(options.lead, options.fs, options.unit)  # Refuses what no file could be read with.
     source = Source.at(location)
     name = source.name if options.dataset is None else options.dataset
     if not name.strip() or not name.isprintable():
@@ -102,7 +102,7 @@ def understand(location: str, snapshot: Snapshot | None, options: ExtractOptions
     remembered = list(load_definitions(snapshot).values()) if snapshot else []
     named = resolve(options.features, options.define, options.modules, remembered)
     if snapshot:
-        definitions_document(snapshot, named)
+        definitions_document(snapshot, named)  # Refuses a name that is being redefined.
     had = stored_revisions(stored)
     _warn_of_changed_code(named, had)
     others = _loadable(had.keys() - {each.name for each in (SEGMENTS, *named)}, remembered, options)
@@ -227,9 +227,8 @@ def _list(listing: Listing, known: int, expect: Callable[[pa.ChunkedArray], None
 
 
 def _warn_if_unannotated(inventory: pa.Table, suffix: str) -> None:
-    if not pc.any(
-        pc.match_substring(inventory["entry"], f".{suffix}{SEPARATOR}", ignore_case=True)
-    ).as_py():
+    has_file = pc.match_substring(inventory["entry"], f".{suffix}{SEPARATOR}", ignore_case=True)
+    if not pc.any(has_file).as_py():
         warnings.warn(
             f"No recording has a .{suffix} file beside its WFDB header; check --annotations.",
             FeatureStoreWarning,
