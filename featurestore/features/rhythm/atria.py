@@ -1,16 +1,17 @@
 """What the atria do: one P wave before every beat, or waves of their own between beats."""
 
-import math
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from featurestore.features.rhythm.measure import Measure, Measures
-from featurestore.features.rhythm.series import index_of_largest, largest, mean, only, ratio
+from featurestore.features.rhythm.beats import Beats
+from featurestore.features.rhythm.columns import columns_of
+from featurestore.features.rhythm.series import index_of_largest, largest, mean
 from featurestore.features.rhythm.shapes import GRID_HZ, dot
-from featurestore.features.rhythm.strip import Strip
+from featurestore.features.rhythm.strip import Strip, Wave
 from featurestore.signal.arrays import Floats
 from featurestore.signal.jit import kernel
-from featurestore.signal.statistics import median, quantile
+from featurestore.signal.statistics import median, quantile, quantile_of_sorted, sorted_values
 
 # Atria flutter at 4 to 6 Hz and fibrillate at up to 9. Lags are in steps of the grid.
 SHORTEST_LAG, LONGEST_LAG = round(GRID_HZ / 9), round(GRID_HZ / 3.3)
@@ -21,24 +22,111 @@ BLANK_BEFORE, BLANK_AFTER = 0.07 * GRID_HZ, 0.1 * GRID_HZ
 CLIP_MULTIPLE = 3.0
 
 
-class Atria:
-    """The P waves of the beats of usual shape, and the residue between complexes."""
+class PWaves(NamedTuple):
+    """How alike the P waves of the beats of usual shape are."""
 
-    def __init__(self, strip: Strip) -> None:
-        self.strip = strip
-        wave, residue = strip.p_wave, strip.residue
-        self.correlations = only(wave.likeness.correlation, strip.is_usual)
-        self.distances = only(wave.likeness.distance, strip.is_usual)
-        self.p_rms_mv = math.sqrt(mean(np.square(wave.consensus_mv)))
-        self.f_rms_mv = median(strip.noise.motion) * strip.typical.height_mv
-        between = _blanked(residue.motion, residue.peaks, CLIP_MULTIPLE * self.f_rms_mv)
-        self.smoothness = _echoes(between, SMOOTHNESS_LAG, SMOOTHNESS_LAG)[0]
-        self.echoes = _echoes(between, SHORTEST_LAG, LONGEST_LAG)
+    p_agreement_ratio: Annotated[
+        float, "The mean correlation between the P waves of any two beats: near 0 in fibrillation."
+    ]
+    p_correlation_p10_ratio: Annotated[
+        float, "The 10th percentile of the P waves' correlation with the typical one."
+    ]
+    p_correlation_p25_ratio: Annotated[
+        float, "The 25th percentile of the P waves' correlation with the typical one."
+    ]
+    p_correlation_p50_ratio: Annotated[
+        float, "The median of the P waves' correlation with the typical one."
+    ]
+    p_late_correlation_ratio: Annotated[
+        float,
+        "The P waves' mean correlation with the typical one after long intervals, where no T wave "
+        "hides them.",
+    ]
+    p_early_correlation_ratio: Annotated[
+        float, "The P waves' mean correlation with the typical one after short intervals."
+    ]
+    p_variation_p20_ratio: Annotated[
+        float, "The 20th percentile of the P waves' distance from the typical one, over its size."
+    ]
+    p_variation_p50_ratio: Annotated[
+        float, "The median of the P waves' distance from the typical one, over its size."
+    ]
+    p_rms_mv: Annotated[float, "The RMS of the typical P wave."]
+    p_rms_ratio: Annotated[float, "The RMS of the typical P wave, over the QRS height."]
 
-    def frequency_hz(self) -> float:
-        """Return the rate at which the residue repeats best; NaN if there is no residue."""
-        best = index_of_largest(self.echoes)
-        return GRID_HZ / (SHORTEST_LAG + best) if best >= 0 else math.nan
+
+class FWaves(NamedTuple):
+    """The residue between complexes, from 3 to 15 Hz."""
+
+    f_wave_rms_mv: Annotated[
+        float, "The median RMS from 3 to 15 Hz between beats, once the typical beat is taken away."
+    ]
+    f_wave_regularity_ratio: Annotated[
+        float,
+        "The highest autocorrelation, at 3.3 to 9 Hz, of what is between beats: high in flutter.",
+    ]
+    f_wave_frequency_hz: Annotated[
+        float,
+        "The rate at which what is between beats repeats best. It is the atria's only if that is "
+        "regular.",
+    ]
+    f_wave_smoothness_ratio: Annotated[
+        float,
+        "The autocorrelation at 30 ms of what is between beats: high for atrial waves, low for "
+        "muscle noise.",
+    ]
+
+
+COLUMNS = [*columns_of(PWaves), *columns_of(FWaves)]
+
+
+def measure(strip: Strip) -> tuple[float, ...]:
+    """Return the values of the `COLUMNS`."""
+    height_mv = strip.typical.height_mv
+    rms_mv = median(strip.noise.motion) * height_mv
+    return (
+        *_p_waves(strip.beats, strip.p_wave, height_mv),
+        *_f_waves(strip.residue.motion, strip.peaks, rms_mv),
+    )
+
+
+@kernel
+def _p_waves(beats: Beats, wave: Wave, height_mv: float) -> PWaves:
+    table = np.full((4, len(beats)), np.nan)
+    correlations, late, early, changes = table[0], table[1], table[2], table[3]
+    for i, beat in enumerate(beats):
+        if beat["is_usual"]:
+            correlations[i], changes[i] = wave.correlation[i], wave.change[i]
+            late[i] = correlations[i] if beat["coupling"] > 1 else np.nan
+            early[i] = correlations[i] if beat["coupling"] < 1 else np.nan
+    ordered = sorted_values(correlations)
+    return PWaves(
+        p_agreement_ratio=wave.agreement,
+        p_correlation_p10_ratio=quantile_of_sorted(ordered, 0.1),
+        p_correlation_p25_ratio=quantile_of_sorted(ordered, 0.25),
+        p_correlation_p50_ratio=quantile_of_sorted(ordered, 0.5),
+        p_late_correlation_ratio=mean(late),
+        p_early_correlation_ratio=mean(early),
+        p_variation_p20_ratio=wave.usual_distance * quantile(changes, 0.2),
+        p_variation_p50_ratio=wave.usual_distance,
+        p_rms_mv=wave.rms_mv,
+        p_rms_ratio=wave.rms_mv / height_mv,
+    )
+
+
+@kernel
+def _f_waves(residue_mv: Floats, peaks: Floats, rms_mv: float) -> FWaves:
+    between = _blanked(residue_mv, peaks, CLIP_MULTIPLE * rms_mv)
+    echoes, power = np.empty(LONGEST_LAG - SHORTEST_LAG + 1), dot(between, between)
+    for i in range(len(echoes)):
+        echoes[i] = dot(between[SHORTEST_LAG + i :], between) / power
+    best = index_of_largest(echoes)
+    return FWaves(
+        f_wave_rms_mv=rms_mv,
+        f_wave_regularity_ratio=largest(echoes),
+        f_wave_frequency_hz=GRID_HZ / (SHORTEST_LAG + best) if best >= 0 else np.nan,
+        f_wave_smoothness_ratio=dot(between[SMOOTHNESS_LAG:], between) / power,
+    )
 
 
 @kernel
@@ -52,78 +140,3 @@ def _blanked(residue: Floats, peaks: Floats, limit: float) -> Floats:
         ):
             between[k] = 0.0
     return between
-
-
-@kernel
-def _echoes(signal: Floats, first_lag: int, last_lag: int) -> Floats:
-    """Return the signal's correlation with itself at each lag."""
-    echoes, power = np.empty(last_lag - first_lag + 1), dot(signal, signal)
-    for i in range(len(echoes)):
-        echoes[i] = dot(signal[first_lag + i :], signal) / power
-    return echoes
-
-
-def _p_correlation(percent: int) -> Measure[Atria]:
-    return Measure(
-        f"p_correlation_p{percent}_ratio",
-        f"The {percent}th percentile of the P waves' correlation with the typical one.",
-        lambda atria: quantile(atria.correlations, percent / 100),
-    )
-
-
-def _p_variation(percent: int) -> Measure[Atria]:
-    return Measure(
-        f"p_variation_p{percent}_ratio",
-        f"The {percent}th percentile of the P waves' distance from the typical one, over its size.",
-        lambda atria: quantile(atria.distances, percent / 100),
-    )
-
-
-MEASURES: Measures[Atria] = (
-    Measure(
-        "p_agreement_ratio",
-        "The mean correlation between the P waves of any two beats: near 0 in fibrillation.",
-        lambda atria: atria.strip.p_wave.agreement,
-    ),
-    *map(_p_correlation, (10, 25, 50)),
-    Measure(
-        "p_late_correlation_ratio",
-        "The P waves' mean correlation with the typical one after long intervals, where no T wave "
-        "hides them.",
-        lambda atria: mean(only(atria.correlations, atria.strip.coupling > 1)),
-    ),
-    Measure(
-        "p_early_correlation_ratio",
-        "The P waves' mean correlation with the typical one after short intervals.",
-        lambda atria: mean(only(atria.correlations, atria.strip.coupling < 1)),
-    ),
-    *map(_p_variation, (20, 50)),
-    Measure("p_rms_mv", "The RMS of the typical P wave.", lambda atria: atria.p_rms_mv),
-    Measure(
-        "p_rms_ratio",
-        "The RMS of the typical P wave, over the QRS height.",
-        lambda atria: ratio(atria.p_rms_mv, atria.strip.typical.height_mv),
-    ),
-    Measure(
-        "f_wave_rms_mv",
-        "The median RMS from 3 to 15 Hz between beats, once the typical beat is taken away.",
-        lambda atria: atria.f_rms_mv,
-    ),
-    Measure(
-        "f_wave_regularity_ratio",
-        "The highest autocorrelation, at 3.3 to 9 Hz, of what is between beats: high in flutter.",
-        lambda atria: largest(atria.echoes),
-    ),
-    Measure(
-        "f_wave_frequency_hz",
-        "The rate at which what is between beats repeats best. It is the atria's only if that is "
-        "regular.",
-        Atria.frequency_hz,
-    ),
-    Measure(
-        "f_wave_smoothness_ratio",
-        "The autocorrelation at 30 ms of what is between beats: high for atrial waves, low for "
-        "muscle noise.",
-        lambda atria: atria.smoothness,
-    ),
-)

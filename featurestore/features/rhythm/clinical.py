@@ -1,11 +1,12 @@
 """The numbers at the head of an ECG report, from the delineator's points on the dominant beats."""
 
 import math
+from typing import Annotated, NamedTuple
 
 from featurestore.features.measures import durations_ms
+from featurestore.features.rhythm.columns import columns_of
 from featurestore.features.rhythm.contour import MS_PER_SAMPLE, value_at
-from featurestore.features.rhythm.measure import Measure, Measures
-from featurestore.features.rhythm.series import count, mean, only, ratio
+from featurestore.features.rhythm.series import count, mean, only
 from featurestore.features.rhythm.shapes import CYCLE_R
 from featurestore.features.rhythm.strip import Strip
 from featurestore.signal.arrays import Flags, Floats, Indices
@@ -18,91 +19,76 @@ BASELINE_MS = 15  # before QRS onset, in the PR segment
 LEVEL_SAMPLES = 4  # a level is the mean over 20 ms, which is one cycle of mains hum
 
 
-class Report:
-    """The intervals of a strip's dominant beats; NaN where a wave is missing."""
+class Report(NamedTuple):
+    """Rate, intervals and levels."""
 
-    def __init__(self, strip: Strip) -> None:
-        self.strip = strip
-        waves = strip.segment.waves
-        legible_s = only(strip.rr_s, strip.is_legible)
-        self.rr_s = mean(legible_s if count(strip.is_legible) else strip.segment.rr_s)
-        self.pr_ms = self._usual_ms(waves.p_onset, waves.qrs_onset)
-        self.qrs_ms = self._usual_ms(waves.qrs_onset, waves.qrs_offset)
-        self.qt_ms = self._usual_ms(waves.qrs_onset, waves.t_offset)
-        self.r_to_j_ms = self._usual_ms(waves.r_peak, waves.qrs_offset)
-        self.r_to_t_ms = self._usual_ms(waves.r_peak, waves.t_peak)
+    heart_rate_bpm: Annotated[
+        float, "The mean heart rate, ectopic beats included, outside gaps and noise."
+    ]
+    pr_interval_ms: Annotated[
+        float, "From P onset to QRS onset in the dominant beats; null if most have no P wave."
+    ]
+    qrs_duration_ms: Annotated[float, "From QRS onset to offset in the dominant beats."]
+    qt_interval_ms: Annotated[
+        float, "From QRS onset to T offset in the dominant beats; null if most have no T wave."
+    ]
+    qtc_bazett_ms: Annotated[float, "QT over the square root of the mean RR interval in seconds."]
+    qtc_fridericia_ms: Annotated[float, "QT over the cube root of the mean RR in seconds."]
+    st_level_mv: Annotated[
+        float,
+        "The level 60 ms after the J point above the PR segment, in the recorded polarity: "
+        "negative is depression.",
+    ]
+    t_level_mv: Annotated[
+        float, "The T wave's peak above the PR segment, in the recorded polarity."
+    ]
 
-    def level_mv(self, after_r_ms: float) -> float:
-        """Return the typical beat's level above its PR segment, in the recorded polarity."""
-        baseline_ms = self.r_to_j_ms - self.qrs_ms - BASELINE_MS
-        if math.isnan(after_r_ms + baseline_ms):
-            return math.nan
-        average_mv = self.strip.typical.average_mv
-        level_mv = _mean_about(average_mv, after_r_ms) - _mean_about(average_mv, baseline_ms)
-        return -level_mv if self.strip.segment.inverted else level_mv
 
-    def _usual_ms(self, starts: Indices, ends: Indices) -> float:
-        lengths_ms = durations_ms(starts, ends, self.strip.segment.fs_hz)
-        return _middle_mean(lengths_ms, self.strip.typical.is_member)
+COLUMNS = columns_of(Report)
+
+
+def measure(strip: Strip) -> Report:
+    """Return the values of the `COLUMNS`; NaN where a wave is missing."""
+    segment, waves, average_mv = strip.segment, strip.segment.waves, strip.typical.average_mv
+
+    def usual_ms(starts: Indices, ends: Indices) -> float:
+        return _usual_ms(starts, ends, segment.fs_hz, strip.detected.is_member)
+
+    rr_s = mean(only(strip.beats["rr_s"], strip.beats["is_legible"]))
+    if math.isnan(rr_s):
+        rr_s = mean(segment.rr_s)
+    qt_ms = usual_ms(waves.qrs_onset, waves.t_offset)
+    baseline_ms = usual_ms(waves.r_peak, waves.qrs_onset) - BASELINE_MS
+    st_ms = usual_ms(waves.r_peak, waves.qrs_offset) + ST_POINT_MS
+    sign = -1 if segment.inverted else 1
+    baseline_mv = _level_mv(average_mv, baseline_ms)
+    return Report(
+        heart_rate_bpm=60 / rr_s,
+        pr_interval_ms=usual_ms(waves.p_onset, waves.qrs_onset),
+        qrs_duration_ms=usual_ms(waves.qrs_onset, waves.qrs_offset),
+        qt_interval_ms=qt_ms,
+        qtc_bazett_ms=qt_ms / math.sqrt(rr_s),
+        qtc_fridericia_ms=qt_ms / math.cbrt(rr_s),
+        st_level_mv=sign * (_level_mv(average_mv, st_ms) - baseline_mv),
+        t_level_mv=sign
+        * (_level_mv(average_mv, usual_ms(waves.r_peak, waves.t_peak)) - baseline_mv),
+    )
 
 
 @kernel
-def _middle_mean(values: Floats, is_member: Flags) -> float:
+def _usual_ms(starts: Indices, ends: Indices, fs_hz: float, is_member: Flags) -> float:
     """Return the mean of the middle half: as robust as a median, and finer than a sample."""
-    ordered = sorted_values(only(values, is_member))
+    ordered = sorted_values(only(durations_ms(starts, ends, fs_hz), is_member))
     if len(ordered) < LEAST_SHARE_MEASURED * count(is_member):
         return math.nan
     return mean(ordered[len(ordered) // 4 : len(ordered) - len(ordered) // 4])
 
 
 @kernel
-def _mean_about(cycle: Floats, after_r_ms: float) -> float:
-    first, total = CYCLE_R + after_r_ms / MS_PER_SAMPLE - (LEVEL_SAMPLES - 1) / 2, 0.0
+def _level_mv(cycle_mv: Floats, after_r_ms: float) -> float:
+    if math.isnan(after_r_ms):
+        return math.nan
+    first, total_mv = CYCLE_R + after_r_ms / MS_PER_SAMPLE - (LEVEL_SAMPLES - 1) / 2, 0.0
     for k in range(LEVEL_SAMPLES):
-        total += value_at(cycle, first + k)
-    return total / LEVEL_SAMPLES
-
-
-MEASURES: Measures[Report] = (
-    Measure(
-        "heart_rate_bpm",
-        "The mean heart rate, ectopic beats included, outside gaps and noise.",
-        lambda report: ratio(60, report.rr_s),
-    ),
-    Measure(
-        "pr_interval_ms",
-        "From P onset to QRS onset in the dominant beats; null if most have no P wave.",
-        lambda report: report.pr_ms,
-    ),
-    Measure(
-        "qrs_duration_ms",
-        "From QRS onset to offset in the dominant beats.",
-        lambda report: report.qrs_ms,
-    ),
-    Measure(
-        "qt_interval_ms",
-        "From QRS onset to T offset in the dominant beats; null if most have no T wave.",
-        lambda report: report.qt_ms,
-    ),
-    Measure(
-        "qtc_bazett_ms",
-        "QT over the square root of the mean RR interval in seconds.",
-        lambda report: report.qt_ms / report.rr_s ** (1 / 2),
-    ),
-    Measure(
-        "qtc_fridericia_ms",
-        "QT over the cube root of the mean RR interval in seconds.",
-        lambda report: report.qt_ms / report.rr_s ** (1 / 3),
-    ),
-    Measure(
-        "st_level_mv",
-        "The level 60 ms after the J point above the PR segment, in the recorded polarity: "
-        "negative is depression.",
-        lambda report: report.level_mv(report.r_to_j_ms + ST_POINT_MS),
-    ),
-    Measure(
-        "t_level_mv",
-        "The T wave's peak above the PR segment, in the recorded polarity.",
-        lambda report: report.level_mv(report.r_to_t_ms),
-    ),
-)
+        total_mv += value_at(cycle_mv, first + k)
+    return total_mv / LEVEL_SAMPLES

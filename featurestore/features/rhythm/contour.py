@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from featurestore.features.measures import MS_PER_S
-from featurestore.features.rhythm.series import largest, ratio, smallest
+from featurestore.features.rhythm.series import largest, smallest
 from featurestore.features.rhythm.shapes import CYCLE_HZ, CYCLE_LENGTH, CYCLE_R
 from featurestore.features.rhythm.typical import Typical
 from featurestore.signal.arrays import Floats
@@ -61,54 +61,64 @@ class Hump(NamedTuple):
     offset: float
 
 
-class Contour:
+class Contour(NamedTuple):
     """The typical beat above its PR segment, turned so that P and T are likeliest to be upright."""
 
-    def __init__(self, typical: Typical) -> None:
-        self.typical = typical
-        slope = _slopes(typical.average_mv)
-        energy = np.square(slope) + CURVATURE_WEIGHT * np.square(_slopes(slope))
-        self.activity = np.sqrt(convolve(energy, ACTIVITY_TAPS))
-        self.onset, self.offset = qrs_span(self.activity, QRS_EDGE_SHARE)
-        first, last = int(self.onset), int(self.offset) + 1
-        level_mv = typical.average_mv - value_at(typical.average_mv, self.onset - BASELINE_LEAD)
-        smooth_mv = convolve(level_mv, SMOOTHING_TAPS)
+    level_mv: Floats
+    smooth_mv: Floats
+    slope_mv: Floats
+    """The change in `smooth_mv` a sample."""
+    onset: float
+    """Of the QRS complex."""
+    offset: float
+    height_mv: float
 
-        # A window holds the wave's peak; its bounds hold the whole wave.
-        p_window, t_window = _p_window(typical.rr_s, first), _t_window(typical.rr_s, last)
-        p_bounds, t_bounds = (0, first - BASELINE_LEAD), (last, CYCLE_LENGTH - 1)
-        p_heights_mv = _heights(smooth_mv, p_window, P_HALF_WIDTH, p_bounds)
-        t_heights_mv = _heights(smooth_mv, t_window, T_HALF_WIDTH, (last, t_window[1]))
-        self.sign = self._orientation(p_heights_mv, level_mv[first : last + 1], t_heights_mv)
 
-        self.level_mv, self.smooth_mv = self.sign * level_mv, self.sign * smooth_mv
-        self.p_heights_mv, self.t_heights_mv = self.sign * p_heights_mv, self.sign * t_heights_mv
-        self.qrs_mv = self.level_mv[first : last + 1]
-        self.slope_mv = _slopes(self.smooth_mv)
-        p_peak = extreme_index(self.p_heights_mv, *p_window, 1.0)
-        t_peak = extreme_index(np.abs(t_heights_mv), *t_window, 1.0)
-        t_sign = -1.0 if self.t_heights_mv[t_peak] < 0 else 1.0
-        self.p_wave = Hump(*_hump(self.slope_mv, p_peak, 1.0, P_FLANK, p_bounds))
-        self.t_wave = Hump(*_hump(self.slope_mv, t_peak, t_sign, T_FLANK, t_bounds))
+class Outline(NamedTuple):
+    """A contour, and the evidence for its waves."""
 
-    def before_qrs_ms(self, position: float) -> float:
-        """Return the time from a position to QRS onset."""
-        return (self.onset - position) * MS_PER_SAMPLE
+    contour: Contour
+    is_reversed: bool
+    """Whether it is upside down from the recording: the leads may have been swapped."""
+    activity: Floats
+    p_wave: Hump
+    p_heights_mv: Floats
+    """How much of a P wave there is at each sample; 0 where none was sought."""
+    t_wave: Hump
+    t_heights_mv: Floats
 
-    def after_onset_ms(self, position: float) -> float:
-        """Return the time from QRS onset to a position."""
-        return (position - self.onset) * MS_PER_SAMPLE
 
-    def of_height(self, level_mv: float) -> float:
-        """Return a level over the height of the QRS complex."""
-        return ratio(level_mv, self.typical.height_mv)
+def trace(typical: Typical, inverted: bool) -> Outline:
+    """Return the outline of the typical beat, which was turned over if it was `inverted`."""
+    activity = _activity(typical.average_mv)
+    onset, offset = qrs_span(activity, QRS_EDGE_SHARE)
+    first, last = int(onset), int(offset) + 1
+    level_mv = typical.average_mv - value_at(typical.average_mv, onset - BASELINE_LEAD)
+    smooth_mv = convolve(level_mv, SMOOTHING_TAPS)
 
-    def _orientation(self, p_heights_mv: Floats, qrs_mv: Floats, t_heights_mv: Floats) -> float:
-        """Return -1 if the beat is upside down, although its QRS complex points up; else 1."""
-        p_share = self.of_height(largest(p_heights_mv) - smallest(p_heights_mv))
-        p_vote = P_SAY * min(p_share / CREDIBLE_P_SHARE, 1) * balance(p_heights_mv)
-        vote = p_vote + T_SAY * balance(t_heights_mv) + QRS_SAY * balance(qrs_mv)
-        return -1.0 if vote < 0 else 1.0
+    # A window holds the wave's peak; its bounds hold the whole wave.
+    p_window, t_window = _p_window(typical.rr_s, first), _t_window(typical.rr_s, last)
+    p_bounds, t_bounds = (0, first - BASELINE_LEAD), (last, CYCLE_LENGTH - 1)
+    p_heights_mv = _heights(smooth_mv, p_window, P_HALF_WIDTH, p_bounds)
+    t_heights_mv = _heights(smooth_mv, t_window, T_HALF_WIDTH, (last, t_window[1]))
+    is_turned = _is_upside_down(p_heights_mv, level_mv[first : last + 1], t_heights_mv)
+    if is_turned:
+        level_mv, smooth_mv = -level_mv, -smooth_mv
+        p_heights_mv, t_heights_mv = -p_heights_mv, -t_heights_mv
+
+    slope_mv = _slopes(smooth_mv)
+    p_peak = extreme_index(p_heights_mv, *p_window, 1.0)
+    t_sign = -1.0 if balance(t_heights_mv) < 0 else 1.0
+    t_peak = extreme_index(t_heights_mv, *t_window, t_sign)
+    return Outline(
+        contour=Contour(level_mv, smooth_mv, slope_mv, onset, offset, typical.height_mv),
+        is_reversed=is_turned != inverted,
+        activity=activity,
+        p_wave=_hump(slope_mv, p_peak, 1.0, P_FLANK, p_bounds),
+        p_heights_mv=p_heights_mv,
+        t_wave=_hump(slope_mv, t_peak, t_sign, T_FLANK, t_bounds),
+        t_heights_mv=t_heights_mv,
+    )
 
 
 def _p_window(rr_s: float, qrs_first: int) -> tuple[int, int]:
@@ -155,16 +165,14 @@ def _slopes(values: Floats) -> Floats:
 
 
 @kernel
-def _hump(
-    slope: Floats, peak: int, sign: float, flank: int, bounds: tuple[int, int]
-) -> tuple[float, int, int, int, float]:
-    """Return the fields of the `Hump` that points the way of `sign` at a peak."""
+def _hump(slope: Floats, peak: int, sign: float, flank: int, bounds: tuple[int, int]) -> Hump:
+    """Return the wave that points the way of `sign` at a peak."""
     first, last = bounds
     rise = extreme_index(slope, max(peak - flank, first), peak + 1, sign)
     fall = extreme_index(slope, peak, min(peak + flank, last), -sign)
     onset = _fading(slope, rise, max(rise - flank, first), WAVE_EDGE_SHARE)
     offset = _fading(slope, fall, min(fall + flank, last), WAVE_EDGE_SHARE)
-    return onset, rise, peak, fall, offset
+    return Hump(onset, rise, peak, fall, offset)
 
 
 @kernel
@@ -188,3 +196,26 @@ def _heights(
         feet = values[max(at - reach, bounds[0])] + values[min(at + reach, bounds[1])]
         heights[at] = values[at] - feet / 2
     return heights
+
+
+def _activity(cycle_mv: Floats) -> Floats:
+    """Return an envelope of the slope, which stays high all through the QRS complex."""
+    return np.sqrt(convolve(_slope_energy(cycle_mv), ACTIVITY_TAPS))
+
+
+@kernel
+def _slope_energy(cycle_mv: Floats) -> Floats:
+    slope = _slopes(cycle_mv)
+    energy = _slopes(slope)
+    for at in range(len(energy)):
+        energy[at] = slope[at] ** 2 + CURVATURE_WEIGHT * energy[at] ** 2
+    return energy
+
+
+@kernel
+def _is_upside_down(p_heights_mv: Floats, qrs_mv: Floats, t_heights_mv: Floats) -> bool:
+    p_share = (largest(p_heights_mv) - smallest(p_heights_mv)) / (
+        largest(qrs_mv) - smallest(qrs_mv)
+    )
+    p_vote = P_SAY * min(p_share / CREDIBLE_P_SHARE, 1.0) * balance(p_heights_mv)
+    return p_vote + T_SAY * balance(t_heights_mv) + QRS_SAY * balance(qrs_mv) < 0

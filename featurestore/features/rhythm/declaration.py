@@ -1,7 +1,8 @@
 """The `rhythm` set.
 
-`typical` finds the dominant beat, `residue` what is left without it, and `strip` how each beat
-departs from it. The other modules read their measures from those three.
+`typical` finds the dominant beat, `residue` what is left without it, and `beats` how each beat
+departs from it; `strip` holds all three, and `contour` outlines the first. The other modules each
+measure one group of columns from those.
 """
 
 import numpy as np
@@ -17,39 +18,29 @@ from featurestore.features.rhythm import (
     recovery,
     suspects,
 )
-from featurestore.features.rhythm.contour import Contour
-from featurestore.features.rhythm.measure import read_all
+from featurestore.features.rhythm.contour import trace
 from featurestore.features.rhythm.strip import read_strip
+from featurestore.features.rows import Matrix
 from featurestore.features.segment import Segment
 
-MEASURES = (
-    *clinical.MEASURES,
-    *ectopy.COUNTS,
-    *quality.MEASURES,
-    *intervals.MEASURES,
-    *suspects.MEASURES,
-    *atria.MEASURES,
-    *conduction.MEASURES,
-    *recovery.MEASURES,
-)
+STRIP_GROUPS = (clinical, ectopy, quality, intervals, suspects, atria)
+OUTLINE_GROUPS = (conduction, recovery)
+COLUMNS = [column for group in STRIP_GROUPS + OUTLINE_GROUPS for column in group.COLUMNS]
+NAMES = [column.name for column in COLUMNS]
 
 
 # What can't be measured comes out as NaN or infinity, and both are stored as null.
 @np.errstate(all="ignore")
-def measure_rhythm(segment: Segment) -> dict[str, float]:
-    """Return every measure of a segment that has a rhythm."""
+def measure_rhythm(segment: Segment) -> Matrix:
+    """Return every column for a segment that has a rhythm."""
     strip = read_strip(segment)
-    beats, contour = ectopy.Ectopy(strip), Contour(strip.typical)
-    return {
-        **read_all(clinical.MEASURES, clinical.Report(strip)),
-        **read_all(ectopy.COUNTS, beats),
-        **read_all(quality.MEASURES, quality.Quality(strip)),
-        **intervals.summarise(strip),
-        **suspects.portray(beats),
-        **read_all(atria.MEASURES, atria.Atria(strip)),
-        **read_all(conduction.MEASURES, contour),
-        **read_all(recovery.MEASURES, contour),
-    }
+    outline = trace(strip.typical, segment.inverted)
+    values: list[float] = []
+    for group in STRIP_GROUPS:
+        values += group.measure(strip)
+    for group in OUTLINE_GROUPS:
+        values += group.measure(outline, strip.typical)
+    return Matrix(NAMES, np.array(values))
 
 
 RHYTHM = FeatureSet(
@@ -61,6 +52,6 @@ RHYTHM = FeatureSet(
         "noise-weighted average of the dominant kind, from 0.5 to 40 Hz. The expected interval is "
         "the median of the nine nearest between beats of usual shape."
     ),
-    columns=[each.column for each in MEASURES],
+    columns=COLUMNS,
     function=measure_rhythm,
 )

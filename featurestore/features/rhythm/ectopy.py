@@ -1,14 +1,15 @@
-"""Ectopic beats: the evidence on each beat, and how many it convicts."""
+"""Ectopic beats, counted by rule."""
+
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from featurestore.features.declaration import INT32
-from featurestore.features.rhythm.measure import Measure, Measures
-from featurestore.features.rhythm.series import count, only, shifted
+from featurestore.features.rhythm.beats import Beats
+from featurestore.features.rhythm.columns import columns_of
 from featurestore.features.rhythm.shapes import dot, pieces
 from featurestore.features.rhythm.strip import Strip
 from featurestore.features.rhythm.typical import QRS_REACH_S
-from featurestore.signal.arrays import Flags, Floats
+from featurestore.signal.arrays import Floats
 from featurestore.signal.jit import kernel
 from featurestore.signal.statistics import median
 
@@ -26,92 +27,98 @@ LEAST_P_AGREEMENT, MOST_SINUS_CHANGE = 0.2, 0.06
 MOST_TWINS_SOUGHT = 64  # so that time grows as the length does
 
 
-class Ectopy:
-    """The evidence on each beat of a strip."""
+class Ectopy(NamedTuple):
+    """How many beats are out of place or out of shape."""
 
-    def __init__(self, strip: Strip) -> None:
-        self.strip = strip
-        beats, correlation, motion = len(strip.cycles), strip.qrs.correlation, strip.noise.motion
-        self.neighbours = np.fmin(shifted(correlation, 1, beats), shifted(correlation, -1, beats))
-        self.is_conducted = strip.is_usual & (self.neighbours > NEIGHBOUR_CORRELATION)
-        # The interval after a ventricular beat holds its own T wave, so the next one stands in.
-        motion_before = np.fmax(motion[:-1], shifted(motion, 1, beats))
-        self.motion = np.fmax(motion_before, shifted(motion, -2, beats))
-        self.clutter_before = strip.noise.clutter[:-1]
-        # The last beat's pause is unknown, and is taken to be an ordinary interval.
-        pause = np.where(np.isnan(strip.pause), 1.0, strip.pause)
-        self.swing = np.minimum(pause, LONGEST_CREDITED_PAUSE) - strip.coupling
-        self.qrs_change = self._against_usual(strip.qrs.distance)
-        self.p_change = self._against_usual(strip.p_wave.likeness.distance)
-        self.t_change = self._against_usual(strip.t_wave.likeness.distance)
-        self.is_ventricular = self._find_ventricular()
+    premature_atrial_count: Annotated[
+        float,
+        "Beats of usual shape that come 13 % early and before a longer interval; those within a "
+        "run are missed. Null in what looks like atrial fibrillation.",
+    ]
+    premature_ventricular_count: Annotated[
+        float,
+        "Beats of odd shape that are early or very wide, outside noise. The dominant shape counts "
+        "as normal, even if it is paced or ventricular.",
+    ]
+    odd_beat_count: Annotated[float, "Beats of odd shape clear of noise, early or not."]
+    odd_beat_ratio: Annotated[float, "The share of beats whose shape is odd, by ectopy or noise."]
+    early_beat_ratio: Annotated[float, "The share of beats, of any shape, that come 13 % early."]
+    odd_twin_correlation_ratio: Annotated[
+        float, "The best correlation between two odd complexes: near 1 if they share a focus."
+    ]
 
-    def atrial_count(self) -> float:
-        """Return how many beats are premature and atrial; NaN without a sinus rhythm."""
-        strip = self.strip
-        is_irregular = median(np.abs(strip.step - 1)) > MOST_SINUS_CHANGE
-        if is_irregular and strip.p_wave.agreement < LEAST_P_AGREEMENT:
-            return np.nan
-        is_early = np.fmax(strip.coupling, strip.step) < ATRIAL_COUPLING
-        is_clear = self.is_conducted & (strip.clutter < DOUBTFUL_CLUTTER)
-        return count(is_early & is_clear & (self.swing > ATRIAL_SWING) & ~self.is_ventricular)
 
-    def best_twins(self) -> float:
-        """Return the best correlation between two odd complexes. A focus repeats; noise doesn't."""
-        odd = self.strip.cycles[self.strip.is_odd][:MOST_TWINS_SOUGHT]
-        return _best_pair_correlation(pieces(odd, -QRS_REACH_S, QRS_REACH_S))
+COLUMNS = columns_of(Ectopy)
 
-    def _find_ventricular(self) -> Flags:
-        strip = self.strip
-        is_early = np.fmin(strip.coupling, strip.step) < VENTRICULAR_COUPLING
-        has_own_t = self.t_change > OWN_T_CHANGE
-        is_premature = is_early & (has_own_t | (strip.width > WIDE))
-        is_bizarre = has_own_t & (strip.width > VERY_WIDE)
-        return strip.is_odd & (is_premature | is_bizarre) & (self.clutter_before < DOUBTFUL_CLUTTER)
 
-    def _against_usual(self, distances: Floats) -> Floats:
-        return distances / median(only(distances, self.strip.is_usual))
+def measure(strip: Strip) -> Ectopy:
+    """Return the values of the `COLUMNS`."""
+    odd = strip.cycles[strip.beats["is_odd"]][:MOST_TWINS_SOUGHT]
+    twins = _best_pair_correlation(pieces(odd, -QRS_REACH_S, QRS_REACH_S))
+    return _count(strip.beats, strip.widths, strip.t_wave.change, strip.p_wave.agreement, twins)
+
+
+@kernel
+def is_conducted(beat: Any) -> bool:
+    """Return whether a beat has the usual shape, and neighbours that are beats too."""
+    return beat["is_usual"] and beat["neighbours"] > NEIGHBOUR_CORRELATION
+
+
+@kernel
+def swing(beat: Any) -> float:
+    """Return how much longer the next interval is than the beat's own, over the expected one."""
+    pause = 1.0 if np.isnan(beat["pause"]) else min(beat["pause"], LONGEST_CREDITED_PAUSE)
+    return pause - beat["coupling"]
+
+
+@kernel
+def _is_ventricular(beat: Any, width: float, t_change: float) -> bool:
+    if not beat["is_odd"] or beat["clutter_before"] > DOUBTFUL_CLUTTER:
+        return False
+    if np.fmin(beat["coupling"], beat["step"]) < VENTRICULAR_COUPLING:
+        return width > WIDE or t_change > OWN_T_CHANGE
+    return width > VERY_WIDE and t_change > OWN_T_CHANGE
+
+
+@kernel
+def _is_premature_atrial(beat: Any) -> bool:
+    is_early = np.fmax(beat["coupling"], beat["step"]) < ATRIAL_COUPLING
+    is_clear = is_conducted(beat) and beat["clutter"] < DOUBTFUL_CLUTTER
+    return is_early and is_clear and swing(beat) > ATRIAL_SWING
+
+
+@kernel
+def _count(
+    beats: Beats, widths: Floats, t_changes: Floats, p_agreement: float, twins: float
+) -> Ectopy:
+    atrial = ventricular = odd = clear_odd = early = 0.0
+    changes = np.empty(len(beats))
+    for i, beat in enumerate(beats):
+        if _is_ventricular(beat, widths[i], t_changes[i]):
+            ventricular += 1
+        elif _is_premature_atrial(beat):
+            atrial += 1
+        odd += beat["is_odd"]
+        clear_odd += beat["is_odd"] and beat["clutter"] < DOUBTFUL_CLUTTER
+        early += beat["coupling"] < ATRIAL_COUPLING
+        changes[i] = abs(beat["step"] - 1)
+    is_fibrillation = p_agreement < LEAST_P_AGREEMENT and median(changes) > MOST_SINUS_CHANGE
+    return Ectopy(
+        premature_atrial_count=np.nan if is_fibrillation else atrial,
+        premature_ventricular_count=ventricular,
+        odd_beat_count=clear_odd,
+        odd_beat_ratio=odd / len(beats),
+        early_beat_ratio=early / len(beats),
+        odd_twin_correlation_ratio=twins,
+    )
 
 
 @kernel
 def _best_pair_correlation(rows: Floats) -> float:
+    """Return the best correlation of two rows. An ectopic focus repeats itself; noise doesn't."""
     best = np.nan
     for i in range(len(rows)):
         for j in range(i):
             scale = np.sqrt(dot(rows[i], rows[i]) * dot(rows[j], rows[j]))
             best = np.fmax(best, dot(rows[i], rows[j]) / scale)
     return best
-
-
-COUNTS: Measures[Ectopy] = (
-    Measure(
-        "premature_atrial_count",
-        "Beats of usual shape that come 13 % early and before a longer interval; those within a "
-        "run are missed. Null in what looks like atrial fibrillation.",
-        Ectopy.atrial_count,
-        INT32,
-    ),
-    Measure(
-        "premature_ventricular_count",
-        "Beats of odd shape that are early or very wide, outside noise. The dominant shape counts "
-        "as normal, even if it is paced or ventricular.",
-        lambda beats: count(beats.is_ventricular),
-        INT32,
-    ),
-    Measure(
-        "odd_beat_count",
-        "Beats of odd shape with no noise around them, early or not.",
-        lambda beats: count(beats.strip.is_odd & (beats.strip.clutter < DOUBTFUL_CLUTTER)),
-        INT32,
-    ),
-    Measure(
-        "odd_beat_ratio",
-        "The share of beats whose shape is odd, by ectopy or by noise.",
-        lambda beats: count(beats.strip.is_odd) / len(beats.strip.is_odd),
-    ),
-    Measure(
-        "odd_twin_correlation_ratio",
-        "The best correlation between two odd complexes: near 1 if they share a focus.",
-        Ectopy.best_twins,
-    ),
-)

@@ -1,10 +1,12 @@
 """Rate and regularity, from three choices of intervals that noise and ectopy spoil differently."""
 
+from typing import Annotated, NamedTuple
+
 import numpy as np
 
 from featurestore.features.measures import MS_PER_S, mean_and_sd
-from featurestore.features.rhythm.measure import Measure, Measures, read_all, worded
-from featurestore.features.rhythm.series import largest, only, smallest
+from featurestore.features.rhythm.columns import columns_of
+from featurestore.features.rhythm.series import differences, largest, magnitudes, only, smallest
 from featurestore.features.rhythm.strip import Strip
 from featurestore.signal.arrays import Floats
 from featurestore.signal.jit import kernel
@@ -18,17 +20,109 @@ MATCH_REACH = 128
 JITTER = 0.01  # of the median interval: changes smaller than this are the timing's own
 
 
-class Intervals:
-    """RR intervals in order, with NaN for each that is left out. No change spans one of those."""
+class Regularity(NamedTuple):
+    """A series of intervals. Each ratio of a time is to the median interval."""
 
-    def __init__(self, rr_s: Floats) -> None:
-        self.median_ms = MS_PER_S * median(rr_s)
-        self.relative = relative = rr_s * MS_PER_S / self.median_ms
-        self.ordered = sorted_values(relative)
-        changes = relative[1:] - relative[:-1]
-        self.changes = sorted_values(np.abs(changes))
-        self.dips = changes[1:] - changes[:-1]
-        self.steps = relative[1:] / relative[:-1]
+    median_ms: Annotated[float, "The median of the {}."]
+    shortest_ms: Annotated[float, "The shortest of the {}."]
+    longest_ms: Annotated[float, "The longest of the {}."]
+    fastest_run_ms: Annotated[float, "The least mean of five successive {}."]
+    slowest_run_ms: Annotated[float, "The greatest mean of five successive {}."]
+    shortest_ratio: Annotated[float, "The shortest of the {}, over their median."]
+    p75_ratio: Annotated[float, "The 75th percentile of the {}, over their median."]
+    longest_ratio: Annotated[float, "The longest of the {}, over their median."]
+    change_p50_ratio: Annotated[
+        float, "The median change between successive {}, over their median."
+    ]
+    change_p75_ratio: Annotated[
+        float, "The 75th percentile of the change between successive {}, over their median."
+    ]
+    change_p90_ratio: Annotated[
+        float, "The 90th percentile of the change between successive {}, over their median."
+    ]
+    shortening_ratio: Annotated[float, "The least ratio of one of the {} to the one before."]
+    lengthening_ratio: Annotated[float, "The greatest ratio of one of the {} to the one before."]
+    dip_ratio: Annotated[
+        float,
+        "The most that one of the {} falls short of both neighbours together, over their median.",
+    ]
+    spike_ratio: Annotated[
+        float, "The most that one of the {} exceeds both neighbours together, over their median."
+    ]
+    dip_prominence_ratio: Annotated[
+        float, "The deepest dip in the {}, over the median one: high for a lone premature beat."
+    ]
+    patternless_change_ratio: Annotated[
+        float,
+        "The least median change across one to four {}, over their median: high only if no "
+        "pattern repeats.",
+    ]
+    autocorrelation_ratio: Annotated[
+        float,
+        "The correlation of successive {}: positive with breathing, 0 in fibrillation, negative "
+        "with ectopy.",
+    ]
+    entropy_nats: Annotated[
+        float, "The sample entropy of the {} (m = 1, within 4 % of their median)."
+    ]
+    scatter_ratio: Annotated[
+        float,
+        "How far apart the Poincaré points of the {} lie: small for the clusters of ectopy, large "
+        "in fibrillation.",
+    ]
+
+
+COLUMNS = [
+    *columns_of(Regularity, "detected_rr_{}", "RR intervals as detected"),
+    *columns_of(Regularity, "normal_rr_{}", "RR intervals between beats of usual shape"),
+    *columns_of(Regularity, "quiet_rr_{}", "RR intervals clear of noise"),
+]
+
+
+def measure(strip: Strip) -> tuple[float, ...]:
+    """Return the values of the `COLUMNS`."""
+    rr_s = strip.beats["rr_s"]
+    return (
+        *regularity(strip.segment.intervals_s),
+        *regularity(only(rr_s, strip.beats["is_normal"])),
+        *regularity(only(rr_s, strip.beats["is_quiet"])),
+    )
+
+
+@kernel
+def regularity(rr_s: Floats) -> Regularity:
+    """Return the measures of intervals in order. NaN is one left out: no change spans it."""
+    median_s = median(rr_s)
+    relative, steps = np.empty(len(rr_s)), np.empty(len(rr_s))
+    for i in range(len(rr_s)):
+        relative[i] = rr_s[i] / median_s
+        steps[i] = rr_s[i] / rr_s[i - 1] if i else np.nan
+    median_ms, ordered, runs = MS_PER_S * median_s, sorted_values(relative), running_means(relative)
+    changes = differences(relative, 1)
+    ordered_changes, dips = sorted_values(magnitudes(changes)), differences(changes, 1)
+    shortest, longest, deepest = smallest(relative), largest(relative), largest(dips)
+    return Regularity(
+        median_ms=median_ms,
+        shortest_ms=median_ms * shortest,
+        longest_ms=median_ms * longest,
+        fastest_run_ms=median_ms * smallest(runs),
+        slowest_run_ms=median_ms * largest(runs),
+        shortest_ratio=shortest,
+        p75_ratio=quantile_of_sorted(ordered, 0.75),
+        longest_ratio=longest,
+        change_p50_ratio=quantile_of_sorted(ordered_changes, 0.5),
+        change_p75_ratio=quantile_of_sorted(ordered_changes, 0.75),
+        change_p90_ratio=quantile_of_sorted(ordered_changes, 0.9),
+        shortening_ratio=smallest(steps),
+        lengthening_ratio=largest(steps),
+        dip_ratio=deepest,
+        spike_ratio=-smallest(dips),
+        dip_prominence_ratio=deepest / (median(magnitudes(dips)) + JITTER),
+        patternless_change_ratio=patternless_change(relative),
+        autocorrelation_ratio=autocorrelation(relative),
+        entropy_nats=surprise_nats(relative),
+        scatter_ratio=scatter(relative),
+    )
 
 
 @kernel
@@ -49,11 +143,8 @@ def running_means(values: Floats) -> Floats:
 def patternless_change(values: Floats) -> float:
     """Return the least median change across 1 to 4 places: small for any pattern that repeats."""
     least = np.nan
-    for lag in range(1, min(LONGEST_PATTERN + 1, len(values))):
-        changes = np.empty(len(values) - lag)
-        for i in range(len(changes)):
-            changes[i] = abs(values[i + lag] - values[i])
-        least = np.fmin(least, median(changes))
+    for lag in range(1, LONGEST_PATTERN + 1):
+        least = np.fmin(least, median(magnitudes(differences(values, lag))))
     return least
 
 
@@ -101,120 +192,3 @@ def scatter(relative: Floats) -> float:
         nearest[i] = least if least < np.inf else np.nan
         points += least < np.inf
     return median(nearest) * np.sqrt(min(points, 2 * MATCH_REACH))
-
-
-def _change(percent: int) -> Measure[Intervals]:
-    return Measure(
-        f"{{}}_change_p{percent}_ratio",
-        f"The {percent}th percentile of the change between successive {{}}, over their median.",
-        lambda rr: quantile_of_sorted(rr.changes, percent / 100),
-    )
-
-
-_EXTREMES: Measures[Intervals] = (
-    Measure("{}_median_ms", "The median of the {}.", lambda rr: rr.median_ms),
-    Measure(
-        "{}_longest_ms", "The longest of the {}.", lambda rr: rr.median_ms * largest(rr.ordered)
-    ),
-    Measure(
-        "{}_longest_ratio",
-        "The longest of the {}, over their median.",
-        lambda rr: largest(rr.ordered),
-    ),
-    Measure(
-        "{}_shortening_ratio",
-        "The least ratio of one of the {} to the one before.",
-        lambda rr: smallest(rr.steps),
-    ),
-    Measure(
-        "{}_lengthening_ratio",
-        "The greatest ratio of one of the {} to the one before.",
-        lambda rr: largest(rr.steps),
-    ),
-    Measure(
-        "{}_dip_ratio",
-        "The most that one of the {} falls short of both neighbours together, over their median.",
-        lambda rr: largest(rr.dips),
-    ),
-    Measure(
-        "{}_spike_ratio",
-        "The most that one of the {} exceeds both neighbours together, over their median.",
-        lambda rr: -smallest(rr.dips),
-    ),
-    Measure(
-        "{}_autocorrelation_ratio",
-        "The correlation of successive {}: positive with breathing, 0 in fibrillation, negative "
-        "with ectopy.",
-        lambda rr: autocorrelation(rr.relative),
-    ),
-    Measure(
-        "{}_entropy_nats",
-        "The sample entropy of the {} (m = 1, within 4 % of their median).",
-        lambda rr: surprise_nats(rr.relative),
-    ),
-    _change(50),
-    _change(90),
-)
-_DETAILS: Measures[Intervals] = (
-    Measure(
-        "{}_shortest_ms", "The shortest of the {}.", lambda rr: rr.median_ms * smallest(rr.ordered)
-    ),
-    Measure(
-        "{}_shortest_ratio",
-        "The shortest of the {}, over their median.",
-        lambda rr: smallest(rr.ordered),
-    ),
-    Measure(
-        "{}_p75_ratio",
-        "The 75th percentile of the {}, over their median.",
-        lambda rr: quantile_of_sorted(rr.ordered, 0.75),
-    ),
-    Measure(
-        "{}_patternless_change_ratio",
-        "The least median change across one to four {}, over their median: high only if no "
-        "pattern repeats.",
-        lambda rr: patternless_change(rr.relative),
-    ),
-    _change(75),
-)
-_OF_NORMAL: Measures[Intervals] = (
-    Measure(
-        "{}_fastest_run_ms",
-        "The least mean of five successive {}.",
-        lambda rr: rr.median_ms * smallest(running_means(rr.relative)),
-    ),
-    Measure(
-        "{}_scatter_ratio",
-        "How far apart the Poincaré points of the {} lie: small for the clusters of ectopy, large "
-        "in fibrillation.",
-        lambda rr: scatter(rr.relative),
-    ),
-)
-_OF_QUIET: Measures[Intervals] = (
-    Measure(
-        "{}_slowest_run_ms",
-        "The greatest mean of five successive {}.",
-        lambda rr: rr.median_ms * largest(running_means(rr.relative)),
-    ),
-    Measure(
-        "{}_dip_prominence_ratio",
-        "The deepest dip in the {}, over the median one: high for a lone premature beat.",
-        lambda rr: largest(rr.dips) / (median(np.abs(rr.dips)) + JITTER),
-    ),
-)
-
-_DETECTED = worded(_EXTREMES, "detected_rr", "RR intervals as detected")
-_NORMAL = worded(
-    _EXTREMES + _DETAILS + _OF_NORMAL, "normal_rr", "RR intervals between beats of usual shape"
-)
-_QUIET = worded(_EXTREMES + _DETAILS + _OF_QUIET, "quiet_rr", "RR intervals clear of noise")
-MEASURES = _DETECTED + _NORMAL + _QUIET
-
-
-def summarise(strip: Strip) -> dict[str, float]:
-    """Return the `MEASURES`."""
-    return (
-        read_all(_DETECTED, Intervals(strip.segment.intervals_s))
-        | read_all(_NORMAL, Intervals(only(strip.rr_s, strip.is_normal)))
-        | read_all(_QUIET, Intervals(only(strip.rr_s, strip.is_quiet)))
-    )

@@ -1,17 +1,17 @@
 """How far a strip can be believed: its noise, and how alike its beats are."""
 
-import operator
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from featurestore.features.declaration import INT32
-from featurestore.features.rhythm.measure import Measure, Measures
-from featurestore.features.rhythm.series import count, ratio, smallest
-from featurestore.features.rhythm.shapes import GRID_HZ, dot
+from featurestore.features.rhythm.beats import Beats
+from featurestore.features.rhythm.columns import columns_of
+from featurestore.features.rhythm.series import count, largest, smallest
+from featurestore.features.rhythm.shapes import GRID_HZ, Likeness, dot
 from featurestore.features.rhythm.strip import Strip
 from featurestore.signal.arrays import Flags, Floats
 from featurestore.signal.jit import kernel, vector_kernel
-from featurestore.signal.statistics import median, quantile
+from featurestore.signal.statistics import median, quantile, quantile_of_sorted, sorted_values
 
 BLOCK = round(2 * GRID_HZ)  # two seconds hold a beat at any rate above 30 a minute
 
@@ -23,176 +23,170 @@ NOISE_WORDS = {
 }
 
 
-class Quality:
-    """A strip, with the signal also measured in blocks that owe nothing to the detector."""
+class Coverage(NamedTuple):
+    """How much of the segment can be read."""
 
-    def __init__(self, strip: Strip) -> None:
-        self.strip = strip
-        self.qrs = strip.typical.likeness
-        self.ranges = _ranges(strip.residue.signal) / strip.typical.height_mv
-        self.peakedness = _slope_kurtoses(strip.residue.signal)
-        self.normal_s, self.normal_run_s = _total_and_run_s(strip.rr_s, strip.is_normal)
+    signal_quality_ratio: Annotated[
+        float,
+        "The share of the segment in which beats can be told from noise, from 0 to 1. An abnormal "
+        "rhythm doesn't lower it; a gap does.",
+    ]
+    usable_time_s: Annotated[float, "The length of the segment outside gaps."]
+    normal_time_s: Annotated[float, "The time that lies between beats of usual shape."]
+    normal_time_ratio: Annotated[
+        float, "The share of the segment that lies between beats of usual shape."
+    ]
+    normal_run_s: Annotated[float, "The longest run of beats of usual shape that no noise breaks."]
 
-    def legible_share(self) -> float:
-        """Return the share of the segment in which beats can be told from noise."""
-        strip = self.strip
-        legible_s, _ = _total_and_run_s(strip.rr_s, strip.is_quiet | strip.is_normal)
-        # Even a perfect strip has up to an interval outside its beats at either end.
-        ends_s = (
-            strip.segment.duration_s - (strip.residue.peaks[-1] - strip.residue.peaks[0]) / GRID_HZ
-        )
-        return min(
-            ratio(legible_s, strip.segment.duration_s - min(ends_s, 2 * strip.typical.rr_s)), 1
-        )
 
-    def unexplained_share(self) -> float:
-        """Return the power of the residue over that of the signal."""
-        residue = self.strip.residue
-        return ratio(dot(residue.whole, residue.whole), dot(residue.signal, residue.signal))
+class Uniformity(NamedTuple):
+    """How alike the detected beats are."""
+
+    dominant_beat_count: Annotated[float, "Beats of the dominant shape."]
+    dominant_beat_ratio: Annotated[float, "The share of beats that are of the dominant shape."]
+    qrs_correlation_min_ratio: Annotated[
+        float, "The least correlation of a QRS complex with the typical one."
+    ]
+    qrs_correlation_p25_ratio: Annotated[
+        float, "The 25th percentile of the QRS complexes' correlation with the typical one."
+    ]
+    qrs_variation_p50_ratio: Annotated[
+        float, "The median of the QRS complexes' distance from the typical one, over its size."
+    ]
+    qrs_variation_p90_ratio: Annotated[
+        float,
+        "The 90th percentile of the QRS complexes' distance from the typical one, over its size.",
+    ]
+    qrs_size_p10_ratio: Annotated[
+        float, "The 10th percentile of the QRS complexes' size, over the typical one's."
+    ]
+    qrs_size_p90_ratio: Annotated[
+        float, "The 90th percentile of the QRS complexes' size, over the typical one's."
+    ]
+    t_agreement_ratio: Annotated[float, "The mean correlation between any two beats' T waves."]
+
+
+class Levels(NamedTuple):
+    """One kind of noise."""
+
+    p10_ratio: Annotated[float, "The 10th percentile, over the RR intervals, of {}."]
+    p50_ratio: Annotated[float, "The median, over the RR intervals, of {}."]
+    p90_ratio: Annotated[float, "The 90th percentile, over the RR intervals, of {}."]
+
+
+class Blocks(NamedTuple):
+    """The signal in blocks, which owe nothing to the detector."""
+
+    unexplained_power_ratio: Annotated[
+        float, "The share of the signal's power that is left when the typical beat is taken away."
+    ]
+    range_p50_ratio: Annotated[
+        float, "The median range of the signal in two seconds, over the QRS height."
+    ]
+    range_p85_ratio: Annotated[
+        float, "The 85th percentile of the signal's range in two seconds, over the QRS height."
+    ]
+    peakedness_p20_ratio: Annotated[
+        float,
+        "The 20th percentile of the slope's kurtosis in two seconds: 3 for noise, far more for "
+        "beats.",
+    ]
+    peakedness_p50_ratio: Annotated[float, "The median of the slope's kurtosis in two seconds."]
+
+
+COLUMNS = [
+    *columns_of(Coverage),
+    *columns_of(Uniformity),
+    *columns_of(Blocks),
+    *(
+        each
+        for kind, words in NOISE_WORDS.items()
+        for each in columns_of(Levels, kind + "_{}", words)
+    ),
+]
+
+
+def measure(strip: Strip) -> list[float]:
+    """Return the values of the `COLUMNS`."""
+    segment, residue, typical = strip.segment, strip.residue, strip.typical
+    values = [
+        *_coverage(strip.beats, strip.peaks, typical.rr_s, segment.duration_s, segment.usable_s),
+        *_uniformity(strip.detected.qrs, strip.detected.is_member, strip.t_wave.agreement),
+        *_blocks(residue.signal, residue.whole, typical.height_mv),
+    ]
+    for kind in NOISE_WORDS:
+        values += _levels(getattr(strip.noise, kind))
+    return values
 
 
 @kernel
-def _ranges(signal: Floats) -> Floats:
-    ranges = np.empty(len(signal) // BLOCK)
+def _coverage(
+    beats: Beats, peaks: Floats, rr_s: float, duration_s: float, usable_s: float
+) -> Coverage:
+    legible_s = normal_s = run_s = longest_run_s = 0.0
+    for beat in beats:
+        legible_s += beat["rr_s"] if beat["is_normal"] or beat["is_quiet"] else 0.0
+        normal_s += beat["rr_s"] if beat["is_normal"] else 0.0
+        run_s = run_s + beat["rr_s"] if beat["is_normal"] else 0.0
+        longest_run_s = max(longest_run_s, run_s)
+    # Even a perfect strip has up to an interval outside its beats at either end.
+    ends_s = min(duration_s - (peaks[-1] - peaks[0]) / GRID_HZ, 2 * rr_s)
+    return Coverage(
+        signal_quality_ratio=min(legible_s / (duration_s - ends_s), 1.0),
+        usable_time_s=usable_s,
+        normal_time_s=normal_s,
+        normal_time_ratio=normal_s / duration_s,
+        normal_run_s=longest_run_s,
+    )
+
+
+@kernel
+def _uniformity(qrs: Likeness, is_member: Flags, t_agreement: float) -> Uniformity:
+    distances, sizes = sorted_values(qrs.distance), sorted_values(qrs.size)
+    return Uniformity(
+        dominant_beat_count=float(count(is_member)),
+        dominant_beat_ratio=count(is_member) / len(is_member),
+        qrs_correlation_min_ratio=smallest(qrs.correlation),
+        qrs_correlation_p25_ratio=quantile(qrs.correlation, 0.25),
+        qrs_variation_p50_ratio=quantile_of_sorted(distances, 0.5),
+        qrs_variation_p90_ratio=quantile_of_sorted(distances, 0.9),
+        qrs_size_p10_ratio=quantile_of_sorted(sizes, 0.1),
+        qrs_size_p90_ratio=quantile_of_sorted(sizes, 0.9),
+        t_agreement_ratio=t_agreement,
+    )
+
+
+@kernel
+def _levels(noise: Floats) -> Levels:
+    ordered = sorted_values(noise)
+    return Levels(
+        p10_ratio=quantile_of_sorted(ordered, 0.1),
+        p50_ratio=quantile_of_sorted(ordered, 0.5),
+        p90_ratio=quantile_of_sorted(ordered, 0.9),
+    )
+
+
+@kernel
+def _blocks(signal_mv: Floats, residue_mv: Floats, height_mv: float) -> Blocks:
+    ranges, kurtoses = np.empty(len(signal_mv) // BLOCK), np.empty(len(signal_mv) // BLOCK)
     for i in range(len(ranges)):
-        highest, lowest = -np.inf, np.inf
-        for value in signal[i * BLOCK : (i + 1) * BLOCK]:
-            highest, lowest = max(highest, value), min(lowest, value)
-        ranges[i] = highest - lowest
-    return ranges
+        block = signal_mv[i * BLOCK : (i + 1) * BLOCK]
+        ranges[i] = (largest(block) - smallest(block)) / height_mv
+        kurtoses[i] = _slope_kurtosis(block)
+    return Blocks(
+        unexplained_power_ratio=dot(residue_mv, residue_mv) / dot(signal_mv, signal_mv),
+        range_p50_ratio=median(ranges),
+        range_p85_ratio=quantile(ranges, 0.85),
+        peakedness_p20_ratio=quantile(kurtoses, 0.2),
+        peakedness_p50_ratio=median(kurtoses),
+    )
 
 
 @vector_kernel
-def _slope_kurtoses(signal: Floats) -> Floats:
-    kurtoses = np.empty(len(signal) // BLOCK)
-    for i in range(len(kurtoses)):
-        block, second, fourth = signal[i * BLOCK :], 0.0, 0.0
-        for k in range(BLOCK - 1):
-            square = (block[k + 1] - block[k]) ** 2
-            second += square
-            fourth += square * square
-        kurtoses[i] = (BLOCK - 1) * fourth / second**2
-    return kurtoses
-
-
-@kernel
-def _total_and_run_s(rr_s: Floats, chosen: Flags) -> tuple[float, float]:
-    """Return the sum of the chosen intervals, and that of their longest unbroken run."""
-    total_s = longest_s = run_s = 0.0
-    for i in range(len(rr_s)):
-        total_s += rr_s[i] if chosen[i] else 0.0
-        run_s = run_s + rr_s[i] if chosen[i] else 0.0
-        longest_s = max(longest_s, run_s)
-    return total_s, longest_s
-
-
-def _noise(kind: str, percent: int) -> Measure[Quality]:
-    levels = operator.attrgetter(f"strip.noise.{kind}")
-    return Measure(
-        f"{kind}_p{percent}_ratio",
-        f"The {percent}th percentile, over the RR intervals, of {NOISE_WORDS[kind]}.",
-        lambda quality: quantile(levels(quality), percent / 100),
-    )
-
-
-def _qrs_variation(percent: int) -> Measure[Quality]:
-    return Measure(
-        f"qrs_variation_p{percent}_ratio",
-        f"The {percent}th percentile of the QRS complexes' distance from the typical one, over "
-        "its size.",
-        lambda quality: quantile(quality.qrs.distance, percent / 100),
-    )
-
-
-def _qrs_size(percent: int) -> Measure[Quality]:
-    return Measure(
-        f"qrs_size_p{percent}_ratio",
-        f"The {percent}th percentile of the QRS complexes' size, over the typical one's.",
-        lambda quality: quantile(quality.qrs.size, percent / 100),
-    )
-
-
-MEASURES: Measures[Quality] = (
-    Measure(
-        "signal_quality_ratio",
-        "The share of the segment in which beats can be told from noise, from 0 to 1. An abnormal "
-        "rhythm doesn't lower it; a gap does.",
-        Quality.legible_share,
-    ),
-    Measure(
-        "usable_time_s",
-        "The length of the segment outside gaps.",
-        lambda quality: quality.strip.segment.usable_s,
-    ),
-    Measure(
-        "normal_time_s",
-        "The time that lies between beats of usual shape.",
-        lambda quality: quality.normal_s,
-    ),
-    Measure(
-        "normal_time_ratio",
-        "The share of the segment that lies between beats of usual shape.",
-        lambda quality: quality.normal_s / quality.strip.segment.duration_s,
-    ),
-    Measure(
-        "normal_run_s",
-        "The longest run of beats of usual shape that no noise breaks.",
-        lambda quality: quality.normal_run_s,
-    ),
-    Measure(
-        "dominant_beat_count",
-        "Beats of the dominant shape.",
-        lambda quality: count(quality.strip.typical.is_member),
-        INT32,
-    ),
-    Measure(
-        "dominant_beat_ratio",
-        "The share of detected beats that are of the dominant shape.",
-        lambda quality: count(quality.strip.typical.is_member) / len(quality.qrs.size),
-    ),
-    Measure(
-        "qrs_correlation_min_ratio",
-        "The least correlation of a QRS complex with the typical one.",
-        lambda quality: smallest(quality.qrs.correlation),
-    ),
-    Measure(
-        "qrs_correlation_p25_ratio",
-        "The 25th percentile of the QRS complexes' correlation with the typical one.",
-        lambda quality: quantile(quality.qrs.correlation, 0.25),
-    ),
-    *map(_qrs_variation, (50, 90)),
-    *map(_qrs_size, (10, 90)),
-    Measure(
-        "t_agreement_ratio",
-        "The mean correlation between the T waves of any two beats.",
-        lambda quality: quality.strip.t_wave.agreement,
-    ),
-    Measure(
-        "unexplained_power_ratio",
-        "The share of the signal's power that is left when the typical beat is taken away.",
-        Quality.unexplained_share,
-    ),
-    *(_noise(kind, percent) for kind in NOISE_WORDS for percent in (50, 90)),
-    _noise("motion", 10),
-    Measure(
-        "range_p50_ratio",
-        "The median range of the signal in two seconds, over the QRS height.",
-        lambda quality: median(quality.ranges),
-    ),
-    Measure(
-        "range_p85_ratio",
-        "The 85th percentile of the signal's range in two seconds, over the QRS height.",
-        lambda quality: quantile(quality.ranges, 0.85),
-    ),
-    Measure(
-        "peakedness_p20_ratio",
-        "The 20th percentile of the slope's kurtosis in two seconds: 3 for noise, far more for "
-        "beats.",
-        lambda quality: quantile(quality.peakedness, 0.2),
-    ),
-    Measure(
-        "peakedness_p50_ratio",
-        "The median of the slope's kurtosis in two seconds.",
-        lambda quality: median(quality.peakedness),
-    ),
-)
+def _slope_kurtosis(block: Floats) -> float:
+    second = fourth = 0.0
+    for k in range(len(block) - 1):
+        square = (block[k + 1] - block[k]) ** 2
+        second += square
+        fourth += square * square
+    return (len(block) - 1) * fourth / second**2

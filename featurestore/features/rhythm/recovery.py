@@ -4,82 +4,113 @@ Signs are those of the beat turned so that its P wave is upright, as in `conduct
 levels, in the recorded polarity, are in `clinical`.
 """
 
-from featurestore.features.rhythm.contour import MS_PER_SAMPLE, Contour, balance, value_at
-from featurestore.features.rhythm.measure import Measure, Measures
-from featurestore.features.rhythm.series import ratio
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from featurestore.features.rhythm.columns import columns_at, columns_of
+from featurestore.features.rhythm.contour import (
+    MS_PER_SAMPLE,
+    Contour,
+    Hump,
+    Outline,
+    balance,
+    value_at,
+)
+from featurestore.features.rhythm.typical import Typical
+from featurestore.signal.arrays import Floats
+from featurestore.signal.jit import kernel
+
+ST_LEVEL_MS = (0, 40, 80, 120, 160, 200)  # after the J point
 
 
-def _st_mv(beat: Contour, after_ms: float) -> float:
+class Recovery(NamedTuple):
+    """The typical ST segment and T wave."""
+
+    st_early_rise_mv: Annotated[
+        float, "The typical ST segment's rise from 40 to 80 ms after the J point."
+    ]
+    st_rise_mv: Annotated[
+        float, "The typical ST segment's rise from 40 to 120 ms after the J point."
+    ]
+    st_sag_mv: Annotated[
+        float, "How far the typical ST segment sags at 80 ms, below the line from 40 to 120 ms."
+    ]
+    st_above_tp_mv: Annotated[
+        float, "The typical level 40 ms after the J point, above that at the P wave's onset."
+    ]
+    t_peak_level_mv: Annotated[
+        float, "The typical T wave's peak above the PR segment, with P upright."
+    ]
+    t_height_ratio: Annotated[float, "The typical T wave's height, over the QRS height."]
+    t_balance_ratio: Annotated[
+        float, "From 1 for an upright typical T wave, through 0 for a biphasic one, to −1."
+    ]
+    t_fall_mv: Annotated[float, "The typical T wave's steepest change in 5 ms after its peak."]
+    t_symmetry_ratio: Annotated[
+        float, "The typical T wave's steepest slope before its peak, over that after."
+    ]
+    qrs_to_t_peak_ms: Annotated[float, "From the typical QRS onset to the T wave's peak."]
+    qrs_to_t_end_ms: Annotated[
+        float, "From the typical QRS onset to where the T wave flattens, however faint the wave."
+    ]
+    qrs_to_t_end_adjusted_ms: Annotated[
+        float,
+        "From the typical QRS onset to where the T wave flattens, over the root of the median RR "
+        "in seconds.",
+    ]
+    t_peak_to_end_ms: Annotated[float, "From the typical T wave's peak to where it flattens."]
+
+
+_LEVEL = "The typical beat's level {} ms after the J point"
+COLUMNS = [
+    *columns_at(ST_LEVEL_MS, "j_plus_{}_mv", f"{_LEVEL}, with P upright."),
+    *columns_at(ST_LEVEL_MS, "j_plus_{}_ratio", f"{_LEVEL}, over the QRS height."),
+    *columns_of(Recovery),
+]
+
+
+def measure(outline: Outline, typical: Typical) -> tuple[float, ...]:
+    """Return the values of the `COLUMNS`."""
+    beat, levels_mv = outline.contour, _st_levels_mv(outline.contour)
+    return (
+        *levels_mv.tolist(),
+        *(levels_mv / beat.height_mv).tolist(),
+        *_recovery(beat, outline.t_wave, outline.t_heights_mv, outline.p_wave.onset, typical.rr_s),
+    )
+
+
+@kernel
+def _st_mv(beat: Contour, after_ms: int) -> float:
     return value_at(beat.smooth_mv, beat.offset + after_ms / MS_PER_SAMPLE)
 
 
-def _level(after_ms: int) -> Measure[Contour]:
-    return Measure(
-        f"j_plus_{after_ms}_mv",
-        f"The typical beat's level {after_ms} ms after the J point, with P upright.",
-        lambda beat: _st_mv(beat, after_ms),
+@kernel
+def _st_levels_mv(beat: Contour) -> Floats:
+    levels_mv = np.empty(len(ST_LEVEL_MS))
+    for i, after_ms in enumerate(ST_LEVEL_MS):
+        levels_mv[i] = _st_mv(beat, after_ms)
+    return levels_mv
+
+
+@kernel
+def _recovery(
+    beat: Contour, wave: Hump, heights_mv: Floats, p_onset: float, rr_s: float
+) -> Recovery:
+    early_mv, middle_mv, late_mv = _st_mv(beat, 40), _st_mv(beat, 80), _st_mv(beat, 120)
+    qt_ms = (wave.offset - beat.onset) * MS_PER_SAMPLE
+    return Recovery(
+        st_early_rise_mv=middle_mv - early_mv,
+        st_rise_mv=late_mv - early_mv,
+        st_sag_mv=(early_mv + late_mv) / 2 - middle_mv,
+        st_above_tp_mv=early_mv - value_at(beat.smooth_mv, p_onset),
+        t_peak_level_mv=beat.smooth_mv[wave.peak],
+        t_height_ratio=heights_mv[wave.peak] / beat.height_mv,
+        t_balance_ratio=balance(heights_mv),
+        t_fall_mv=beat.slope_mv[wave.fall],
+        t_symmetry_ratio=beat.slope_mv[wave.rise] / abs(beat.slope_mv[wave.fall]),
+        qrs_to_t_peak_ms=(wave.peak - beat.onset) * MS_PER_SAMPLE,
+        qrs_to_t_end_ms=qt_ms,
+        qrs_to_t_end_adjusted_ms=qt_ms / np.sqrt(rr_s),
+        t_peak_to_end_ms=(wave.offset - wave.peak) * MS_PER_SAMPLE,
     )
-
-
-def _relative_level(after_ms: int) -> Measure[Contour]:
-    return Measure(
-        f"j_plus_{after_ms}_ratio",
-        f"The typical beat's level {after_ms} ms after the J point, over the QRS height.",
-        lambda beat: beat.of_height(_st_mv(beat, after_ms)),
-    )
-
-
-MEASURES: Measures[Contour] = (
-    *map(_level, (0, 40, 80, 120, 160, 200)),
-    *map(_relative_level, (0, 40, 80, 120, 200)),
-    Measure(
-        "st_early_rise_mv",
-        "The typical ST segment's rise from 40 to 80 ms after the J point.",
-        lambda beat: _st_mv(beat, 80) - _st_mv(beat, 40),
-    ),
-    Measure(
-        "st_rise_mv",
-        "The typical ST segment's rise from 40 to 120 ms after the J point.",
-        lambda beat: _st_mv(beat, 120) - _st_mv(beat, 40),
-    ),
-    Measure(
-        "st_sag_mv",
-        "How far the typical ST segment sags at 80 ms, below the line from 40 to 120 ms.",
-        lambda beat: (_st_mv(beat, 40) + _st_mv(beat, 120)) / 2 - _st_mv(beat, 80),
-    ),
-    Measure(
-        "st_above_tp_mv",
-        "The typical level 40 ms after the J point, above that at the P wave's onset.",
-        lambda beat: _st_mv(beat, 40) - value_at(beat.smooth_mv, beat.p_wave.onset),
-    ),
-    Measure(
-        "t_peak_level_mv",
-        "The typical T wave's peak above the PR segment, with P upright.",
-        lambda beat: beat.smooth_mv[beat.t_wave.peak],
-    ),
-    Measure(
-        "t_balance_ratio",
-        "From 1 for an upright typical T wave, through 0 for a biphasic one, to −1.",
-        lambda beat: balance(beat.t_heights_mv),
-    ),
-    Measure(
-        "t_fall_mv",
-        "The typical T wave's steepest change in 5 ms after its peak.",
-        lambda beat: beat.slope_mv[beat.t_wave.fall],
-    ),
-    Measure(
-        "t_symmetry_ratio",
-        "The typical T wave's steepest slope before its peak, over that after.",
-        lambda beat: ratio(beat.slope_mv[beat.t_wave.rise], abs(beat.slope_mv[beat.t_wave.fall])),
-    ),
-    Measure(
-        "qrs_to_t_end_ms",
-        "From the typical QRS onset to where the T wave flattens, however faint the wave.",
-        lambda beat: beat.after_onset_ms(beat.t_wave.offset),
-    ),
-    Measure(
-        "t_peak_to_end_ms",
-        "From the typical T wave's peak to where it flattens.",
-        lambda beat: (beat.t_wave.offset - beat.t_wave.peak) * MS_PER_SAMPLE,
-    ),
-)

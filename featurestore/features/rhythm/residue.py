@@ -1,6 +1,5 @@
 """What is left when the typical beat is taken away from each beat: noise, and fibrillation."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +21,7 @@ SHORTEST_SPAN = 3
 SLOPE_BLUNTING = 1.3
 
 
-@dataclass(frozen=True)
-class Residue:
+class Residue(NamedTuple):
     """The signal on the grid, its residue, and that in three bands, all in mV."""
 
     signal: Floats
@@ -32,8 +30,6 @@ class Residue:
     motion: Floats
     """From about 3 to 15 Hz: moving electrodes, and the atria in flutter or fibrillation."""
     muscle: Floats
-    peaks: Floats
-    """Where the detected beats are on the grid."""
 
 
 class Noise(NamedTuple):
@@ -46,16 +42,15 @@ class Noise(NamedTuple):
     """Its steepest slope, over the complex's. Near 1, it could hide a beat or pass for one."""
 
 
-def cancel_beats(segment: Segment, typical: Typical) -> Residue:
-    """Return the residue of the upright signal."""
+def cancel_beats(segment: Segment, typical: Typical, peaks: Floats) -> Residue:
+    """Return the residue of the upright signal, whose beats are at these places on the grid."""
     step = segment.fs_hz / GRID_HZ
     signal = cut(segment.upright, np.zeros(1), step, int(len(segment.signal) / step))[0]
     before, after = round(typical.before_s * CYCLE_HZ), round(typical.after_s * CYCLE_HZ)
-    peaks = typical.positions / step
     beat = typical.average_mv[CYCLE_R - before : CYCLE_R + after]
     whole = _subtract(signal, beat, peaks - before / STRIDE)
     wander, smooth = moving_average(whole, WANDER_RADIUS), moving_average(whole, MUSCLE_RADIUS)
-    return Residue(signal, whole, wander, smooth - wander, whole - smooth, peaks)
+    return Residue(signal, whole, wander, smooth - wander, whole - smooth)
 
 
 def noise_between(residue: Residue, typical: Typical, peaks: Floats) -> Noise:

@@ -6,11 +6,6 @@ from featurestore.signal.arrays import Flags, Floats
 from featurestore.signal.jit import kernel
 
 
-def ratio(numerator: float, denominator: float) -> float:
-    """Return the quotient; NaN where the denominator is 0."""
-    return numerator / denominator if denominator else np.nan
-
-
 @kernel
 def only(values: Floats, wanted: Flags) -> Floats:
     """Return the values, with NaN for each that isn't wanted."""
@@ -27,12 +22,21 @@ def entry(values: Floats, index: int) -> float:
 
 
 @kernel
-def shifted(values: Floats, lag: int, length: int) -> Floats:
-    """Return `length` entries, each the value `lag` places earlier; NaN where there is none."""
-    moved = np.empty(length)
-    for i in range(length):
-        moved[i] = entry(values, i - lag)
-    return moved
+def differences(values: Floats, lag: int) -> Floats:
+    """Return each value less the one `lag` places before it."""
+    changes = np.empty(max(len(values) - lag, 0))
+    for i in range(len(changes)):
+        changes[i] = values[i + lag] - values[i]
+    return changes
+
+
+@kernel
+def magnitudes(values: Floats) -> Floats:
+    """Return the absolute values."""
+    sizes = np.empty(len(values))
+    for i in range(len(values)):
+        sizes[i] = abs(values[i])
+    return sizes
 
 
 @kernel
@@ -68,13 +72,16 @@ def index_of_largest(values: Floats) -> int:
 @kernel
 def largest(values: Floats) -> float:
     """Return the largest value; NaN of none."""
-    return entry(values, index_of_largest(values))
+    record = -np.inf
+    for value in values:
+        record = value if value > record else record
+    return record if record > -np.inf else np.nan
 
 
 @kernel
 def smallest(values: Floats) -> float:
     """Return the smallest value; NaN of none."""
-    least = np.nan
+    record = np.inf
     for value in values:
-        least = np.fmin(least, value)
-    return least
+        record = value if value < record else record
+    return record if record < np.inf else np.nan

@@ -116,21 +116,20 @@ def weighted_mean(rows: Floats, weights: Floats) -> Floats:
     return mean
 
 
+@vector_kernel
 def compare(rows: Floats, template: Floats) -> Likeness:
     """Return how like the template each row is. Both have been levelled."""
-    table = _compare(rows, template)
-    return Likeness(table[0], table[1], table[2])
-
-
-@kernel
-def _compare(rows: Floats, template: Floats) -> Floats:
     table, power = np.empty((3, len(rows))), dot(template, template)
     for i in range(len(rows)):
-        own_power = dot(rows[i], rows[i])
-        table[0, i] = dot(rows[i], template) / np.sqrt(own_power * power)
+        own_power = product = error = 0.0
+        for j in range(len(template)):
+            own_power += rows[i, j] * rows[i, j]
+            product += rows[i, j] * template[j]
+            error += (rows[i, j] - template[j]) ** 2
+        table[0, i] = product / np.sqrt(own_power * power)
         table[1, i] = np.sqrt(own_power / power)
-        table[2, i] = np.sqrt(squared_distance(rows[i], template) / power)
-    return table
+        table[2, i] = np.sqrt(error / power)
+    return Likeness(table[0], table[1], table[2])
 
 
 @kernel

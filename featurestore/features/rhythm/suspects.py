@@ -4,12 +4,17 @@ One premature beat makes a rhythm abnormal, and noise mimics it. A count must de
 leaves the doubt to the model. Scores only rank beats, and their scale means nothing else.
 """
 
+from typing import Annotated, NamedTuple
+
 import numpy as np
 
-from featurestore.features.rhythm.ectopy import DOUBTFUL_CLUTTER, Ectopy
-from featurestore.features.rhythm.measure import Measure, Measures, read_all, worded
-from featurestore.features.rhythm.series import index_of_largest, largest, only
+from featurestore.features.rhythm.beats import Beats
+from featurestore.features.rhythm.columns import columns_of
+from featurestore.features.rhythm.ectopy import DOUBTFUL_CLUTTER, is_conducted, swing
+from featurestore.features.rhythm.series import index_of_largest, largest
+from featurestore.features.rhythm.strip import Strip
 from featurestore.signal.arrays import Floats
+from featurestore.signal.jit import kernel
 from featurestore.signal.statistics import median
 
 DOUBTFUL_PAUSE_CLUTTER = 0.4  # stricter, since a small beat that was missed leaves a pause
@@ -18,135 +23,118 @@ MOST_CREDITED_SWING, MOST_CREDITED_DISTANCE = 0.6, 1.0
 NOISE_FLOOR = 0.02  # of the QRS height: keeps a score finite on a signal with no noise at all
 SHAPE_NOISE_SHARE = 0.1  # of the beats' usual distance from the typical one, counted as noise
 
-
-class Suspect:
-    """The beat that scores highest as one kind of ectopic beat."""
-
-    def __init__(self, beats: Ectopy, scores: Floats) -> None:
-        self.beats, self.strip, self.scores = beats, beats.strip, scores
-        self._index = index_of_largest(scores)
-
-    def own(self, values: Floats) -> float:
-        """Return its entry among those of all beats; NaN if no beat could be of its kind."""
-        return values[self._index] if self._index >= 0 else np.nan
-
-    def runner_up(self) -> float:
-        """Return the next best score."""
-        others = self.scores.copy()
-        others[self._index] = np.nan
-        return largest(others)
+# The rows of the table of scores.
+EARLIEST, ATRIAL, VENTRICULAR, ODDEST, LATEST = range(5)
+SUSPECTS = {
+    EARLIEST: ("earliest_beat", "the most abruptly early beat of usual shape"),
+    ATRIAL: ("atrial_suspect", "the likeliest premature atrial beat"),
+    VENTRICULAR: ("ventricular_suspect", "the likeliest premature ventricular beat"),
+    ODDEST: ("oddest_beat", "the beat whose shape noise explains least"),
+    LATEST: ("latest_beat", "the beat after the longest clear pause"),
+}
+N_SUSPECTS = len(SUSPECTS)
 
 
-def _trust(clutter: Floats, doubtful: float) -> Floats:
-    """Return a weight that falls from 1 in silence, through a half at `doubtful`, to 0."""
-    return 1 / (1 + np.square(np.square(clutter / doubtful)))
+class Portrait(NamedTuple):
+    """The timing, shape and surroundings of one beat."""
+
+    score_ratio: Annotated[float, "The strength of the evidence for {}."]
+    runner_up_ratio: Annotated[float, "The strength of the evidence for the next after {}."]
+    coupling_ratio: Annotated[float, "The interval before {}, over the expected one."]
+    step_ratio: Annotated[float, "The interval before {}, over the one before that."]
+    pause_ratio: Annotated[float, "The interval after {}, over the expected one."]
+    correlation_ratio: Annotated[float, "The QRS correlation with the typical beat of {}."]
+    size_ratio: Annotated[float, "The QRS size of {}, over the typical one."]
+    width_ratio: Annotated[float, "The QRS width of {}, over the usual one."]
+    qrs_change_ratio: Annotated[
+        float, "How unlike the typical one the QRS complex of {} is, over how unlike it usually is."
+    ]
+    p_change_ratio: Annotated[
+        float, "How unlike the typical one the P wave of {} is, over how unlike it usually is."
+    ]
+    t_change_ratio: Annotated[
+        float, "How unlike the typical one the T wave of {} is, over how unlike it usually is."
+    ]
+    noise_ratio: Annotated[float, "The noise from 3 to 15 Hz around {}, over the QRS height."]
+    neighbour_ratio: Annotated[
+        float, "The lesser QRS correlation with the typical beat of the two beside {}."
+    ]
 
 
-def _atrial_scores(beats: Ectopy) -> Floats:
-    scores = beats.swing * _trust(beats.strip.clutter, DOUBTFUL_CLUTTER)
-    return only(scores, beats.is_conducted & (beats.strip.coupling < 1))
+COLUMNS = [
+    column
+    for name, subject in SUSPECTS.values()
+    for column in columns_of(Portrait, name + "_{}", subject)
+]
+NOBODY = Portrait(*[np.nan] * len(Portrait._fields))
 
 
-def _ventricular_scores(beats: Ectopy) -> Floats:
-    oddness = np.minimum(beats.strip.qrs.distance, MOST_CREDITED_DISTANCE)
-    swing = np.minimum(beats.swing, MOST_CREDITED_SWING)
-    return oddness * swing / (beats.motion + beats.strip.noise.muscle[:-1] + NOISE_FLOOR)
-
-
-def _oddness_scores(beats: Ectopy) -> Floats:
-    distance = beats.strip.qrs.distance
-    noise = beats.motion + (SHAPE_NOISE_SHARE * median(distance) + NOISE_FLOOR)
-    # The first beat is passed over: the edge of the recording may have cut it.
-    return only(np.minimum(distance, MOST_CREDITED_DISTANCE) / noise, beats.strip.coupling > 0)
-
-
-def _lateness_scores(beats: Ectopy) -> Floats:
-    scores = (beats.strip.coupling - 1) * _trust(beats.clutter_before, DOUBTFUL_PAUSE_CLUTTER)
-    return only(scores, beats.is_conducted)
-
-
-_TIMING: Measures[Suspect] = (
-    Measure(
-        "{}_score_ratio", "The strength of the evidence for {}.", lambda one: one.own(one.scores)
-    ),
-    Measure(
-        "{}_runner_up_ratio",
-        "The strength of the evidence for the beat that comes second to {}.",
-        Suspect.runner_up,
-    ),
-    Measure(
-        "{}_coupling_ratio",
-        "The interval before {}, over the expected one.",
-        lambda one: one.own(one.strip.coupling),
-    ),
-    Measure(
-        "{}_step_ratio",
-        "The interval before {}, over the one before that.",
-        lambda one: one.own(one.strip.step),
-    ),
-    Measure(
-        "{}_pause_ratio",
-        "The interval after {}, over the expected one.",
-        lambda one: one.own(one.strip.pause),
-    ),
-)
-_SHAPE: Measures[Suspect] = (
-    Measure(
-        "{}_correlation_ratio",
-        "The correlation with the typical QRS complex of {}.",
-        lambda one: one.own(one.strip.qrs.correlation),
-    ),
-    Measure(
-        "{}_width_ratio",
-        "The QRS width of {}, over the usual one.",
-        lambda one: one.own(one.strip.width),
-    ),
-    Measure(
-        "{}_qrs_change_ratio",
-        "How far the QRS complex of {} is from the typical one, over how far it usually is.",
-        lambda one: one.own(one.beats.qrs_change),
-    ),
-    Measure(
-        "{}_p_change_ratio",
-        "How far the P wave of {} is from the typical one, over how far it usually is.",
-        lambda one: one.own(one.beats.p_change),
-    ),
-    Measure(
-        "{}_t_change_ratio",
-        "How far the T wave of {} is from the typical one, over how far it usually is.",
-        lambda one: one.own(one.beats.t_change),
-    ),
-    Measure(
-        "{}_noise_ratio",
-        "The noise from 3 to 15 Hz around {}, over the QRS height.",
-        lambda one: one.own(one.beats.motion),
-    ),
-    Measure(
-        "{}_neighbour_ratio",
-        "The lesser correlation with the typical QRS complex of the two beside {}.",
-        lambda one: one.own(one.beats.neighbours),
-    ),
-)
-_PORTRAIT = _TIMING + _SHAPE
-
-_KINDS = (
-    (_atrial_scores, worded(_PORTRAIT, "atrial_suspect", "the likeliest premature atrial beat")),
-    (
-        _ventricular_scores,
-        worded(_PORTRAIT, "ventricular_suspect", "the likeliest premature ventricular beat"),
-    ),
-    (
-        _oddness_scores,
-        worded(_PORTRAIT, "oddest_beat", "the beat whose shape noise explains least"),
-    ),
-    (_lateness_scores, worded(_TIMING, "latest_beat", "the beat after the longest clear pause")),
-)
-MEASURES = tuple(each for _, measures in _KINDS for each in measures)
-
-
-def portray(beats: Ectopy) -> dict[str, float]:
-    """Return the `MEASURES`."""
-    values: dict[str, float] = {}
-    for score, measures in _KINDS:
-        values |= read_all(measures, Suspect(beats, score(beats)))
+def measure(strip: Strip) -> list[float]:
+    """Return the values of the `COLUMNS`; NaN for a kind that no beat could be of."""
+    usual_distance = median(strip.detected.qrs.distance)
+    scores = _scores(strip.beats, usual_distance)
+    shapes = (usual_distance, strip.widths, strip.p_wave.change, strip.t_wave.change)
+    values: list[float] = []
+    for kind in SUSPECTS:
+        values += _portray(strip.beats, scores[kind], *shapes) or NOBODY
     return values
+
+
+@kernel
+def _trust(clutter: float, doubtful: float) -> float:
+    """Return a weight that falls from 1 in silence, through a half at `doubtful`, to 0."""
+    return 1 / (1 + (clutter / doubtful) ** 4)
+
+
+@kernel
+def _scores(beats: Beats, usual_distance: float) -> Floats:
+    """Return each beat's score as each suspect; NaN where it can't be that."""
+    scores = np.full((N_SUSPECTS, len(beats)), np.nan)
+    # The first beat is passed over: it has no interval, and the recording's edge may have cut it.
+    for i in range(1, len(beats)):
+        beat = beats[i]
+        oddness = min(beat["distance"], MOST_CREDITED_DISTANCE)
+        noise = beat["motion"] + NOISE_FLOOR
+        scores[ODDEST, i] = oddness / (noise + SHAPE_NOISE_SHARE * usual_distance)
+        scores[VENTRICULAR, i] = (
+            oddness * min(swing(beat), MOST_CREDITED_SWING) / (noise + beat["muscle"])
+        )
+        if is_conducted(beat):
+            trust = _trust(beat["clutter"], DOUBTFUL_CLUTTER)
+            scores[EARLIEST, i] = trust * (1 - np.fmax(beat["coupling"], beat["step"]))
+            scores[ATRIAL, i] = trust * swing(beat) if beat["coupling"] < 1 else np.nan
+            pause_trust = _trust(beat["clutter_before"], DOUBTFUL_PAUSE_CLUTTER)
+            scores[LATEST, i] = pause_trust * (beat["coupling"] - 1)
+    return scores
+
+
+@kernel
+def _portray(
+    beats: Beats,
+    scores: Floats,
+    usual_distance: float,
+    widths: Floats,
+    p_changes: Floats,
+    t_changes: Floats,
+) -> Portrait | None:
+    """Return the portrait of the beat that scores highest, and strike out its score."""
+    i = index_of_largest(scores)
+    if i < 0:
+        return None
+    beat, score = beats[i], scores[i]
+    scores[i] = np.nan
+    return Portrait(
+        score_ratio=score,
+        runner_up_ratio=largest(scores),
+        coupling_ratio=beat["coupling"],
+        step_ratio=beat["step"],
+        pause_ratio=beat["pause"],
+        correlation_ratio=beat["correlation"],
+        size_ratio=beat["size"],
+        width_ratio=widths[i],
+        qrs_change_ratio=beat["distance"] / usual_distance,
+        p_change_ratio=p_changes[i],
+        t_change_ratio=t_changes[i],
+        noise_ratio=beat["motion"],
+        neighbour_ratio=beat["neighbours"],
+    )

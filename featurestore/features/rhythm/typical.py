@@ -1,10 +1,18 @@
 """The dominant kind of beat: which beats are of it, and their average."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from featurestore.features.rhythm.series import count, entry, index_of_largest, largest, smallest
+from featurestore.features.rhythm.series import (
+    count,
+    differences,
+    entry,
+    index_of_largest,
+    largest,
+    magnitudes,
+    smallest,
+)
 from featurestore.features.rhythm.shapes import (
     CYCLE_R,
     GRID_HZ,
@@ -17,7 +25,6 @@ from featurestore.features.rhythm.shapes import (
     dot,
     levelled,
     pieces,
-    squared_distance,
     weighted_mean,
 )
 from featurestore.features.segment import Segment
@@ -32,7 +39,7 @@ MOST_SHIFT = round(0.04 * GRID_HZ)
 LEAST_CORRELATION_TO_SHIFT = 0.7  # where another kind of beat fits best means nothing
 
 # Beats elect the dominant kind among at most this many, so that time grows as the length does.
-MOST_CANDIDATES = 24
+MOST_CANDIDATES = 16
 VOTE_RADIUS = 0.25  # the squared relative difference at which a vote counts for a quarter
 FAMILY_RADIUS = 0.4  # and that within which two complexes are of one kind
 MEMBER_CORRELATION = 0.85
@@ -44,9 +51,8 @@ OWN_BEFORE = (0.38, 0.1, 0.3)
 OWN_AFTER = (0.62, 0.15, 0.55)
 
 
-@dataclass(frozen=True)
-class Typical:
-    """The average beat of the dominant kind, upright, and every detected beat against it."""
+class Typical(NamedTuple):
+    """The average beat of the dominant kind, upright."""
 
     average_mv: Floats
     """One cycle, as `shapes` lays it out."""
@@ -58,98 +64,94 @@ class Typical:
     """From the top of its QRS complex to the bottom."""
     steepest_mv: float
     """The largest change within its QRS complex in one step of the grid."""
+
+
+class Detected(NamedTuple):
+    """Every detected beat, against the typical one."""
+
     positions: Floats
-    """Where each beat matches it best, in samples."""
+    """Where each matches it best, in samples."""
     cycles: Floats
-    likeness: Likeness
-    """Of each beat's QRS complex."""
+    qrs: Likeness
     is_member: Flags
+    """Whether it is of the dominant kind. At least one is."""
 
 
-def find_typical(segment: Segment) -> Typical:
-    """Return the typical beat of a segment that has a rhythm."""
-    rr_s = median(segment.rr_s)
+def find_typical(segment: Segment) -> tuple[Typical, Detected]:
+    """Return the typical beat of a segment that has a rhythm, and how its beats compare."""
+    rr_s, peaks = median(segment.rr_s), segment.r_positions
     before_s, after_s = _own_span_s(rr_s, *OWN_BEFORE), _own_span_s(rr_s, *OWN_AFTER)
-    draft, aligned = _align(segment, rr_s)
+    step, reach = segment.fs_hz / GRID_HZ, QRS_REACH + MOST_SHIFT
+    surroundings = cut(segment.upright, peaks - reach * step, step, 2 * reach + 1)
+    draft = _draft(surroundings, segment.intervals_s, rr_s)
+    aligned = peaks + step * _best_shifts(surroundings, draft)
+
     cycles = cut_cycles(segment.upright, segment.fs_hz, aligned)
     complexes = pieces(cycles, -QRS_REACH_S, QRS_REACH_S)
-    is_member = _members(compare(complexes, draft))
-
+    is_member = _members(complexes, draft)
     weights = consensus_weights(pieces(cycles, -before_s, after_s), is_member)
     average_mv = weighted_mean(cycles, weights)
-    likeness = compare(complexes, weighted_mean(complexes, weights))
-    is_alike = likeness.correlation > LEAST_CORRELATION_TO_SHIFT
-    reach = STRIDE * QRS_REACH
-    qrs_mv = average_mv[CYCLE_R - reach : CYCLE_R + reach + 1]
-    return Typical(
-        average_mv=average_mv,
-        rr_s=rr_s,
-        before_s=before_s,
-        after_s=after_s,
-        height_mv=largest(qrs_mv) - smallest(qrs_mv),
-        steepest_mv=largest(np.abs(qrs_mv[STRIDE:] - qrs_mv[:-STRIDE])),
-        positions=np.where(is_alike, aligned, segment.r_positions),
-        cycles=cycles,
-        likeness=likeness,
-        is_member=is_member,
-    )
+    qrs = compare(complexes, weighted_mean(complexes, weights))
+    positions = np.where(qrs.correlation > LEAST_CORRELATION_TO_SHIFT, aligned, peaks)
+    typical = Typical(average_mv, rr_s, before_s, after_s, *_height_and_steepest_mv(average_mv))
+    return typical, Detected(positions, cycles, qrs, is_member)
 
 
 def _own_span_s(rr_s: float, share: float, shortest_s: float, longest_s: float) -> float:
     return min(max(share * rr_s, shortest_s), longest_s)
 
 
-def _align(segment: Segment, rr_s: float) -> tuple[Floats, Floats]:
-    """Return a first draft of the dominant complex, and the sample at which each beat fits it."""
-    step, reach = segment.fs_hz / GRID_HZ, QRS_REACH + MOST_SHIFT
-    surroundings = cut(segment.upright, segment.r_positions - reach * step, step, 2 * reach + 1)
-    complexes = levelled(surroundings, MOST_SHIFT, 1, 2 * QRS_REACH + 1)
-    draft = _family_mean(complexes, _elect(complexes, segment.intervals_s, rr_s))
-    return draft, segment.r_positions + step * _best_shifts(surroundings, draft)
+@kernel
+def _height_and_steepest_mv(cycle_mv: Floats) -> tuple[float, float]:
+    qrs_mv = cycle_mv[CYCLE_R - STRIDE * QRS_REACH : CYCLE_R + STRIDE * QRS_REACH + 1]
+    return largest(qrs_mv) - smallest(qrs_mv), largest(magnitudes(differences(qrs_mv, STRIDE)))
 
 
 @kernel
-def _difference(first: Floats, second: Floats) -> float:
-    """Return the squared distance over the product of the norms; infinite if either is flat."""
-    scale = np.sqrt(dot(first, first) * dot(second, second))
-    return squared_distance(first, second) / scale if scale > 0 else np.inf
-
-
-@kernel
-def _elect(complexes: Floats, intervals_s: Floats, rr_s: float) -> int:
-    """Return the number of the complex that most others resemble.
+def _draft(surroundings: Floats, intervals_s: Floats, rr_s: float) -> Floats:
+    """Return the mean of the complex that most others resemble, and of those others.
 
     A vote weighs as much as the interval before its beat, up to the usual one. So in bigeminy the
     sinus beats win, and a burst of artefacts has little say.
     """
+    complexes = levelled(surroundings, MOST_SHIFT, 1, 2 * QRS_REACH + 1)
     beats = len(complexes)
-    support = np.zeros(beats)
     candidates = min(beats, MOST_CANDIDATES)
+    most_support, from_winner = -1.0, np.zeros(beats)
     for k in range(candidates):
-        candidate = k * beats // candidates
+        remoteness, support = _remoteness(complexes, k * beats // candidates), 0.0
         for voter in range(beats):
-            remoteness = 1 + (_difference(complexes[candidate], complexes[voter]) / VOTE_RADIUS)
-            support[candidate] += np.fmin(entry(intervals_s, voter - 1), rr_s) / remoteness**2
-    return index_of_largest(support)
-
-
-@kernel
-def _family_mean(complexes: Floats, head: int) -> Floats:
-    differences, weights = np.empty(len(complexes)), np.empty(len(complexes))
-    for i in range(len(complexes)):
-        differences[i] = _difference(complexes[head], complexes[i])
-    radius = np.fmax(FAMILY_RADIUS, quantile(differences, SMALLEST_FAMILY))
-    for i in range(len(complexes)):
-        weights[i] = i == head or differences[i] <= radius
+            vote = np.fmin(entry(intervals_s, voter - 1), rr_s)
+            support += vote / (1 + remoteness[voter] / VOTE_RADIUS) ** 2
+        if support > most_support:
+            most_support, from_winner = support, remoteness
+    radius = np.fmax(FAMILY_RADIUS, quantile(from_winner, SMALLEST_FAMILY))
+    weights = np.empty(beats)
+    for i in range(beats):
+        weights[i] = from_winner[i] <= radius
     return weighted_mean(complexes, weights)
 
 
-def _members(likeness: Likeness) -> Flags:
-    """Return which complexes are of the dominant kind: at least one is."""
-    least = min(MEMBER_CORRELATION, quantile(likeness.correlation, 1 - SMALLEST_FAMILY))
-    has_shape = ~(likeness.correlation < least)
-    is_member = has_shape & (likeness.size > MEMBER_SIZES[0]) & (likeness.size < MEMBER_SIZES[1])
-    return is_member if count(is_member) else has_shape
+@kernel
+def _remoteness(complexes: Floats, origin: int) -> Floats:
+    """Return each one's squared distance from one of them, over the product of the two norms."""
+    likeness, remoteness = compare(complexes, complexes[origin]), np.empty(len(complexes))
+    for i in range(len(complexes)):
+        remoteness[i] = np.fmin(likeness.distance[i] ** 2 / likeness.size[i], np.inf)
+    remoteness[origin] = 0.0  # even if it is flat
+    return remoteness
+
+
+@kernel
+def _members(complexes: Floats, draft: Floats) -> Flags:
+    correlation, size, _ = compare(complexes, draft)
+    least = min(MEMBER_CORRELATION, quantile(correlation, 1 - SMALLEST_FAMILY))
+    is_member = np.empty(len(complexes), np.bool_)
+    for i in range(len(complexes)):
+        is_member[i] = correlation[i] >= least and MEMBER_SIZES[0] < size[i] < MEMBER_SIZES[1]
+    if count(is_member) == 0:
+        is_member[index_of_largest(correlation)] = True
+    return is_member
 
 
 @kernel
