@@ -12,12 +12,13 @@ from featurestore.signal.resampling import resample
 
 def prepare_waveform(
     segment: Segment, *, fs_hz: float, low_hz: float, high_hz: float, order: int
-) -> dict[str, Singles]:
+) -> dict[str, Singles | None]:
     """Return the upright signal, filtered, resampled and standardised, with zeros in its gaps."""
     filtered = segment.filtered(low_hz, high_hz, order)
     level = filtered[segment.usable].mean()
     samples = resample((filtered - level) * segment.usable, segment.fs_hz, fs_hz)
-    return {"samples": ((samples - samples.mean()) / samples.std()).astype(np.float32)}
+    spread = samples.std()
+    return {"samples": ((samples - samples.mean()) / spread).astype(np.float32) if spread else None}
 
 
 WAVEFORM = FeatureSet(

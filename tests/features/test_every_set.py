@@ -53,6 +53,7 @@ AWKWARD = {
     "shredded": np.where(np.arange(9000) % 200 < 20, np.nan, ECG.signal),
     "huge": ECG.signal * 1e30,
     "tiny": ECG.signal * 1e-30,
+    "vanishing": ECG.signal * 1e-170,
     "noise": simulate("noise").signal,
     "metronome": np.tile(ECG.signal[:256], 35),
     "long": with_gap(simulate("af", duration_s=150.1).signal, 8000, 19000),
