@@ -74,10 +74,7 @@ def latest_features(
     where: str | None,
 ) -> pa.Table:
     """Return a row of the view for each event, in order; all null where there is none."""
-    schema = snapshot.schema(layout.VIEW)
-    for name in columns:
-        if name not in schema.names:
-            raise NotFoundError(unknown("column of features named", name, schema.names))
+    schema = snapshot.selected(layout.VIEW, columns)
     if max_age is not None and not (isinstance(max_age, timedelta) and max_age >= timedelta()):
         raise UsageError(f"max_age must be a timedelta of zero or more, not {max_age!r}.")
     age = timedelta.max if max_age is None else max_age
@@ -87,7 +84,7 @@ def latest_features(
         columns=", ".join(f"found.{identifier(name)}" for name in columns),
     )
     found = snapshot.sql(query, inputs={"events": _with_datasets(snapshot, keys)})
-    return found.cast(pa.schema([schema.field(name) for name in columns]))
+    return found.cast(schema)
 
 
 def beside(events: pa.Table, features: pa.Table) -> pa.Table:

@@ -46,9 +46,10 @@ class BucketStorage(Storage):
         with self._explained():
             return self.filesystem().cat_file(self.address(key), start=0)
 
-    def open(self, key: str) -> BinaryIO:
-        with self._explained():
-            return self.filesystem().open(self.address(key), "rb")
+    @contextlib.contextmanager
+    def open(self, key: str) -> Iterator[BinaryIO]:
+        with self._explained(), self.filesystem().open(self.address(key), "rb") as file:
+            yield file
 
     def write(self, key: str, content: bytes) -> None:
         with self._explained(missing_is_fault=True):

@@ -153,7 +153,9 @@ def _scrub_or_give_up(writer: Writer, erased: Erased, file: DataFile | str) -> S
     except (objects.MissingFileError, FileNotFoundError):
         return None
     except objects.DamagedFileError:
-        return Scrubbed(file, None)
+        # Given no stand-in, a job that meant to commit it fails, and doesn't lose rows unseen.
+        writer.storage.delete([file])
+        return None
 
 
 def _as_in_sql(text: str) -> str:

@@ -68,7 +68,7 @@ def make_plan(snapshot: Snapshot, request: Request) -> Plan:
     for ids in _ids(snapshot, files, (layout.RECORDS, layout.SPLITS)):
         if column in ids.column_names:
             found |= recordings_in(ids.filter(pc.equal(ids[column], wanted)))
-    dataset = _choose_dataset(snapshot, request, {dataset for dataset, _ in found}, files)
+    dataset = _choose_dataset(snapshot, request, {dataset for dataset, _ in found})
     records = {record for of_dataset, record in found if of_dataset == dataset}
     reassigned = _reassigned(snapshot, dataset, records, request.subject)
     doomed = [(dataset, record) for record in records - reassigned]
@@ -109,9 +109,7 @@ def _ids(
                     raise
 
 
-def _choose_dataset(
-    snapshot: Snapshot, request: Request, holders: set[str], files: Sequence[DataFile | str]
-) -> str:
+def _choose_dataset(snapshot: Snapshot, request: Request, holders: set[str]) -> str:
     wanted = request.subject or request.record or ""
     was_erased = snapshot.erased.has_record if request.record else snapshot.erased.has_subject
     if request.dataset is not None:
@@ -121,10 +119,8 @@ def _choose_dataset(
         raise NotFoundError(
             f"The dataset {request.dataset!r} has no {request.kind} {wanted!r}; {elsewhere}."
         )
-    # An earlier run may have been cut short, or its dataset may have been left empty by it.
-    known = {name for file in files if isinstance(file, DataFile) for name in file.datasets}
-    known |= set(snapshot.newest.erasures.datasets)
-    earlier = sorted(name for name in known if was_erased(name, wanted))
+    # Where the id was erased before counts too: this may be a second run, after an interruption.
+    earlier = [name for name in snapshot.newest.erasures.datasets if was_erased(name, wanted)]
     candidates = holders.union(earlier) if holders else set(earlier[:1])
     if len(candidates) > 1:
         raise UsageError(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from featurestore.errors import NotFoundError, StoreError, unknown
+from featurestore.errors import NotFoundError, StoreError, UsageError, unknown
 from featurestore.store import layout, objects, schemas, versions, view
 from featurestore.store.erased import Erased
 from featurestore.store.manifest import Artifact, DataFile, Manifest, TableState
@@ -112,6 +112,17 @@ class Snapshot:
             self._schemas[table] = pa.ipc.read_schema(pa.py_buffer(content))
         return self._schemas[table]
 
+    def selected(self, table: str, columns: Sequence[str] | None) -> pa.Schema:
+        """Return the schema of some of a table's columns, or with None of all."""
+        schema = self.schema(table)
+        if columns is None:
+            return schema
+        names = set(schema.names)
+        for name in columns:
+            if name not in names:
+                raise NotFoundError(unknown(f"column of {table} named", name, names))
+        return pa.schema([schema.field(name) for name in columns])
+
     def table_names(self) -> list[str]:
         """Return every name that a query can read from."""
         return sorted({*self.tables, *view.CORE_SCHEMAS, layout.VIEW})
@@ -149,23 +160,19 @@ class Snapshot:
 
     def read_file(self, file: DataFile, columns: Sequence[str] | None = None) -> pa.Table:
         """Return the rows of one file. A column that the table got later is null."""
-        schema = self.schema(file.table)
-        if columns is not None:
-            schema = pa.schema([schema.field(name) for name in columns])
+        schema = self.selected(file.table, columns)
         return schemas.conformed(read_columns(self.storage, file.key, schema.names), schema)
 
     def read(
         self, table: str, columns: Sequence[str] | None = None, where: str | None = None
     ) -> pa.Table:
         """Return the rows for which the SQL condition `where` holds."""
-        schema = self.schema(table)
-        for name in columns or ():
-            if name not in schema.names:
-                raise NotFoundError(unknown(f"column of {table} named", name, schema.names))
-        chosen = schema.names if columns is None else columns
+        if not isinstance(where, str | None):
+            raise UsageError("""where must be SQL text, such as "label = 'A'".""")
+        schema = self.selected(table, columns)
         condition = f" WHERE ({where}\n)" if where else ""
-        rows = self.sql(f"SELECT {identifiers(chosen)} FROM {identifier(table)}{condition}")
-        return rows.cast(pa.schema([schema.field(name) for name in chosen]))
+        rows = self.sql(f"SELECT {identifiers(schema.names)} FROM {identifier(table)}{condition}")
+        return rows.cast(schema)
 
     def sql(
         self,

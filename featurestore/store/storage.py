@@ -44,7 +44,7 @@ class Storage(ABC):
         """Return a file's content, or raise FileNotFoundError."""
 
     @abstractmethod
-    def open(self, key: str) -> BinaryIO:
+    def open(self, key: str) -> contextlib.AbstractContextManager[BinaryIO]:
         """Return a file from which parts can be read, or raise FileNotFoundError."""
 
     @abstractmethod

@@ -71,7 +71,10 @@ def opened(storage: Storage, key: str) -> Iterator[pq.ParquetFile]:
             yield pq.ParquetFile(file)
     except FileNotFoundError:
         raise objects.MissingFileError(storage.address(key)) from None
-    except pa.ArrowInvalid as error:
+    except (pa.ArrowInvalid, OSError) as error:
+        # Arrow reports a broken footer or page as an OSError with no number.
+        if getattr(error, "errno", None):
+            raise
         raise objects.DamagedFileError(storage.address(key)) from error
 
 

@@ -111,14 +111,16 @@ def test_a_refusal_is_explained_without_the_servers_words(catalog, disturb, part
     assert "dummy-" not in str(refusal.value)
 
 
-def test_a_refusal_in_the_middle_of_a_query_is_explained_too(catalog, store, disturb):
+def test_a_refusal_in_the_middle_of_a_file_is_explained_too(catalog, store, disturb):
     toy.put_tables(catalog, {"hrv": toy.recordings({"a": 1})["hrv"]})
     for method in ("GET", "HEAD"):
         refused = (method, "parquet")
         disturb(lambda m, path, _, r=refused: (m, path[-7:]) == r and ("403 x", "AccessDenied"))
-        with pytest.raises(FeatureStoreError) as refusal:
-            store.read("hrv")
-        assert "dummy-" not in str(refusal.value)
+        snapshot = catalog.snapshot()
+        for read, what in ((store.read, "hrv"), (snapshot.read_file, *snapshot.files("hrv"))):
+            with pytest.raises(FeatureStoreError) as refusal:
+                read(what)
+            assert "dummy-" not in str(refusal.value)
 
 
 def test_wrong_addresses_are_explained(bucket):

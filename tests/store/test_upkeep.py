@@ -157,6 +157,18 @@ def test_verify_lists_all_faults_and_fails(catalog, store, command):
     assert all(name in outcome.out for name in (lost.name, cut.name, "segments/_delta_log"))
 
 
+def test_a_reader_starts_again_when_vacuum_takes_its_files(catalog, store):
+    toy.put(catalog, {"a": 1})
+
+    def read(snapshot):
+        if snapshot.version == 1:
+            toy.put(catalog, {"a": 2})
+            store.vacuum(0)
+        return snapshot.read("hrv")["rmssd_ms"].to_pylist()
+
+    assert catalog.reading(None, read) == [2]
+
+
 def test_damage_is_never_rewritten_under_a_new_checksum(catalog, store):
     toy.put(catalog, {"a": 1})
     toy.put(catalog, {"b": 1})
