@@ -103,6 +103,17 @@ def test_training_like_a_version_gives_its_answers_whatever_changed_since(store,
     assert again.holdout == store.models("vote")[0].holdout
 
 
+def test_the_training_set_can_be_read_back_after_a_vacuum(store, relabel):
+    (version,) = store.models("base@1")
+    learned = store.read("splits", where="model = 'base' and model_version = 1 and side = 'train'")
+    query = "from features semi join learned using (dataset, record_id) order by record_id"
+    before = store.sql(query, inputs={"learned": learned})
+    relabel("record_id,label", *(f"rec{n:03},O" for n in range(120)))
+    store.vacuum(keep_days=0)
+    assert store.sql(query, at=version.lineage.store_version, inputs={"learned": learned}) == before
+    assert len(before) == version.trained_on["recordings"]
+
+
 def test_the_digest_follows_what_the_options_select_and_nothing_else(store, fit, relabel):
     options = TrainOptions(where="site = 'north'", learner="tree")
     digest = fit("m", where=options.where, learner="tree").lineage.digest
