@@ -77,8 +77,8 @@ class Ventricular(NamedTuple):
     ]
     recorded_qrs_balance_ratio: Annotated[
         float,
-        "From 1 for a typical QRS complex that only rises, as recorded, to −1 for one that only "
-        "falls.",
+        "From 1 for a typical QRS complex that only rises, in the recorded polarity, to −1 for "
+        "one that only falls.",
     ]
     qrs_net_area_ms: Annotated[float, "The typical QRS complex's signed area, over its height."]
     qrs_area_ms: Annotated[float, "The typical QRS complex's unsigned area, over its height."]

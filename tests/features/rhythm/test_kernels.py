@@ -1,0 +1,86 @@
+"""The kernels, against NumPy, SciPy and worked examples."""
+
+import numpy as np
+import pytest
+import scipy.signal
+
+from featurestore.features.rhythm import shapes
+from featurestore.features.rhythm.intervals import regularity
+
+ROWS = scipy.signal.detrend(np.random.default_rng(0).normal(size=(7, 20)))
+
+
+def test_cutting_follows_a_smooth_signal_between_its_samples():
+    starts = np.array([10.25, 41.6])
+    found = shapes.cut(np.sin(np.arange(100) / 5), starts, 1.7, 12)
+    np.testing.assert_allclose(
+        found, np.sin((starts[:, None] + 1.7 * np.arange(12)) / 5), atol=2e-4
+    )
+
+
+def test_cutting_holds_the_signal_beyond_its_ends():
+    found = shapes.cut(np.arange(10.0), np.array([-50.0, 50.0]), 1.0, 2)
+    np.testing.assert_allclose(found, [[1, 1], [8, 8]], atol=1e-5)
+
+
+def test_levelling_is_scipys_detrend():
+    rows = np.random.default_rng(1).normal(size=(3, 30))
+    expected = scipy.signal.detrend(rows[:, 4:24:2])
+    np.testing.assert_allclose(shapes.levelled(rows, 4, 2, 10), expected, atol=1e-12)
+
+
+def test_likeness_is_correlation_and_norms():
+    found, norm = shapes.compare(ROWS, ROWS[0]), np.linalg.norm(ROWS[0])
+    np.testing.assert_allclose(found.correlation, np.corrcoef(ROWS)[0])
+    np.testing.assert_allclose(found.size, np.linalg.norm(ROWS, axis=1) / norm)
+    np.testing.assert_allclose(found.distance, np.linalg.norm(ROWS - ROWS[0], axis=1) / norm)
+
+
+def test_agreement_is_the_mean_correlation_of_the_eligible_pairs():
+    expected = np.corrcoef(ROWS[:5])[np.triu_indices(5, 1)].mean()
+    assert shapes.agreement(ROWS, np.arange(7) < 5) == pytest.approx(expected)
+
+
+def test_the_consensus_ignores_an_outlier_and_the_ineligible():
+    rows = ROWS[0] + 0.01 * ROWS
+    rows[3] += 5
+    weights = shapes.consensus_weights(rows, np.arange(7) != 6)
+    assert weights[6] == 0
+    np.testing.assert_allclose(shapes.weighted_mean(rows, weights), ROWS[0], atol=0.03)
+
+
+def test_a_premature_beat_and_its_pause():
+    found = regularity(np.array([1, 1, 1, 1, 1, 0.6, 1.4, 1, 1]))
+    expected = {
+        "median_ms": 1000,
+        "shortest_ms": 600,
+        "longest_ratio": 1.4,
+        "fastest_run_ms": 920,
+        "slowest_run_ms": 1000,
+        "change_p50_ratio": 0,
+        "change_p75_ratio": 0.4,
+        "shortening_ratio": 0.6,
+        "lengthening_ratio": 1.4 / 0.6,
+        "dip_ratio": 0.4 + 0.8,
+        "spike_ratio": 0.8 + 0.4,
+        "autocorrelation_ratio": -0.16 / 8 / 0.04,
+    }
+    assert {name: getattr(found, name) for name in expected} == pytest.approx(expected)
+
+
+def test_no_change_spans_an_interval_that_is_left_out():
+    found = regularity(np.array([1, 1, 1, np.nan, 0.5, 0.5, 0.5]))
+    assert (found.shortening_ratio, found.change_p90_ratio, found.dip_ratio) == (1, 0, 0)
+
+
+def test_with_no_intervals_nothing_is_measured():
+    assert np.isnan(regularity(np.full(5, np.nan))).all()
+
+
+def test_trigeminy_is_a_pattern_and_fibrillation_is_not():
+    trigeminy = regularity(np.tile([0.8, 0.5, 1.1], 12))
+    fibrillation = regularity(np.random.default_rng(0).uniform(0.5, 1.1, 36))
+    assert trigeminy.change_p50_ratio > fibrillation.change_p50_ratio
+    assert trigeminy.patternless_change_ratio == trigeminy.scatter_ratio == 0
+    assert min(fibrillation.patternless_change_ratio, fibrillation.scatter_ratio) > 0.1
+    assert trigeminy.entropy_nats < 0.01 < 1 < fibrillation.entropy_nats
