@@ -24,6 +24,7 @@ from featurestore.signal.detection import detect_beats
 from featurestore.signal.peaks import peak_signs, refine_peaks
 from featurestore.signal.templates import LENGTH, R_INDEX
 
+# An even number, as the kernel takes them in pairs.
 UNITS = 16
 EPOCHS = 14
 BATCH_SIZE = 32

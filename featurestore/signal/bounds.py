@@ -114,16 +114,21 @@ def _convolutions(state: Singles, layers: Singles, biases: Singles) -> Singles:
     active = np.zeros((len(state), LENGTH + 2 * margin), np.float32)
     for layer, dilation in enumerate(DILATIONS):
         for unit in range(len(state)):
-            for k in range(LENGTH):
-                active[unit, margin + k] = max(state[unit, k] + biases[layer, unit], np.float32(0))
-        for source in range(len(state)):
-            before, at = active[source, margin - dilation :], active[source, margin:]
-            after = active[source, margin + dilation :]
-            for unit in range(len(state)):
-                taps = layers[layer, unit, source]
-                w0, w1, w2 = taps[0], taps[1], taps[2]
+            inside, bias = active[unit, margin:], biases[layer, unit]
+            for k in range(state.shape[1]):
+                inside[k] = max(state[unit, k] + bias, np.float32(0))
+        # Units come in pairs, which share each pass over a source.
+        for unit in range(0, len(state), 2):
+            first, second = state[unit], state[unit + 1]
+            for source in range(len(state)):
+                before, at = active[source, margin - dilation :], active[source, margin:]
+                after = active[source, margin + dilation :]
+                u, v = layers[layer, unit, source], layers[layer, unit + 1, source]
+                u0, u1, u2, v0, v1, v2 = u[0], u[1], u[2], v[0], v[1], v[2]
                 for k in range(LENGTH):
-                    state[unit, k] += w0 * before[k] + w1 * at[k] + w2 * after[k]
+                    x0, x1, x2 = before[k], at[k], after[k]
+                    first[k] += u0 * x0 + u1 * x1 + u2 * x2
+                    second[k] += v0 * x0 + v1 * x1 + v2 * x2
     return state
 
 
