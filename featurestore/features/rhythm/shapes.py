@@ -42,7 +42,7 @@ def cut(signal: Floats, starts: Floats, step: float, length: int) -> Floats:
     Beyond the ends of the signal, the last values that the spline can reach are held.
     """
     rows = np.empty((len(starts), length))
-    highest = len(signal) - 2.000001
+    highest = len(signal) - 3.0
     for i in range(len(starts)):
         for j in range(length):
             position = min(max(starts[i] + j * step, 1.0), highest)
@@ -76,7 +76,8 @@ def levelled(rows: Floats, start: int, stride: int, width: int) -> Floats:
     for i in range(len(rows)):
         total = moment = 0.0
         for j in range(width):
-            level[i, j] = value = rows[i, np.uint64(start + j * stride)]
+            # Less the first value, a row beyond the signal's end is 0, and not rounding noise.
+            level[i, j] = value = rows[i, np.uint64(start + j * stride)] - rows[i, start]
             total += value
             moment += value * (j - middle)
         offset, slope = total / width, moment / spread

@@ -20,13 +20,17 @@ def test_cutting_follows_a_smooth_signal_between_its_samples():
 
 def test_cutting_holds_the_signal_beyond_its_ends():
     found = shapes.cut(np.arange(10.0), np.array([-50.0, 50.0]), 1.0, 2)
-    np.testing.assert_allclose(found, [[1, 1], [8, 8]], atol=1e-5)
+    assert found.tolist() == [[1, 1], [7, 7]]
 
 
 def test_levelling_is_scipys_detrend():
     rows = np.random.default_rng(1).normal(size=(3, 30))
     expected = scipy.signal.detrend(rows[:, 4:24:2])
     np.testing.assert_allclose(shapes.levelled(rows, 4, 2, 10), expected, atol=1e-12)
+
+
+def test_a_flat_row_is_levelled_to_exactly_zero():
+    assert not shapes.levelled(np.full((1, 30), 0.1), 0, 1, 23).any()
 
 
 def test_likeness_is_correlation_and_norms():
