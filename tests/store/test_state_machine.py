@@ -17,8 +17,13 @@ from tests.store.scenarios import ROUNDS, extract, record
 SUBJECT_OF = {"rec-ann-1": "ann", "rec-ann-2": "ann", "rec-bob": "bob", "rec-cy": "cyd"}
 NAMES = st.sampled_from(sorted(SUBJECT_OF))
 RATES = st.sampled_from([50, 70, 90])
+PICKS = st.integers(0, 11)
 ROWS = """select record_id, round(3000 / median_nn_ms + 0.5) * 20 - 10 as rate, label, subject_id
     from features"""
+
+
+def picked(choices, pick):
+    return sorted(choices)[pick % len(choices)]
 
 
 class Commands(RuleBasedStateMachine):
@@ -64,9 +69,9 @@ class Commands(RuleBasedStateMachine):
             self.rows[name] = (self.files[name], *self.rows.get(name, (None, None, None))[1:])
 
     @precondition(lambda self: self.rows)
-    @rule(data=st.data(), label=st.sampled_from("NA"))
-    def label(self, data, label):
-        name = data.draw(st.sampled_from(sorted(self.rows)))
+    @rule(pick=PICKS, label=st.sampled_from("NA"))
+    def label(self, pick, label):
+        name = picked(self.rows, pick)
         named = [name, *sorted(self.erased & SUBJECT_OF.keys())]
         lines = [f"{each},{label},{SUBJECT_OF[each]}\n" for each in named]
         (self.base / "labels.csv").write_text("record_id,label,subject_id\n" + "".join(lines))
@@ -83,9 +88,9 @@ class Commands(RuleBasedStateMachine):
         self.tags[name] = self.store.version
         self.store.tag(name)
 
-    @rule(data=st.data())
-    def restore(self, data):
-        version = data.draw(st.sampled_from(sorted(self.history)))
+    @rule(pick=PICKS)
+    def restore(self, pick):
+        version = picked(self.history, pick)
         self.store.restore(version)
         self.rows = copy.copy(self.history[version])
 
@@ -99,9 +104,9 @@ class Commands(RuleBasedStateMachine):
         self.history = {version: self.history[version] for version in self.tags.values()}
 
     @precondition(lambda self: self.rows)
-    @rule(data=st.data())
-    def erase(self, data):
-        name = data.draw(st.sampled_from(sorted(self.rows)))
+    @rule(pick=PICKS)
+    def erase(self, pick):
+        name = picked(self.rows, pick)
         versions = [self.rows, *self.history.values()]
         if subject := self.rows[name][2]:
             self.store.erase(subject)
@@ -121,6 +126,31 @@ class Commands(RuleBasedStateMachine):
         self.history[self.store.version] = copy.copy(self.rows)
         for name in self.erased & SUBJECT_OF.keys():
             assert toy.traces(self.store.path, name) == []
+
+
+def test_a_history_that_takes_every_rule():
+    """Hypothesis leaves out some rules in each example, and CI has time for few examples."""
+    machine = Commands()
+    for step, *arguments in [
+        (machine.begin,),
+        (machine.tag,),
+        (machine.label, 0, "A"),
+        (machine.write_file, "rec-ann-1", 90, True),
+        (machine.write_file, "rec-cy", 50, True),
+        (machine.compact,),
+        (machine.erase, 0),
+        (machine.write_file, "rec-ann-2", 50, True),
+        (machine.label, 0, "N"),
+        (machine.restore, 0),
+        (machine.extract,),
+        (machine.vacuum,),
+        (machine.erase, 1),
+        (machine.label, 1, "N"),
+    ]:
+        step(*arguments)
+        machine.agrees()
+    machine.teardown()
+    assert machine.erased == {"ann", "rec-ann-1", "rec-bob"}
 
 
 TestCommands = Commands.TestCase
