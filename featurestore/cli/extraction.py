@@ -81,24 +81,6 @@ RetryFailed = Annotated[
 DryRun = Annotated[
     bool, Option("--dry-run", help="Say what would be done, and why.", rich_help_panel=AGAIN)
 ]
-TimeoutS = Annotated[
-    float,
-    Option(
-        "--timeout-s",
-        metavar="SECONDS",
-        help="Give up a recording that shows no progress for this long.",
-        rich_help_panel=CLUSTER,
-    ),
-]
-MemoryLimit = Annotated[
-    str | None,
-    Option(
-        "--memory-limit",
-        metavar="SIZE",
-        help="Give up a recording whose process needs more, such as 4GB. Default: its share.",
-        rich_help_panel=CLUSTER,
-    ),
-]
 PublishEveryS = Annotated[
     float,
     Option(
@@ -134,8 +116,8 @@ def extract(
     retry_failed: RetryFailed = False,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
-    timeout_s: TimeoutS = DEFAULT_TIMEOUT_S,
-    memory_limit: MemoryLimit = None,
+    timeout_s: options.TimeoutS = DEFAULT_TIMEOUT_S,
+    memory_limit: options.MemoryLimit = None,
     publish_every_s: PublishEveryS = DEFAULT_PUBLISH_EVERY_S,
     id_column: label_options.IdColumn = None,
     label_column: label_options.LabelColumn = None,

@@ -9,7 +9,6 @@ from typer import Argument, Option
 
 import featurestore
 from featurestore.cli import options
-from featurestore.cli.extraction import MemoryLimit, TimeoutS
 from featurestore.cli.formats import Format, FormatOption, OutputOption, choose_format, write_result
 from featurestore.cli.output import ExitStatus, note, print_json, say
 from featurestore.cli.progress import progress_bar
@@ -193,8 +192,8 @@ def predict(
     modules: options.Modules = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
-    timeout_s: TimeoutS = DEFAULT_TIMEOUT_S,
-    memory_limit: MemoryLimit = None,
+    timeout_s: options.TimeoutS = DEFAULT_TIMEOUT_S,
+    memory_limit: options.MemoryLimit = None,
     store: options.StorePath = None,
 ) -> None:
     """Classify new recordings, a row for each segment."""

@@ -82,6 +82,24 @@ Scheduler = Annotated[
         rich_help_panel=CLUSTER,
     ),
 ]
+TimeoutS = Annotated[
+    float,
+    Option(
+        "--timeout-s",
+        metavar="SECONDS",
+        help="Give up a recording that shows no progress for this long.",
+        rich_help_panel=CLUSTER,
+    ),
+]
+MemoryLimit = Annotated[
+    str | None,
+    Option(
+        "--memory-limit",
+        metavar="SIZE",
+        help="Give up a recording whose process needs more, such as 4GB. Default: its share.",
+        rich_help_panel=CLUSTER,
+    ),
+]
 
 
 def names(option: str | None) -> list[str] | None:
