@@ -17,6 +17,7 @@ from featurestore.models.learners.registry import get_learner
 from featurestore.models.splits import SPLITS, TRAIN
 from featurestore.models.version import CHAMPION, ModelVersion, Promotion, Verdict
 from featurestore.store.change import Change
+from featurestore.store.layout import COHORT_BLOB
 from featurestore.store.manifest import Artifact
 from featurestore.store.objects import get
 from featurestore.store.quoting import literal
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from featurestore.store.snapshot import Snapshot
 
 NAME_PATTERN = re.compile(r"\w[\w.-]{0,99}")
-COHORT_BLOB = "cohort.sql"
 # What a description has in place of the condition, and what shows once that file is gone.
 ERASED_COHORT = "(erased)"
 SQL_VALUE = re.compile(r"'((?:[^']|'')*)'|(\w+)")

@@ -25,7 +25,6 @@ from featurestore.store.snapshot import Snapshot
 from featurestore.store.vacuum import sweep
 from featurestore.store.writer import Writer
 
-COHORT_BLOB = "cohort.sql"
 
 
 @dataclass(frozen=True)
@@ -133,9 +132,9 @@ class _Erasure:
         artifacts = {}
         for name, artifact in snapshot.artifacts.items():
             blobs, lost = artifact.stored, plan.trained.get(name, 0)
-            cohort = blobs.get(COHORT_BLOB)
+            cohort = blobs.get(layout.COHORT_BLOB)
             if cohort and mention.search(objects.get(snapshot.storage, cohort).decode()):
-                del blobs[COHORT_BLOB]
+                del blobs[layout.COHORT_BLOB]
             artifacts[name] = dataclasses.replace(
                 artifact,
                 blobs={} if lost and artifact.holds_samples else blobs,

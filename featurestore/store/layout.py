@@ -23,6 +23,8 @@ RECORDS = "records"
 SPLITS = "splits"
 PREDICTIONS = "predictions"
 MODELS = "models"
+COHORT_BLOB = "cohort.sql"
+"""A model's `--where` text, kept apart so that erasure can delete it if it names an id."""
 TABLE_NAME = re.compile(r"[a-z][a-z0-9_]*")
 RANDOM_BYTES = 8
 
