@@ -26,7 +26,6 @@ from featurestore.store.vacuum import sweep
 from featurestore.store.writer import Writer
 
 
-
 @dataclass(frozen=True)
 class EraseResult:
     """What an erasure did, or in a dry run would do.

@@ -116,7 +116,7 @@ def restore(catalog: Catalog, at: versions.At) -> RestoreResult:
     """Publish an older version's tables and documents again, less what was erased since.
 
     Models stay as they are, and so does `splits`: to forget what a model was trained on would let
-    those recordings test a later one.
+    those recordings test a later one. The predictions of a dropped model stay away.
     """
     restored = catalog.snapshot(at).version
 
@@ -127,6 +127,7 @@ def restore(catalog: Catalog, at: versions.At) -> RestoreResult:
             tables[layout.SPLITS] = snapshot.tables[layout.SPLITS]
         return Change(
             reset_to=dataclasses.replace(old, tables=tables),
+            delete=[Delete([layout.PREDICTIONS], _models_dropped(snapshot, since=restored))],
             summary={"restored_version": restored},
         )
 
@@ -166,6 +167,14 @@ def drop_model(catalog: Catalog, name: str) -> DropResult:
         )
 
     return DropResult(catalog.commit("drop", build), "model", name)
+
+
+def _models_dropped(snapshot: Snapshot, since: int) -> pa.Table:
+    """Return the models dropped after a version. A new model may since have taken such a name."""
+    later = range(since + 1, snapshot.version + 1)
+    manifests = (versions.read_manifest(snapshot.storage, version) for version in later)
+    drops = (manifest.summary for manifest in manifests if manifest.operation == "drop")
+    return pa.table({"model": [summary["model"] for summary in drops if "model" in summary]})
 
 
 def _same_content(first: Snapshot, second: Snapshot) -> bool:

@@ -127,3 +127,15 @@ def test_dropping_a_model_takes_its_splits_and_no_other_model(catalog, store):
     assert store.read("splits")["model"].to_pylist() == ["vote2"]
     with pytest.raises(NotFoundError, match="did you mean 'vote2'"):
         store.drop("model", "vote")
+
+
+def test_restore_does_not_give_a_new_model_the_predictions_of_a_dropped_namesake(catalog, store):
+    names = ["vote", "other"]
+    for name in names:
+        toy.put_model(catalog, name, {"a": "train"})
+    answers = pa.table({"dataset": ["ward"] * 2, "record_id": ["a"] * 2, "model": names})
+    scored = toy.put_tables(catalog, {"predictions": answers})
+    store.drop("model", "vote")
+    toy.put_model(catalog, "vote", {"a": "holdout"})
+    store.restore(scored)
+    assert store.read("predictions")["model"].to_pylist() == ["other"]
