@@ -27,7 +27,7 @@ from benchmarks.detection_scores import (
     score_waves,
 )
 from featurestore.signal import bounds, delineation, detection
-from featurestore.signal.arrays import ABSENT, Floats
+from featurestore.signal.arrays import ABSENT, Floats, Indices
 
 BEAT_DATABASES = ("mitdb", "nstdb", "cpsc2021")
 NEUROKIT_COLUMNS = ("P_Onsets", "P_Offsets", "R_Onsets", "R_Offsets", "T_Offsets")
@@ -44,7 +44,7 @@ def _sleepecg_beats(signal: Floats, fs_hz: float) -> ArrayLike:
     return sleepecg.detect_heartbeats(signal, fs_hz)
 
 
-def _neurokit_beats(signal: Floats, fs_hz: float) -> ArrayLike:
+def _neurokit_beats(signal: Floats, fs_hz: float) -> Indices:
     import neurokit2
 
     return neurokit2.ecg_peaks(neurokit2.ecg_clean(signal, fs_hz), fs_hz)[1]["ECG_R_Peaks"]
@@ -54,6 +54,8 @@ def _neurokit_waves(signal: Floats, fs_hz: float) -> dict[str, ArrayLike]:
     import neurokit2
 
     clean, beats = neurokit2.ecg_clean(signal, fs_hz), _neurokit_beats(signal, fs_hz)
+    if len(beats) < 2:  # NeuroKit2 would raise.
+        return {point: [] for point in SCORED_POINTS}
     _, waves = neurokit2.ecg_delineate(clean, beats, fs_hz, method="prominence")
     columns = zip(SCORED_POINTS, NEUROKIT_COLUMNS, strict=True)
     return {point: waves[f"ECG_{column}"] for point, column in columns}
@@ -142,7 +144,7 @@ def _beat_cell(agreement: Agreement) -> str:
 
 
 def _wave_cell(agreement: Agreement) -> str:
-    return f"{agreement.f1_percent:.1f}, {agreement.mean_ms:.0f} ± {agreement.sd_ms:.1f}"
+    return f"{agreement.f1_percent:.1f}, {round(agreement.mean_ms)} ± {agreement.sd_ms:.1f}"
 
 
 def _print_heading(*titles: str) -> None:

@@ -102,7 +102,7 @@ def describe(
 
 
 @kernel
-def _compressed(value: float) -> float:
+def _compressed(value: float | np.float32) -> float:
     """Linear near 0, and like a fourth root far from it."""
     root = np.sqrt(np.sqrt(1 + value * value))
     return value / (root * np.sqrt(root))

@@ -68,7 +68,7 @@ class Candidates(NamedTuple):
 
 def find_candidates(signal: Singles) -> Candidates:
     """Return the candidates of a signal at the working rate."""
-    bands = [convolve(signal, taps) for taps in (MAIN_TAPS, SHARP_TAPS, SLOW_TAPS)]
+    bands = convolve(signal, MAIN_TAPS), convolve(signal, SHARP_TAPS), convolve(signal, SLOW_TAPS)
     main, sharp, slow = map(_levels, bands)
     samples, ceiling = _bumps(main)
     return Candidates(

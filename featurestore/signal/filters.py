@@ -5,11 +5,14 @@ classifying a recording does.
 """
 
 import functools
+from typing import TypeVar
 
 import numpy as np
 
-from featurestore.signal.arrays import Floats
+from featurestore.signal.arrays import Floats, Singles
 from featurestore.signal.jit import kernel, vector_kernel
+
+Samples = TypeVar("Samples", Floats, Singles)
 
 # An upper band edge is held to this share of the sampling rate, safely below half of it.
 HIGHEST_EDGE_SHARE = 0.45
@@ -111,7 +114,7 @@ def moving_average(signal: Floats, radius: int) -> Floats:
 
 
 @vector_kernel
-def convolve(signal: Floats, taps: Floats) -> Floats:
+def convolve(signal: Samples, taps: Floats) -> Samples:
     """Return the signal under an odd number of centred taps, its end values held beyond its ends.
 
     The first tap weighs the earliest sample. The result has the signal's type.

@@ -25,6 +25,8 @@ from featurestore.signal.waves import (
 # Flutter and fibrillation leave bumps that are half like a P wave. Hardly a beat lacks a T wave.
 LEAST_P_PROBABILITY = 0.75
 LEAST_T_PROBABILITY = 0.1
+# In samples (24 ms): anything shorter is a spike, with no room for a peak between its bounds.
+SHORTEST_WAVE = 3
 # A beat's wave is sought this many samples (48 ms) to either side of the template's.
 FURTHEST_SHIFT = 6
 # Each squared sample of shift must lower the squared error by this share, so noise moves no wave.
@@ -42,15 +44,18 @@ def fit_beats(
 ) -> Floats:
     """Return each point's lag from each beat's R peak at the working rate; NaN if it is absent."""
     lags = np.full((N_POINTS, len(rows)), np.nan)
-    qrs_onset, qrs_offset = min(bounds[2], R_INDEX - 1), max(bounds[3], R_INDEX + 1)
+    p_onset, p_offset, qrs_onset, qrs_offset, t_onset, t_offset = bounds
+    qrs_onset, qrs_offset = min(qrs_onset, R_INDEX - 1), max(qrs_offset, R_INDEX + 1)
     lags[QRS_ONSET], lags[QRS_OFFSET] = qrs_onset - R_INDEX, qrs_offset - R_INDEX
-    if probabilities[0] + probabilities[1] > 2 * LEAST_P_PROBABILITY:
-        onset, offset = bounds[0], min(bounds[1], qrs_onset)
+    p_probability = (probabilities[0] + probabilities[1]) / 2
+    t_probability = (probabilities[-2] + probabilities[-1]) / 2
+    if p_probability > LEAST_P_PROBABILITY:
+        onset, offset = p_onset, min(p_offset, qrs_onset)
         _fit_wave(
             rows, owned, template, (onset, offset), (0.0, qrs_onset), LEAST_P_SHARE, lags[P_ONSET:]
         )
-    if probabilities[4] + probabilities[5] > 2 * LEAST_T_PROBABILITY:
-        onset, offset = max(bounds[4], qrs_offset), bounds[5]
+    if t_probability > LEAST_T_PROBABILITY:
+        onset, offset = max(t_onset, qrs_offset), t_offset
         _fit_wave(
             rows,
             owned,
@@ -75,7 +80,7 @@ def _fit_wave(
 ) -> None:
     """Write the onset, peak and offset of one wave into the first three rows of the lags."""
     onset, offset = wave
-    if not offset - onset >= 3:
+    if not offset - onset >= SHORTEST_WAVE:
         return
     start, stop = round(onset), round(offset) + 1
     peak = start + _peak_of(template[start:stop])
@@ -90,7 +95,7 @@ def _fit_wave(
 
 @kernel
 def _peak_of(slopes: Singles) -> float:
-    """Return where a wave is furthest from the line between its ends, on the side of most area."""
+    """Return where a wave is furthest from the line between its ends, on whichever side."""
     drift = 0.0
     for k in range(1, len(slopes)):
         drift += (slopes[k - 1] + slopes[k]) / (2 * (len(slopes) - 1))
@@ -109,14 +114,17 @@ def _peak_of(slopes: Singles) -> float:
 def _match(
     row: Singles, owned: Singles, wave: Singles, start: int, earliest: int, latest: int
 ) -> tuple[float, float]:
-    """Return the shift at which a beat fits the wave best, and the most of it that it may hold."""
+    """Return the shift at which a beat fits the wave best, and the most of it that it may hold.
+
+    That is the share which it does hold, plus two standard errors.
+    """
     best, least, before, after, previous = 0, np.inf, np.nan, np.nan, np.nan
     for shift in range(earliest, latest + 1):
         span, own = row[start + shift :], owned[start + shift :]
         error = TINY
         for k in range(len(wave)):
             error += own[k] * (span[k] - wave[k]) ** 2
-        cost = error * (1 + SHIFT_COST * shift * shift)
+        cost = float(error) * (1 + SHIFT_COST * shift * shift)
         if cost < least:
             best, least, before, after = shift, cost, previous, np.nan
         elif shift == best + 1:
@@ -129,7 +137,8 @@ def _match(
         wave_energy += own[k] * wave[k] * wave[k]
         beat_energy += span[k] * span[k]
     share = product / wave_energy
-    doubt = np.sqrt(max(beat_energy / wave_energy - share * share, 0) / len(wave))
+    unexplained = float(beat_energy / wave_energy - share * share)
+    doubt = np.sqrt(max(unexplained, 0) / len(wave))
     return best + vertex_offset(before, least, after), share + 2 * doubt
 
 

@@ -13,10 +13,10 @@ from featurestore import detect_beats
     ("method", "database", "least_f1"),
     [
         ("default", "mitdb", 99.85),
-        ("default", "nstdb", 97.5),
-        ("default", "cpsc2021", 99.1),
-        ("sombrero", "mitdb", 97.0),
-        ("bandpass", "mitdb", 97.0),
+        ("default", "nstdb", 98.0),
+        ("default", "cpsc2021", 99.2),
+        ("sombrero", "mitdb", 99.4),
+        ("bandpass", "mitdb", 99.2),
     ],
 )
 def test_beats_agree_with_cardiologists(real_data, method, database, least_f1):
