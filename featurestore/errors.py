@@ -47,8 +47,9 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     """Return a sentence on a name that doesn't exist, with the nearest that does, or all."""
     choices = sorted(known)
-    if nearest := difflib.get_close_matches(name, choices, n=1):
-        return f"There is no {kind} {name!r}; did you mean {nearest[0]!r}?"
+    by_folded = {choice.casefold(): choice for choice in choices}
+    if nearest := difflib.get_close_matches(name.casefold(), by_folded, n=1):
+        return f"There is no {kind} {name!r}; did you mean {by_folded[nearest[0]]!r}?"
     if choices:
         return f"There is no {kind} {name!r}; choose from {listed(choices)}."
     return f"There is no {kind} {name!r}, nor any other yet."
