@@ -66,7 +66,8 @@ def note_shapes(beats: Beats, qrs: Likeness, intervals_s: Floats, shifts_s: Floa
         beat["is_odd"] = distance > odd_distance
         least = UNMISTAKABLE_CORRELATION if beat["is_odd"] else USUAL_CORRELATION
         beat["is_usual"] = correlation > least and USUAL_SIZES[0] < size < USUAL_SIZES[1]
-        beat["rr_s"] = entry(intervals_s, i - 1) + shifts_s[i] - shifts_s[i - 1]
+        rr_s = entry(intervals_s, i - 1) + shifts_s[i] - shifts_s[i - 1]
+        beat["rr_s"] = rr_s if rr_s > 0 else np.nan  # two marks on one complex may have crossed
 
 
 @kernel

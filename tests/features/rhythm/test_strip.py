@@ -93,3 +93,10 @@ def test_a_deep_s_wave_is_not_taken_for_swapped_leads(rhythm_of):
     assert found["p_height_mv"] == swapped["p_height_mv"] == pytest.approx(0.11, abs=0.02)
     assert found["qrs_balance_ratio"] == swapped["qrs_balance_ratio"] < -0.3
     assert found["recorded_qrs_balance_ratio"] == -swapped["recorded_qrs_balance_ratio"] < 0
+
+
+def test_marks_that_cross_on_one_complex_make_no_interval(rhythm_of):
+    signal = np.cumsum(np.random.default_rng(0).normal(size=600))
+    for first in range(50, 250, 5):
+        found = rhythm_of(signal, 100.0, beats=np.array([first, first + 2, 599]))
+        assert found["heart_rate_bpm"] > 0
