@@ -1,11 +1,11 @@
 """A table that a person keeps, of labels or events, as named columns of text."""
 
 import codecs
-import collections
 import csv
 import io
 import os
 import re
+import statistics
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -33,6 +33,9 @@ SNIFFED_LINES = 200
 PARQUET_SIGNATURE = b"PAR1"
 # ="007" is how some programs keep a spreadsheet from dropping the zeros.
 TEXT_FORMULA = re.compile(r'="([^"]*)"')
+# An apostrophe is how others, and our own CSV output, keep it from running text as a formula.
+GUARDED_TEXT = re.compile(r"'([=@+-].*)", re.DOTALL)
+DIGITS = re.compile(r"\d+")
 
 Row = tuple[int, list[str]]
 
@@ -180,7 +183,8 @@ def _separator(text: str) -> str:
     best = max(counts, key=lambda separator: counts[separator])
     if counts[best] > len(lines) / 3 or (counts[best] and len(lines) < TITLE_ROWS):
         return best
-    return WHITESPACE if lines and all(" " in line for line in lines[-3:]) else ","
+    spaced = [" " in line for line in lines]
+    return WHITESPACE if lines and (all(spaced[-3:]) or sum(spaced) > len(lines) / 2) else ","
 
 
 def _text_rows(text: str, separator: str, path: str) -> list[Row]:
@@ -200,14 +204,14 @@ def _text_rows(text: str, separator: str, path: str) -> list[Row]:
             f"{path}, row {rows[-1][0] + 1 if rows else 1}, has a quote that isn't closed; "
             "close it, or double the quotes within a cell."
         ) from None
-    if '="' in text:
+    if '="' in text or "'" in text:
         rows = [(number, [_unwrapped(cell) for cell in cells]) for number, cells in rows]
     return rows
 
 
 def _unwrapped(cell: str) -> str:
-    formula = TEXT_FORMULA.fullmatch(cell)
-    return formula[1] if formula else cell
+    wrapped = TEXT_FORMULA.fullmatch(cell) or GUARDED_TEXT.fullmatch(cell)
+    return wrapped[1] if wrapped else cell
 
 
 def _parquet_rows(data: bytes, path: str) -> list[list[str]]:
@@ -221,8 +225,10 @@ def _parquet_rows(data: bytes, path: str) -> list[list[str]]:
 
 
 def _is_footer(cells: list[str]) -> bool:
-    first = next(cell for cell in cells if cell)
-    return FOOTER.fullmatch(first.rstrip(":")) is not None
+    """Return whether a row sums up the table. A recording named "count" has no figure beside it."""
+    first, *others = (cell for cell in cells if cell)
+    has_figure = not others or any(map(DIGITS.search, others))
+    return has_figure and FOOTER.fullmatch(first.rstrip(":")) is not None
 
 
 def _below_headings(
@@ -233,22 +239,31 @@ def _below_headings(
     if not top:
         return [], []
     scores = [sum(map(is_heading, cells)) if len(cells) > 1 else 0 for cells in top]
-    width = collections.Counter(len(cells) for _, cells in rows[-SNIFFED_LINES:]).most_common()[0][
-        0
-    ]
+    width = statistics.mode(len(cells) for _, cells in rows[-SNIFFED_LINES:])
     if width == 1 and not any(scores) and is_heading(top[0][0]):
         return top[0], rows[1:]
     position = scores.index(max(scores))
-    # One known word makes no headings beside a numbered id: a label may happen to be "class".
-    is_numbered = re.search(r"\d", top[position][0]) is not None
-    if max(scores) > (1 if is_numbered else 0):
+    if max(scores) > 1 or (max(scores) and not _is_labelled(top[position], rows, is_heading)):
         below = rows[position + 1 :]
         has_units = len(below) > 1 and all(headings.is_unit(c.strip("()[]")) for c in below[0][1])
         if has_units:
             return _with_units(top[position], below[0][1]), below[1:]
         return top[position], below
     first = next((i for i, cells in enumerate(top) if len(cells) >= min(width, 2)), 0)
-    return [], rows[first:]
+    # A lone cell above the table is a title, unless it is numbered as the ids below it are.
+    shapes = {DIGITS.sub("0", cells[0]) for cells in top[first:]}
+    unlabelled = [row for row in rows[:first] if DIGITS.sub("0", row[1][0]) in shapes]
+    return [], unlabelled + rows[first:]
+
+
+def _is_labelled(cells: list[str], rows: list[Row], is_heading: Callable[[str], bool]) -> bool:
+    """Return whether a row's one known word is a label that happens to be, say, "target".
+
+    It is beside a numbered id, or where other rows have it in the same place.
+    """
+    place = next(place for place, cell in enumerate(cells) if is_heading(cell))
+    others = (other for _, other in rows if other != cells and len(other) > place)
+    return bool(DIGITS.search(cells[0])) or any(other[place] == cells[place] for other in others)
 
 
 def _with_units(names: list[str], units: list[str]) -> list[str]:

@@ -1,8 +1,10 @@
 import datetime
 
 import openpyxl
+import pyarrow as pa
 import pytest
 
+from featurestore.cli.formats import write_result
 from featurestore.errors import FeatureStoreWarning, ReadError, UsageError
 from featurestore.readers.events import read_events
 from featurestore.readers.labels import LabelOptions, read_labels
@@ -214,3 +216,26 @@ def test_events_have_a_subject_and_a_time(tmp_path, head, time):
 def test_events_without_a_time_are_refused(tmp_path):
     with pytest.raises(ReadError, match="--time-column one of subject, dose"):
         read_events(write_lines(tmp_path / "a.csv", "subject,dose", "007,5"))
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+def test_without_headings_blank_labels_keep_their_rows(labels, separator):
+    rows = {"A1": "", "A2": "~", "A3": "N", "A4": "N", "A5": "", "A6": "~"}
+    found = labels(*(separator.join(row) for row in rows.items()))
+    assert found["record_id"] == list(rows)
+    assert found["label"] == [label or None for label in rows.values()]
+
+
+def test_words_that_headings_and_footers_use_may_be_labels_and_ids(labels):
+    found = labels("ann,N", "bob,target", "cy,target", "count,N")
+    assert found["record_id"] == ["ann", "bob", "cy", "count"]
+    assert found["label"] == ["N", "target", "target", "N"]
+
+
+def test_our_own_csv_output_reads_back_as_it_was(tmp_path):
+    rows = {
+        "record_id": ["=a", "-b", "@c", "'d", "007", "f"],
+        "label": [None, "~", "+ve", "-", '=A "1"', "'t"],
+    }
+    write_result(pa.table(rows), None, tmp_path / "labels.csv")
+    assert read_labels(tmp_path / "labels.csv").select(list(rows)).to_pydict() == rows
