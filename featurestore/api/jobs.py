@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from featurestore.api.base import PathLike, StoreBase, open_catalog, store_path
+from featurestore.errors import NotFoundError, unknown
 
 if TYPE_CHECKING:
     from featurestore.models.drift import Drift
@@ -56,7 +57,12 @@ class Jobs(StoreBase):
         if job is not None and os.fspath(job).endswith(".toml"):
             loaded = load_job(job)
             return load_runs(open_catalog(self._store_of(loaded)), loaded.name, limit)
-        return load_runs(self._catalog, job and os.fspath(job), limit)
+        found = load_runs(self._catalog, job and os.fspath(job), limit)
+        if job and not found:
+            known = {run.job for run in load_runs(self._catalog, limit=1)}
+            if known and job not in known:
+                raise NotFoundError(unknown("run of a job named", os.fspath(job), known))
+        return found
 
     def drift(self, model: str, *, dataset: str | None = None, where: str | None = None) -> Drift:
         """Compare the recordings that a model didn't learn from with those that it did.

@@ -1,10 +1,11 @@
 """The gate: whether a newly trained version may replace the champion."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Literal
 
-from featurestore.errors import FeatureStoreError, UsageError, unknown
+from featurestore.errors import FeatureStoreError, UsageError, counted, unknown
 from featurestore.models import registry
 from featurestore.models.display import METRIC_TITLES
 from featurestore.models.evaluation import outcomes
@@ -17,6 +18,11 @@ from featurestore.store.snapshot import Snapshot
 DEFAULT_MARGIN = 0.02
 # The lower end of a two-sided 90 % interval is a one-sided bound at 95 %.
 INTERVAL = 0.90
+# Of fewer subjects, all may side with the worse model more than 5 % of the time. No resample of
+# them would then show a loss.
+FEWEST_SUBJECTS = 5
+# Equal scores can differ by this much where two models sum their classes in another order.
+ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -57,7 +63,7 @@ def pass_through_gate(catalog: Catalog, challenger: ModelVersion, rules: GateRul
     for name in rules.floors:
         if name not in challenger.classes:
             raise FeatureStoreError(f"[gate] floors: {unknown('class', name, challenger.classes)}")
-    champion = registry.champion(snapshot, challenger.name)
+    champion = registry.living_champion(snapshot, challenger.name)
     verdict = judge(rules, *outcomes(snapshot, [challenger, *filter(None, [champion])]))
     if champion is not None:
         verdict = replace(verdict, figures={**verdict.figures, "against": champion.version})
@@ -84,16 +90,27 @@ def judge(rules: GateRules, challenger: Outcomes, champion: Outcomes | None = No
     if champion is not None:
         gain = paired_differences(challenger, champion, INTERVAL)[metric]
         figures |= {"champion_score": score - gain.value, "lowest_gain": gain.low}
-        objections += _doubts(title, score, gain, rules.margin)
+        objections += _doubts(title, score, gain, rules.margin, metrics.subjects)
         finding = f"Its {title} is {score:.3f}, the champion's {score - gain.value:.3f}."
     reasons = tuple(objections or [finding])
     return Verdict(not objections, reasons, {**figures, "rules": asdict(rules)})
 
 
-def _doubts(title: str, score: float, gain: Difference, margin: float) -> Iterator[str]:
-    if gain.value < 0:
-        yield f"Its {title} of {score:.3f} is below the champion's {score - gain.value:.3f}."
-    elif gain.low < -margin:
+def _doubts(
+    title: str, score: float, gain: Difference, margin: float, subjects: int
+) -> Iterator[str]:
+    if gain.value < -ROUNDING:
+        digits = max(3, math.ceil(-math.log10(-gain.value)))  # So that the two scores differ.
+        yield (
+            f"Its {title} of {score:.{digits}f} is below the champion's "
+            f"{score - gain.value:.{digits}f}."
+        )
+    elif subjects < FEWEST_SUBJECTS:
+        yield (
+            f"A loss can't be ruled out with {counted(subjects, 'held-out subject')}; "
+            f"it takes {FEWEST_SUBJECTS} or more."
+        )
+    elif gain.low < -margin - ROUNDING:
         yield (
             f"A loss of {-gain.low:.3f} in {title} can't be ruled out, and the margin is "
             f"{margin:g}; more held-out subjects would narrow it."

@@ -118,8 +118,10 @@ def paired_differences(
 
     def differences(tally: Floats) -> dict[str, Floats]:
         ahead = _scores(tally[..., : len(first.classes)], first.classes)
-        behind = _scores(tally[..., len(first.classes) :], second.classes)
-        return {name: ahead[name] - behind[name] for name in ahead if name in behind}
+        # The second may be older than one of the challenge's classes.
+        as_challenge = "challenge_score" in ahead
+        behind = _scores(tally[..., len(first.classes) :], second.classes, as_challenge)
+        return {name: ahead[name] - behind[name] for name in ahead}
 
     resampled = differences(_resample(both))
     return {
@@ -170,7 +172,7 @@ def _resample(by_subject: Floats) -> Floats:
     return np.concatenate(rounds).reshape(RESAMPLES, *by_subject.shape[1:])
 
 
-def _scores(tally: Floats, classes: Sequence[str]) -> dict[str, Floats]:
+def _scores(tally: Floats, classes: Sequence[str], as_challenge: bool = False) -> dict[str, Floats]:
     """Return each metric of one tally [3, class] or of many [..., 3, class]."""
     hits, support, answered = np.moveaxis(tally, -2, 0)
     f1 = _ratio(2 * hits, support + answered)
@@ -182,7 +184,7 @@ def _scores(tally: Floats, classes: Sequence[str]) -> dict[str, Floats]:
     anywhere = occurs.reshape(-1, len(classes)).any(axis=0)
     true_classes = itertools.compress(classes, anywhere)
     # A small hold-out may lack one of the three, and a model may know a class too many.
-    if _are_the_challenges(classes) or _are_the_challenges(true_classes):
+    if as_challenge or _are_the_challenges(classes) or _are_the_challenges(true_classes):
         counted = occurs & np.isin(classes, CHALLENGE_CLASSES)
         scores["challenge_score"] = _ratio((f1 * counted).sum(axis=-1), counted.sum(axis=-1))
     return scores

@@ -58,7 +58,7 @@ class Plan:
         (data,) = self.cohort.snapshot.sql(
             f"""SELECT count(*) AS cases, bit_xor(md5_number(json_array(
                     record_id, segment, start_s, subject_key, truth,
-                    content_hash, given_fs_hz, given_unit)::VARCHAR))::VARCHAR AS content
+                    content_hash, lead, given_fs_hz, given_unit)::VARCHAR))::VARCHAR AS content
             FROM cases JOIN records USING (record_id)
             WHERE dataset = {literal(self.cohort.dataset.name)}""",
             inputs={"cases": self.cohort.cases},
@@ -125,11 +125,16 @@ def check_holdout(snapshot: Snapshot, name: str, asked: float | None) -> float:
     return fixed
 
 
+def trainable_datasets(snapshot: Snapshot, target: str) -> set[str]:
+    """Return the datasets that have labels or, to count beats, annotations."""
+    table = ANNOTATIONS if target == BEATS_TARGET else LABELS
+    return {name for file in snapshot.files(table) for name in file.datasets}
+
+
 def _labelled_dataset(snapshot: Snapshot, options: TrainOptions) -> Dataset:
     """Return the dataset that is named or, if none is, the only one that could be trained on."""
     if options.dataset is None and len(load_datasets(snapshot)) > 1:
-        table = ANNOTATIONS if options.target == BEATS_TARGET else LABELS
-        fitting = {name for file in snapshot.files(table) for name in file.datasets}
+        fitting = trainable_datasets(snapshot, options.target)
         if len(fitting) == 1:
             return choose_dataset(snapshot, fitting.pop())
     return choose_dataset(snapshot, options.dataset)

@@ -219,8 +219,9 @@ def _warn_of_reading(version: ModelVersion, reports: Sequence[_Report], chose_le
     others = sorted(lead for lead in named if not any(same_lead(lead, own) for own in known))
     if chose_lead and others:
         _warn(
-            f"{version.reference} learned from lead {listed(known)}, but lead {listed(others)} was "
-            f"read from {counted(sum(leads[lead] for lead in others), 'recording')}; "
+            f"{version.reference} learned from the lead {listed(map(repr, known))}, but "
+            f"{listed(map(repr, others))} was read from "
+            f"{counted(sum(leads[lead] for lead in others), 'recording')}; "
             "if the files have a closer one, choose it with --lead."
         )
 

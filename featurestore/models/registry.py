@@ -154,6 +154,17 @@ def champion(snapshot: Snapshot, name: str) -> ModelVersion | None:
     return None if number is None else _load(snapshot, name, number)
 
 
+def living_champion(snapshot: Snapshot, name: str) -> ModelVersion | None:
+    """Return the champion, if there is one that can still answer."""
+    found = champion(snapshot, name)
+    return None if found is None or is_deleted(found) else found
+
+
+def is_deleted(version: ModelVersion) -> bool:
+    """Return whether erasure took the version's files, as they held samples of a recording."""
+    return bool(version.erased_recordings) and get_learner(version.learner).holds_samples
+
+
 def promotions(snapshot: Snapshot, name: str | None = None) -> list[Promotion]:
     """Return every move of one model's champion, or of all, oldest first."""
     moves = [

@@ -32,6 +32,8 @@ Item = TypeVar("Item")
 Event = Literal["failure", "refusal", "drift"]
 VARIABLE = re.compile(r"\$\{(\w+)\}")
 JOB_NAME = re.compile(r"\w[\w .-]*")
+# Columns, leads and classes may be numbers, which people write without quotes.
+SETTINGS = ConfigDict(frozen=True, coerce_numbers_to_str=True)
 
 
 def _expanded(text: str) -> str:
@@ -64,6 +66,11 @@ def _one_or_more(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _names(value: Any) -> Any:
+    """Return a list as it is, and split text at its commas as the command line does."""
+    return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
+
+
 def _only_keys(table: Any, known: list[str]) -> Any:
     for key in table if isinstance(table, dict) else ():
         if key not in known:
@@ -82,7 +89,7 @@ OneOrMore = Annotated[tuple[Item, ...], BeforeValidator(_one_or_more)]
 class Section(BaseModel):
     """A table of the file, in which a key that we don't know is an error."""
 
-    model_config = ConfigDict(frozen=True)
+    model_config = SETTINGS
 
     @model_validator(mode="before")
     @classmethod
@@ -157,7 +164,7 @@ class Cluster(Section):
 class Model(BaseModel):
     """A model's name, and in the same table the options of `train`."""
 
-    model_config = ConfigDict(frozen=True)
+    model_config = SETTINGS
 
     name: str
     options: TrainOptions
@@ -168,7 +175,7 @@ class Model(BaseModel):
         if not isinstance(table, dict):
             return table
         options = dict(_only_keys(table, ["name", *_fields(TrainOptions)]))
-        options["features"] = _one_or_more(options.get("features", ()))
+        options["features"] = _names(options.get("features", ()))
         name = {"name": options.pop("name")} if "name" in options else {}
         return {**name, "options": options}
 

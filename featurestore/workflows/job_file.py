@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from featurestore.errors import ReadError, UsageError
-from featurestore.readers.text import decode
+from featurestore.readers.text import decode, is_in_unknown_code_page
 from featurestore.workflows.job import Job
 
 
@@ -16,12 +16,16 @@ def load_job(path: str | os.PathLike[str]) -> Job:
     """Return the job that a TOML file describes, with its paths made absolute."""
     file = Path(os.path.abspath(os.path.expanduser(path)))
     try:
-        table = tomllib.loads(decode(file.read_bytes()))
+        data = file.read_bytes()
     except OSError as error:
         raise ReadError(
             f"The job file {path} can't be read ({error.strerror}); check its path, "
             "or start one with `featurestore template`."
         ) from error
+    if is_in_unknown_code_page(data):
+        raise UsageError(f"{path} is neither Unicode nor Western European text; save it as UTF-8.")
+    try:
+        table = tomllib.loads(decode(data))
     except tomllib.TOMLDecodeError as error:
         raise UsageError(
             f"{path} is not valid TOML: {error}; put text in quotes, "

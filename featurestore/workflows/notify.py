@@ -15,11 +15,15 @@ TIMEOUT_S = 120
 STANDARD_ERROR = 2
 
 
-def notify(job: Job, store: str, event: Event, message: str, run: Run) -> None:
-    """Call the command, in the job file's folder and with no shell. Its failure is a warning."""
+def notify(job: Job, store: str, event: Event, message: str, run: Run | None) -> None:
+    """Call the command, in the job file's folder and with no shell. Its failure is a warning.
+
+    There is no `run` where the store could not be opened.
+    """
     if job.notify is None or event not in job.notify.on:
         return
-    news = {"event": event, "job": job.name, "store": store, "message": message, "run": asdict(run)}
+    details = asdict(run) if run else None
+    news = {"event": event, "job": job.name, "store": store, "message": message, "run": details}
     try:
         subprocess.run(
             job.notify.command,

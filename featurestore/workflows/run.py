@@ -1,5 +1,6 @@
 """One run of a job: under the job's lock, written to the history, and told to whoever asked."""
 
+import contextlib
 import logging
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,7 +11,7 @@ from featurestore.errors import FeatureStoreError, NotFoundError, ReadError, Sto
 from featurestore.extraction.results import Progress
 from featurestore.store.catalog import Catalog
 from featurestore.workflows.job import Event, Job
-from featurestore.workflows.lock import job_lock
+from featurestore.workflows.lock import JobBusyError, job_lock
 from featurestore.workflows.notify import notify
 from featurestore.workflows.runs import Run, RunStatus, Step, last_run, save_run
 from featurestore.workflows.steps import Steps
@@ -50,9 +51,15 @@ def run_job(
     after a crash goes on from there. An error is recorded, notified and raised.
     """
     schedule = job.required_schedule if if_due else None
-    catalog = Catalog.create(store, group=job.group)
-    with job_lock(catalog, job.name):
-        previous = close_dead_run(job, catalog)
+    with contextlib.ExitStack() as held:
+        try:
+            catalog = Catalog.create(store, group=job.group)
+            held.enter_context(job_lock(catalog, job.name))
+            previous = close_dead_run(job, catalog)
+        except (FeatureStoreError, OSError) as error:
+            if not isinstance(error, JobBusyError):
+                notify(job, store, "failure", str(error), None)
+            raise
         if schedule and previous and schedule.next_time(previous.started_at) > now():
             return None
         run = Run(job.name, previous.number + 1 if previous else 1, "running", now())
@@ -81,6 +88,10 @@ def _take_steps(steps: Steps, run: Run, now: Now) -> Run:
             save_run(catalog, run)
             if event := EVENT_OF_STATUS.get(step.status):
                 notify(job, catalog.path, event, step.detail, run)
+        refused = any(step.status == "refused" for step in run.steps)
+        status: RunStatus = "refused" if refused else "done"
+        run = replace(run, status=status, ended_at=now(), version=catalog.version())
+        save_run(catalog, run)
     except KeyboardInterrupt:
         save_run(catalog, replace(run, status="interrupted", ended_at=now()))
         raise
@@ -91,10 +102,6 @@ def _take_steps(steps: Steps, run: Run, now: Now) -> Run:
         notify(job, catalog.path, "failure", str(error) or failure.detail, run)
         save_run(catalog, run)
         raise
-    refused = any(step.status == "refused" for step in run.steps)
-    status: RunStatus = "refused" if refused else "done"
-    run = replace(run, status=status, ended_at=now(), version=catalog.version())
-    save_run(catalog, run)
     return run
 
 

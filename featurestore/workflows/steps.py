@@ -1,7 +1,7 @@
 """The steps of a job. Each asks the store what is left to do, and is skipped if nothing is."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from featurestore.errors import NotFoundError, counted
@@ -12,12 +12,15 @@ from featurestore.extraction.run import run_extraction
 from featurestore.models import registry
 from featurestore.models.drift import watch_drift
 from featurestore.models.gate import awaits_gate, pass_through_gate
+from featurestore.models.options import TrainOptions
+from featurestore.models.planning import trainable_datasets
 from featurestore.models.scoring import score
 from featurestore.models.selection import feature_tables
 from featurestore.models.training import train, training_digest
 from featurestore.models.version import ModelVersion
 from featurestore.reports.report import write_report
 from featurestore.store.catalog import Catalog
+from featurestore.store.snapshot import Snapshot
 from featurestore.workflows.job import Job, Model, Source
 from featurestore.workflows.runs import Run, Step, StepName, StepStatus
 
@@ -85,7 +88,7 @@ class Steps:
 
     def _maintain(self, model: Model) -> Iterator[Step]:
         skip = self.job.skip
-        served_before = registry.champion(self.catalog.snapshot(), model.name)
+        served_before = registry.living_champion(self.catalog.snapshot(), model.name)
         if "train" not in skip:
             step, challenger = self._train(model)
             yield step
@@ -103,14 +106,22 @@ class Steps:
     def _train(self, model: Model) -> tuple[Step, ModelVersion]:
         self.current = ("train", model.name)
         snapshot = self.catalog.snapshot()
+        options = self._on_own_dataset(snapshot, model.options)
         if earlier := registry.versions(snapshot, model.name):
-            digest = training_digest(snapshot, model.name, model.options)
+            digest = training_digest(snapshot, model.name, options)
             for version in reversed(earlier):
                 if version.lineage.digest == digest:
                     return self._step("skipped", f"Nothing is new to {version.reference}."), version
-        version = train(self.catalog, model.name, model.options)
+        version = train(self.catalog, model.name, options)
         recordings = counted(version.trained_on["recordings"], "recording")
         return self._step("done", f"{version.reference} learned from {recordings}."), version
+
+    def _on_own_dataset(self, snapshot: Snapshot, options: TrainOptions) -> TrainOptions:
+        """Name the job's one labelled dataset, so that others in the store don't concern it."""
+        own = trainable_datasets(snapshot, options.target).intersection(self.datasets)
+        if options.dataset is None and len(own) == 1:
+            return replace(options, dataset=own.pop())
+        return options
 
     def _gate(self, challenger: ModelVersion) -> Step:
         self.current = ("gate", challenger.name)
@@ -123,14 +134,15 @@ class Steps:
         return self._step("refused", f"{challenger.reference} is not promoted. {reasons}")
 
     def _serving(self, model: Model) -> ModelVersion | None:
-        """Return the version in use; None if this job's gate has let none through."""
+        """Return the version in use; None if all were refused, or erasure has deleted it."""
         self.current = ("score", model.name)
         try:
-            return registry.resolve(self.catalog.snapshot(), model.name)
+            version = registry.resolve(self.catalog.snapshot(), model.name)
         except NotFoundError:
             if "train" in self.job.skip:
                 raise
             return None
+        return None if registry.is_deleted(version) and "train" not in self.job.skip else version
 
     def _datasets_for(self, version: ModelVersion) -> list[str]:
         """Return those of the job's datasets that have the model's features, or else its own."""

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -63,3 +65,21 @@ def test_a_floor_that_no_case_can_check_is_not_met():
 def test_the_challenge_score_needs_its_classes():
     with pytest.raises(FeatureStoreError, match="use macro_f1"):
         judge(GateRules(metric="challenge_score"), answers(10, []))
+
+
+def test_a_handful_of_subjects_rules_out_no_loss():
+    assert "4 held-out subjects" in judge(GateRules(), answers(4, []), answers(4, [0])).reasons[0]
+    assert judge(GateRules(), answers(6, []), answers(6, [0])).passed
+
+
+def test_a_refusal_shows_enough_digits_to_tell_the_scores_apart():
+    verdict = judge(GateRules("accuracy"), answers(10_000, [0, 1]), answers(10_000, [0]))
+    assert "0.9998" in verdict.reasons[0]
+    assert "0.9999" in verdict.reasons[0]
+
+
+def test_a_new_class_that_the_hold_out_lacks_leaves_the_models_comparable():
+    challenger = replace(answers(40, []), classes=("A", "N", "O"))
+    verdict = judge(GateRules(), challenger, replace(answers(40, [0, 1]), classes=("A", "N")))
+    assert (verdict.passed, verdict.figures["metric"]) == (True, "challenge_score")
+    assert verdict.figures["champion_score"] == pytest.approx(0.95)

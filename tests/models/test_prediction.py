@@ -140,7 +140,7 @@ def test_the_lead_is_inherited_or_chosen_with_a_warning(trained, tmp_path):
     assert featurestore.predict("m", folder, store, lead="II")["label"].to_pylist() == list(
         "NA" * 4
     )
-    with pytest.warns(FeatureStoreWarning, match="learned from lead ECG, but lead II was read"):
+    with pytest.warns(FeatureStoreWarning, match="from the lead 'ECG', but 'II' was read"):
         featurestore.predict("base", folder, trained)
 
 

@@ -77,3 +77,14 @@ def test_all_faults_are_named_at_once_and_nothing_runs(tmp_path, command):
 def test_a_missing_file_says_how_to_start_one(tmp_path):
     with pytest.raises(ReadError, match="featurestore template"):
         featurestore.Store().run(tmp_path / "absent.toml")
+
+
+def test_values_may_be_written_as_on_the_command_line(load):
+    job = load(f'{SOURCE}lead = 2\n[model]\nname = "m"\nfeatures = "hrv, af"\nnoise_label = 0')
+    options = job.models[0].options
+    assert (job.sources[0].lead, options.features, options.noise_label) == ("2", ("hrv", "af"), "0")
+
+
+def test_a_code_page_is_not_guessed(load):
+    with pytest.raises(UsageError, match="save it as UTF-8"):
+        load(f'{SOURCE}dataset = "Москва"', "cp1251")

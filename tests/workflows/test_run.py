@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -21,9 +22,9 @@ def test_a_first_run_takes_every_step_and_a_second_none(clinic):
     clinic.record(60)
     first, second = clinic.run(), clinic.run()
 
-    steps = ["extract", "label", "train", "gate", "drift", "score", "report"]
-    assert statuses(first) == dict.fromkeys(steps, "done")
-    assert statuses(second) == dict.fromkeys(steps, "skipped")
+    names = ["extract", "label", "train", "gate", "drift", "score", "report"]
+    assert statuses(first) == dict.fromkeys(names, "done")
+    assert statuses(second) == dict.fromkeys(names, "skipped")
     assert second.version == first.version
     assert len(clinic.store.read("predictions")) == 60
     assert "Model rhythm" in (clinic.folder / "nightly.html").read_text()
@@ -86,6 +87,54 @@ def test_a_changed_gain_raises_the_alarm_once_and_the_same_data_none(clinic):
     assert "_mv" in news["message"]
 
 
+def test_upkeep_starts_no_training_and_an_erasure_or_a_drop_does(clinic):
+    def trained():
+        return statuses(clinic.run())["train"] == "done"
+
+    clinic.record(45)
+    first = clinic.run()
+    clinic.store.compact()
+    clinic.store.vacuum(keep_days=0)
+    assert not trained()
+    clinic.store.drop("dataset", "recordings")
+    clinic.store.restore(clinic.store.log()[1].version)
+    assert not trained()
+    clinic.store.erase(subject="patient-0001")
+    assert trained()
+    clinic.store.drop("model", "rhythm")
+    assert trained()
+    assert (first.status, clinic.champion) == ("done", 1)
+
+
+def test_a_champion_that_erasure_deleted_is_replaced(clinic):
+    clinic.record(15)
+    job = clinic.job.read_text().replace('["hrv", "af"]', '"waveform"')
+    clinic.job.write_text(re.sub("parameters = .*", 'learner = "knn-dtw"', job))
+    clinic.run()
+    trained = clinic.store.read("splits", where="side = 'train'")
+    clinic.store.erase(subject=trained["subject_id"][0].as_py())
+
+    assert clinic.run().status == "done"
+    assert clinic.champion == 2
+
+
+def test_another_labelled_dataset_in_the_store_does_not_concern_the_job(clinic):
+    clinic.record(30)
+    clinic.run()
+    recordings, labels = clinic.folder / "recordings", clinic.folder / "labels.csv"
+    featurestore.extract(
+        recordings, clinic.store, dataset="other", labels=labels, features="hrv", workers=0
+    )
+    assert statuses(clinic.run())["train"] == "skipped"
+
+
+def test_a_store_that_cannot_be_opened_is_told_of(clinic):
+    (clinic.folder / "store").write_text("a file")
+    with pytest.raises(featurestore.FeatureStoreError):
+        clinic.run()
+    assert [(news["event"], news["run"]) for news in clinic.news] == [("failure", None)]
+
+
 def test_unread_recordings_give_status_3(clinic, command):
     clinic.record(60)
     (clinic.folder / "recordings" / "visit0003.dat").write_bytes(b"")
@@ -103,6 +152,8 @@ def test_a_failure_is_told_in_full_but_recorded_without_ids(clinic):
     assert "visit0001" in clinic.news[0]["message"]
     (run,) = clinic.store.runs("nightly")
     assert (run.status, run.steps[-1].name) == ("failed", "extract")
+    with pytest.raises(featurestore.FeatureStoreError, match="did you mean 'nightly'"):
+        clinic.store.runs("nighty")
     history = (clinic.folder / "store" / "jobs").rglob("*.json")
     assert not any("visit" in file.read_text() for file in history)
 

@@ -137,11 +137,15 @@ def test_jobs_that_cannot_be_scheduled_are_refused_at_once(clinic):
 def test_on_the_real_clock_it_outlives_a_crash_and_ends_on_sigterm(clinic):
     clinic.record(3)
     (clinic.folder / "fatal.py").write_text(
-        "import os, pathlib\n"
-        "marker = pathlib.Path(__file__).with_name('crashed')\n"
-        "if not marker.exists():\n"
-        "    marker.touch()\n"
+        "import os, pathlib, time\n"
+        "folder = pathlib.Path(__file__).parent\n"
+        "run = len(list(folder.glob('store/jobs/nightly/runs/*.json')))\n"
+        "if run == 1:\n"
         "    os.kill(os.getpid(), 9)\n"
+        "if run == 3:\n"
+        "    (folder / 'waiting').touch()\n"
+        "    while True:\n"
+        "        time.sleep(0.05)\n"
         "import featurestore\n"
         "@featurestore.feature_set\n"
         "def length(segment):\n"
@@ -152,20 +156,16 @@ def test_on_the_real_clock_it_outlives_a_crash_and_ends_on_sigterm(clinic):
         '[features]\nsets = "length"\nmodules = "fatal.py"\n[schedule]\ncron = "* * * * * *"'
     )
 
-    def history():
-        with contextlib.suppress(FeatureStoreError):
-            return [run.status for run in clinic.store.runs()[::-1]]
-        return []
-
+    waiting = clinic.folder / "waiting"
     arguments = [sys.executable, "-m", "featurestore", "schedule", clinic.job]
     with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as scheduler:
         deadline = time.monotonic() + 300
-        while len(history()) < 3 and time.monotonic() < deadline and scheduler.poll() is None:
+        while not waiting.exists() and time.monotonic() < deadline and scheduler.poll() is None:
             time.sleep(0.05)
         scheduler.send_signal(signal.SIGTERM)
         errors = scheduler.communicate()[1]
 
-    assert history()[:2] == ["failed", "done"], errors
-    assert "running" not in history()
+    history = [run.status for run in clinic.store.runs()[::-1]]
+    assert history == ["failed", "done", "interrupted"], errors
     assert scheduler.returncode == 0
     assert "Traceback" not in errors
