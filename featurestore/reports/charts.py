@@ -1,6 +1,7 @@
 """The report's charts, as SVG to put into the page. Each is about as wide as a phone."""
 
 import io
+import math
 import re
 from collections.abc import Mapping, Sequence
 
@@ -13,10 +14,22 @@ from matplotlib.ticker import MaxNLocator
 
 from featurestore.models.metrics import Outcomes
 from featurestore.models.version import ModelVersion
-from featurestore.reports.style import BLUE, FAINT, GREEN, ORANGE, RULE, colours, short, styled
+from featurestore.reports.style import (
+    BLUE,
+    FAINT,
+    GREEN,
+    INK,
+    ORANGE,
+    RULE,
+    colours,
+    styled,
+    wrapped,
+)
 
 WIDTH_IN = 3.6
-ROW_IN = 0.28
+ROW_IN = 0.3
+# Two lines of a class's name fit a row at this size.
+NAME_PT = 8.5
 CURVE_POINTS = 60
 # A bin's share of true cases is too noisy to draw with fewer in it.
 CALIBRATION_BINS, FEWEST_IN_BIN = 8, 8
@@ -31,7 +44,7 @@ def boxes(percentiles: Mapping[str, Sequence[float]], colour_of: Mapping[str, st
             axes.plot([low, high], [row, row], color=colour_of[name], lw=1.2)
             axes.barh(row, third - first, 0.62, first, color=colour_of[name], zorder=2)
             axes.plot([median], [row], "o", color="white", mec=colour_of[name], ms=6, zorder=3)
-        axes.set_yticks(range(len(percentiles)), map(short, percentiles))
+        axes.set_yticks(range(len(percentiles)), map(wrapped, percentiles), size=NAME_PT)
         axes.set_ylim(len(percentiles) - 0.5, -0.5)
         axes.use_sticky_edges = False
         axes.locator_params(axis="x", nbins=5)
@@ -44,7 +57,7 @@ def boxes(percentiles: Mapping[str, Sequence[float]], colour_of: Mapping[str, st
 def history(versions: Sequence[ModelVersion], promoted: set[int], metric: str) -> Markup:
     """Return each version's score on its hold-out, with its interval and what became of it."""
     with styled():
-        axes, seen = _axes(2.6), {}
+        axes, seen = _axes(2.4), {}
         for version in versions:
             if version.holdout is None or metric not in version.holdout.intervals:
                 continue
@@ -57,6 +70,11 @@ def history(versions: Sequence[ModelVersion], promoted: set[int], metric: str) -
             (seen[fate],) = axes.plot(
                 version.version, getattr(version.holdout, metric), marker, color=colour
             )
+            figures = version.verdict.figures if version.verdict else {}
+            if figures.get("metric") == metric and "champion_score" in figures:
+                (seen["champion then"],) = axes.plot(
+                    version.version, figures["champion_score"], "_", color=INK, ms=14, mew=1.5
+                )
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.set(xlabel="version", xlim=(versions[0].version - 0.5, versions[-1].version + 0.5))
         axes.grid(axis="y")
@@ -73,7 +91,9 @@ def precision_recall(outcomes: Outcomes) -> Markup:
         for code, name, colour in _classes(outcomes):
             true, answered = outcomes.truth == code, outcomes.answers == code
             precision, recall, _ = precision_recall_curve(true, _probabilities(outcomes, code))
-            some = np.unique(np.searchsorted(-recall, -np.linspace(0, 1, CURVE_POINTS)))
+            # The highest threshold that reaches each recall; lower ones only add false alarms.
+            levels = np.linspace(0, 1, CURVE_POINTS)[1:]
+            some = np.unique(np.searchsorted(-recall, -levels, side="right") - 1)
             (lines[name],) = axes.plot(recall[some], precision[some], color=colour, lw=1.5)
             if answered.any():
                 axes.plot(
@@ -115,20 +135,25 @@ def _axes(height_in: float) -> Axes:
 
 
 def _unit_square(x_label: str, y_label: str) -> Axes:
-    axes = _axes(3.4)
+    axes = _axes(2.9)
     axes.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), xlabel=x_label, ylabel=y_label)
     axes.grid(color=RULE)
     return axes
 
 
 def _legend(axes: Axes, lines: Mapping[str, Line2D]) -> None:
-    names = [short(name) for name in lines]
-    columns = 4 if max(map(len, names), default=0) <= 5 else 2 + (len(names) == 3)
+    """Put a legend above the axes, and make the figure taller by as much."""
+    names = [wrapped(name) for name in lines]
+    columns = 4 if max(map(len, names), default=0) <= 5 else 2
+    assert isinstance(axes.figure, Figure)
+    rows = math.ceil(len(names) / columns)
+    axes.figure.set_figheight(axes.figure.get_figheight() + ROW_IN * rows)
     axes.figure.legend(
         lines.values(),
         names,
         loc="outside upper center",
         ncols=columns,
+        fontsize=NAME_PT,
         columnspacing=1,
         handlelength=1.2,
     )

@@ -41,7 +41,10 @@ class FeatureChart:
 
 @dataclass(frozen=True)
 class DatasetSection:
-    """A dataset's counts, and rows of `label, segments` and of `cause, recordings, example`."""
+    """A dataset's counts, its commonest labels, and rows of `cause, recordings, example`.
+
+    A label's row holds `label`, its `segments`, and how many `classes` there are in all.
+    """
 
     name: str
     counts: dict[str, Any]
@@ -61,8 +64,11 @@ def dataset_section(snapshot: Snapshot, dataset: str, important: Sequence[str]) 
         [dataset],
     ).to_pylist()
     labels = snapshot.sql(
-        "SELECT label, count(*) AS segments FROM features WHERE dataset = ? "
-        f"GROUP BY 1 ORDER BY label IS NULL, 2 DESC, 1 LIMIT {MOST_CLASSES}",
+        f"""SELECT label, count(*) AS segments, count(label) OVER () AS classes
+        FROM features WHERE dataset = ? GROUP BY 1
+        QUALIFY label IS NULL
+            OR row_number() OVER (ORDER BY label IS NULL, segments DESC, label) <= {MOST_CLASSES}
+        ORDER BY label IS NULL, segments DESC, label""",
         [dataset],
     ).to_pylist()
     failures = snapshot.sql(

@@ -42,7 +42,8 @@ class Curves:
 class ModelSection:
     """A model. Lists hold the newest first, and `curves` is a sentence where there are none.
 
-    `importances` holds each feature's name, description and share.
+    `importances` holds each feature's name, description and share. `drifting` is whether the
+    last check of any dataset raised the alarm.
     """
 
     shown: ModelVersion
@@ -53,6 +54,7 @@ class ModelSection:
     history: Markup | None
     promotions: list[Promotion]
     drift: list[Drift]
+    drifting: bool
 
 
 def model_section(snapshot: Snapshot, name: str) -> ModelSection:
@@ -68,6 +70,7 @@ def model_section(snapshot: Snapshot, name: str) -> ModelSection:
         promoted = {move.version for move in promotions}
         history = charts.history(versions, promoted, shown.holdout.headline)
     ranked = sorted(shown.importances.items(), key=lambda item: -item[1])[:MOST_IMPORTANCES]
+    drift = checks(snapshot, name)
     return ModelSection(
         shown=shown,
         metrics=shown.holdout or shown.cv,
@@ -80,7 +83,8 @@ def model_section(snapshot: Snapshot, name: str) -> ModelSection:
         versions=versions[::-1],
         history=history,
         promotions=promotions[::-1][:MOST_VERSIONS],
-        drift=checks(snapshot, name)[::-1][:MOST_CHECKS],
+        drift=drift[::-1][:MOST_CHECKS],
+        drifting=any({check.dataset: check.alarm for check in drift}.values()),
     )
 
 

@@ -1,6 +1,7 @@
 """The look that all pictures share."""
 
 import contextlib
+import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ RULE = "#d9dde3"
 BLUE, ORANGE, GREEN, PINK = "#0072b2", "#d55e00", "#009e73", "#cc79a7"
 PALETTE = (BLUE, ORANGE, GREEN, PINK, "#e69f00", "#56b4e9", "#7a5195", "#8c8c2e", "#444444")
 LONGEST_LABEL = 16
+LONGEST_LINE = 22
 
 SETTINGS: dict[Any, Any] = {
     "font.size": 10,
@@ -55,5 +57,15 @@ def colours(classes: Sequence[str]) -> dict[str, str]:
 
 def short(label: str) -> str:
     """Return a label that fits beside an axis."""
-    label = "".join(character if character.isprintable() else "?" for character in label)
+    label = _printable(label)
     return label if len(label) <= LONGEST_LABEL else label[: LONGEST_LABEL - 1] + "…"
+
+
+def wrapped(label: str) -> str:
+    """Return a label on at most two lines, where there is room for them."""
+    lines = textwrap.wrap(_printable(label), LONGEST_LINE)
+    return "\n".join(lines[:2]) + ("…" if lines[2:] else "")
+
+
+def _printable(label: str) -> str:
+    return "".join(character if character.isprintable() else "?" for character in label)

@@ -35,6 +35,15 @@ def test_it_shows_the_store_and_what_became_of_each_model(report, ward):
         assert chart in text
 
 
+def test_the_top_warns_of_a_refusal(report):
+    assert "Model rhythm newest version refused Model vote Dataset" in words(report)
+
+
+def test_numbers_head_the_confusion_matrix_where_names_are_long(report, ward):
+    first, counts = next(iter(ward.models("rhythm")[0].holdout.confusion.items()))
+    assert f"→ 1 2 3 1 {first} {' '.join(map(str, counts.values()))} 2" in words(report)
+
+
 def test_names_stay_text(report):
     assert "<script>alert(1)</script>" in words(report)
     assert "Dataset <b>ward" in words(report)
