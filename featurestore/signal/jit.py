@@ -18,9 +18,10 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching, compiler, registry, runtime, serialize
+from numba.core import caching, compiler, registry, runtime, serialize, typing
 
 from featurestore.signal.cache import cache_folder, digest
+from featurestore.signal.linking import REVISION, WholeCompiler, compile_part
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -37,6 +38,11 @@ def vector_kernel(function: Callable[Parameters, Result]) -> Callable[Parameters
     NaN and infinity keep their meaning.
     """
     return _compiled(function, fastmath={"reassoc", "contract", "nsz"})
+
+
+def recurrence_kernel(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Compile as `kernel` does, but fuse products with sums, which stay in the order written."""
+    return _compiled(function, fastmath={"contract"})
 
 
 def _compiled(
@@ -56,19 +62,30 @@ def _compiled(
 
 class _Kernel(registry.CPUDispatcher):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        super().__init__(function, locals={}, targetoptions=options)
+        super().__init__(function, locals={}, targetoptions=options, pipeline_class=WholeCompiler)
         self._cache = _DiskCache(self)
+        self._parts: dict[Any, Any] = {}
 
     def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        """Type a call from another kernel."""
+        parameters, arguments = self._compiler.fold_argument_types(arguments, keywords)
         # Numba would compile the callee anew for each integer constant that a caller passes.
-        return super().get_call_template(tuple(map(numba.types.unliteral, arguments)), keywords)
+        arguments = tuple(map(numba.types.unliteral, arguments))
+        if arguments not in self._parts:
+            self._parts[arguments] = compile_part(self.py_func, arguments, self.targetoptions)
+        name, signature = self.py_func.__name__, self._parts[arguments].signature
+        return typing.make_concrete_template(name, name, [signature]), parameters, arguments, {}
+
+    def get_overload(self, arguments: Any) -> Any:
+        """Return the key under which Numba finds the code for a call from another kernel."""
+        return self._parts[tuple(arguments)].fndesc
 
     @functools.cached_property
     def fingerprint(self) -> str:
         """A hash of the code, and of the constants and kernels that it refers to."""
         function = self.py_func
         code = list(_describe_code(function.__code__, function.__globals__))
-        return digest(code, function.__defaults__, bool(self.targetoptions["fastmath"]))
+        return digest(code, function.__defaults__, sorted(self.targetoptions["fastmath"] or ()))
 
 
 def _describe_code(code: types.CodeType, namespace: dict[str, Any]) -> Iterator[object]:
@@ -130,7 +147,7 @@ class _DiskCache(caching.NullCache):  # type: ignore[misc]
         folder = cache_folder()
         if folder is None:
             return None
-        toolchain = (numba.__version__, np.__version__, numba.config.BOUNDSCHECK)
+        toolchain = (numba.__version__, np.__version__, numba.config.BOUNDSCHECK, REVISION)
         variant = digest(str(signature), context.codegen().magic_tuple(), toolchain)
         return folder / f"{self._name}-{self._kernel.fingerprint}-{variant}.kernel"
 

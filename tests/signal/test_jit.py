@@ -1,7 +1,10 @@
+import collections
+import gc
 import logging
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from featurestore.signal import cache, jit
@@ -49,7 +52,7 @@ def test_a_kernel_is_compiled_once_and_says_so(places, caplog):
 def test_a_change_in_another_module_is_noticed_and_old_code_removed(places):
     assert new_process(factor=2)(3) == 7
     assert new_process(factor=5)(3) == 16
-    assert len(list(places.rglob("*.kernel"))) == 2
+    assert len(list(places.rglob("*.kernel"))) == 1
 
 
 def test_a_damaged_cache_is_compiled_again(places):
@@ -93,3 +96,20 @@ def test_a_warm_up_runs_once_for_each_purpose_and_source(places):
     (places / "package" / "signal" / "new.py").touch()
     assert warm_up("hrv")
     assert calls == ["hrv", "af", "hrv"]
+
+
+def test_returned_arrays_and_named_tuples_outlive_many_calls(places):
+    pair = collections.namedtuple("pair", "first second")
+
+    @jit.kernel
+    def halves(values):
+        return pair(values[:2].copy(), values[2:])
+
+    @jit.kernel
+    def doubled_halves(values):
+        return halves(2 * values)
+
+    results = [doubled_halves(np.arange(4.0) + k) for k in range(1000)]
+    assert results[1].first.tolist() == [2, 4]
+    assert results[-1].second.tolist() == [2002, 2004]
+    assert gc.isenabled()
