@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from featurestore.signal.arrays import Floats, Singles
-from featurestore.signal.jit import kernel, vector_kernel
+from featurestore.signal.jit import kernel, recurrence_kernel, vector_kernel
 
 Samples = TypeVar("Samples", Floats, Singles)
 
@@ -74,13 +74,14 @@ def _filter_both_ways(signal: Floats, gain: float, feedback: Floats, padding: in
     return inside
 
 
-@vector_kernel
+@recurrence_kernel
 def _run_sections(signal: Floats, feedback: Floats, offset: float) -> None:
     """Filter in place. Each section waits on its own last output, so five cost little over one."""
     (a1, a2), (b1, b2), (c1, c2) = feedback[0], feedback[1], feedback[2]
     (d1, d2), (e1, e2) = feedback[3], feedback[4]
     u1 = u2 = v1 = v2 = w1 = w2 = x1 = x2 = y1 = y2 = z1 = z2 = 0.0
     for i in range(len(signal)):
+        # The newest output comes last in each sum, so that the next sample waits least for it.
         u = signal[i] - offset
         v = u - u2 - a2 * v2 - a1 * v1
         w = v - v2 - b2 * w2 - b1 * w1

@@ -12,30 +12,36 @@ MOST_RANKED_BY_COUNTING = 128
 @kernel
 def sorted_values(values: Floats) -> Floats:
     """Return the values in rising order, without those that are NaN."""
+    if len(values) <= MOST_RANKED_BY_COUNTING:
+        return _sorted_by_counting(values)
     kept = np.empty(len(values))
     count = 0
     for value in values:
         kept[count] = value
         count += not np.isnan(value)
-    if count <= MOST_RANKED_BY_COUNTING:
-        return _sorted_by_counting(kept[:count])
     _shell_sort(kept[:count])
     return kept[:count]
 
 
 @kernel
 def _sorted_by_counting(values: Floats) -> Floats:
-    ordered = np.full(len(values), np.nan)
-    for value in values:
-        rank = 0
-        for i in range(len(values)):
-            rank += values[i] < value
-        ordered[rank] = value
+    ordered, count = np.full(len(values), -np.inf), 0
+    for i in range(len(values)):
+        if not np.isnan(values[i]):
+            ordered[_rank(values, values[i])] = values[i]
+            count += 1
     # Equal values share a rank, and leave the places after it empty.
-    for i in range(1, len(ordered)):
-        if np.isnan(ordered[i]):
-            ordered[i] = ordered[i - 1]
-    return ordered
+    for i in range(count - 1):
+        ordered[i + 1] = max(ordered[i], ordered[i + 1])
+    return ordered[:count]
+
+
+@kernel
+def _rank(values: Floats, value: float) -> int:
+    rank = 0
+    for i in range(len(values)):
+        rank += values[i] < value
+    return rank
 
 
 @kernel
