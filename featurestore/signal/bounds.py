@@ -14,6 +14,7 @@ import numpy as np
 from featurestore.signal.arrays import Floats, Singles
 from featurestore.signal.candidates import WORK_HZ
 from featurestore.signal.jit import kernel, vector_kernel
+from featurestore.signal.matrices import matrix_product
 from featurestore.signal.statistics import median
 from featurestore.signal.templates import LENGTH, QRS_START, QRS_STOP, R_INDEX, TINY
 
@@ -50,14 +51,17 @@ def shipped_network() -> Network:
     return Network(*(np.array(stored[part], np.float32) for part in Network._fields))
 
 
+@kernel
 def find_bounds(channels: Singles, network: Network) -> tuple[Floats, Floats]:
     """Return the position of each of `BOUNDS`, and the probability that it is there."""
     return _read_off(logits_of(channels, network))
 
 
+@kernel
 def logits_of(channels: Singles, network: Network) -> Singles:
     """Return a row for each bound: each sample's log odds against there being no such bound."""
-    return network.exit @ _convolutions(network.entry @ channels, network.layers, network.biases)
+    state = _convolutions(matrix_product(network.entry, channels), network.layers, network.biases)
+    return matrix_product(network.exit, state)
 
 
 @kernel

@@ -68,25 +68,46 @@ class Candidates(NamedTuple):
 
 def find_candidates(signal: Singles) -> Candidates:
     """Return the candidates of a signal at the working rate."""
-    bands = convolve(signal, MAIN_TAPS), convolve(signal, SHARP_TAPS), convolve(signal, SLOW_TAPS)
-    main, sharp, slow = map(_levels, bands)
-    samples, ceiling = _bumps(main)
+    bands, energies = _bands(signal)
+    # NumPy's logarithm is vectorised, and a kernel's is not.
+    return _candidates(bands, np.log(energies, out=energies))
+
+
+@kernel
+def _bands(signal: Singles) -> tuple[Singles, Singles]:
+    """Return the main, the sharp and the slow band in a row each, and likewise their energies."""
+    bands = np.empty((3, len(signal)), np.float32)
+    energies = np.empty((3, len(signal)), np.float32)
+    for row, taps in enumerate((MAIN_TAPS, SHARP_TAPS, SLOW_TAPS)):
+        band = convolve(signal, taps)
+        for i in range(len(band)):
+            bands[row, i] = band[i]
+            band[i] *= band[i]
+        energy = convolve(band, ENVELOPE_TAPS)
+        for i in range(len(energy)):
+            energies[row, i] = energy[i] + LEAST_ENERGY
+    return bands, energies
+
+
+@kernel
+def _candidates(bands: Singles, levels: Singles) -> Candidates:
+    samples, ceiling = _bumps(levels[0])
+    main, main_background = _level_and_background(levels[0], samples)
+    sharp, sharp_background = _level_and_background(levels[1], samples)
+    slow, slow_background = _level_and_background(levels[2], samples)
     return Candidates(
-        samples,
-        *_level_and_background(main, samples),
-        *_level_and_background(sharp, samples),
-        *_level_and_background(slow, samples),
-        shoulder=_shoulders(main, samples),
+        samples=samples,
+        main=main,
+        main_background=main_background,
+        sharp=sharp,
+        sharp_background=sharp_background,
+        slow=slow,
+        slow_background=slow_background,
+        shoulder=_shoulders(levels[0], samples),
         ceiling=ceiling,
-        shapes=_shapes(*bands, samples),
-        main_levels=main,
+        shapes=_shapes(bands[0], bands[1], bands[2], samples),
+        main_levels=levels[0],
     )
-
-
-def _levels(band: Singles) -> Singles:
-    energy = convolve(band * band, ENVELOPE_TAPS)
-    energy += LEAST_ENERGY
-    return np.log(energy, out=energy)
 
 
 @kernel

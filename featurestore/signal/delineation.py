@@ -4,7 +4,6 @@ Beats are sorted by form. The waves are found once in the mean beat of each form
 each of its beats.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +14,11 @@ from featurestore.signal.candidates import WORK_HZ
 from featurestore.signal.filters import convolve
 from featurestore.signal.fitting import fit_beats, settle_points
 from featurestore.signal.gaps import bridge_gaps, usable_stretches
+from featurestore.signal.jit import kernel
+from featurestore.signal.matrices import take_rows
 from featurestore.signal.peaks import peak_signs, refine_peaks
 from featurestore.signal.resampling import rebin
-from featurestore.signal.templates import BLOCK_SIZE, cut_beats, mean_beat, sort_by_form
+from featurestore.signal.templates import BLOCK_SIZE, MOST_FORMS, cut_beats, mean_beat, sort_by_form
 from featurestore.signal.waves import N_POINTS, Waves
 
 # The slope under a low-pass that halves 24 Hz and leaves under 3 % of 50 and 60 Hz hum.
@@ -49,28 +50,51 @@ def delineate(
     if stretches is None:
         stretches = usable_stretches(signal, fs_hz)
         signal = bridge_gaps(signal, stretches)
+    return Waves(*_find_points(signal, fs_hz, beats, stretches, network or shipped_network()))
+
+
+@kernel
+def _find_points(
+    signal: Floats, fs_hz: float, beats: Indices, stretches: Indices, network: Network
+) -> Indices:
     positions, signs = refine_peaks(signal, fs_hz, beats), peak_signs(signal, fs_hz, beats)
-    lags = np.empty((N_POINTS, len(beats)))
+    times = np.empty((N_POINTS, len(beats)))
     for form in find_forms(signal, fs_hz, positions, signs):
-        bounds, probabilities = find_bounds(form.channels, network or shipped_network())
-        lags[:, form.members] = fit_beats(form.rows, form.owned, form.slopes, bounds, probabilities)
-    times = positions + lags * (fs_hz / WORK_HZ)
-    return Waves(*settle_points(signal, fs_hz, beats, signs, times, stretches))
+        bounds, probabilities = find_bounds(form.channels, network)
+        lags = fit_beats(form.rows, form.owned, form.slopes, bounds, probabilities)
+        for i, beat in enumerate(form.members):
+            for point in range(N_POINTS):
+                times[point, beat] = positions[beat] + lags[point, i] * (fs_hz / WORK_HZ)
+    return settle_points(signal, fs_hz, beats, signs, times, stretches)
 
 
-def find_forms(signal: Floats, fs_hz: float, positions: Floats, signs: Floats) -> Iterator[Form]:
-    """Yield the forms of each block of beats. Every beat is a member of one."""
+@kernel
+def find_forms(signal: Floats, fs_hz: float, positions: Floats, signs: Floats) -> list[Form]:
+    """Return the forms of each block of beats. Every beat is a member of one."""
     step, count = fs_hz / WORK_HZ, len(positions)
     slopes, positions = convolve(rebin(signal, step), SLOPE_TAPS), positions / step
     rows, owned = cut_beats(slopes, positions, signs)
     intervals = positions[1:] - positions[:-1]
     n_blocks = -(-count // BLOCK_SIZE)
+    found = []
     for block in range(n_blocks):
         start, stop = block * count // n_blocks, (block + 1) * count // n_blocks
         forms = sort_by_form(rows[start:stop])
-        for form in range(forms.max() + 1):
-            members = start + (forms == form).nonzero()[0]
-            own_rows, own_samples = rows[members], owned[members]
+        for form in range(MOST_FORMS):
+            members = _members(forms, form, start)
+            if len(members) == 0:
+                continue
+            own_rows, own_samples = take_rows(rows, members), take_rows(owned, members)
             mean, variance, coverage = mean_beat(own_rows, own_samples)
             channels = describe(mean, variance, coverage, len(members), intervals[start : stop - 1])
-            yield Form(members, own_rows, own_samples, mean, channels)
+            found.append(Form(members, own_rows, own_samples, mean, channels))
+    return found
+
+
+@kernel
+def _members(forms: Indices, form: int, first_beat: int) -> Indices:
+    members, count = np.empty(len(forms), np.int64), 0
+    for i in range(len(forms)):
+        members[count] = first_beat + i
+        count += forms[i] == form
+    return members[:count]

@@ -24,7 +24,8 @@ from featurestore.signal.arrays import ABSENT, Floats, Indices, Singles
 from featurestore.signal.candidates import WORK_HZ, Candidates, find_candidates
 from featurestore.signal.evidence import Evidence, gather_evidence
 from featurestore.signal.gaps import bridge_gaps, stretch_numbers, usable_stretches
-from featurestore.signal.jit import kernel
+from featurestore.signal.jit import kernel, vector_kernel
+from featurestore.signal.matrices import matrix_product
 from featurestore.signal.peaks import climb_to_peaks, dominant_peaks
 from featurestore.signal.resampling import rebin
 from featurestore.signal.statistics import median
@@ -124,36 +125,72 @@ def _detect_in_blocks(signal: Floats, fs_hz: float, weights: Weights) -> Indices
 
 
 def _detect(signal: Floats, fs_hz: float, weights: Weights) -> Indices:
+    coarse = rebin(signal, fs_hz / WORK_HZ)
+    return _place_beats(signal, fs_hz, coarse, find_candidates(coarse), weights)
+
+
+@kernel
+def _place_beats(
+    signal: Floats, fs_hz: float, coarse: Singles, found: Candidates, weights: Weights
+) -> Indices:
     step = fs_hz / WORK_HZ
-    coarse = rebin(signal, step)
-    found = find_candidates(coarse)
     peaks, signs = dominant_peaks(coarse, WORK_HZ, found.samples[choose_beats(found, weights)])
     return climb_to_peaks(signal, fs_hz, peaks * step, signs, int(2 * step) + 1)
 
 
+@kernel
 def choose_beats(found: Candidates, weights: Weights) -> Indices:
     """Return the numbers of the candidates that are beats."""
     anchors = first_anchors(found)
-    chosen = _choose_by(anchors, found, weights)
+    chosen = _choose_by(anchors, found, weights, 0.0)
     if _count_changes(anchors, chosen) > DOUBTFUL_SHARE * len(anchors):
-        chosen = _choose_by(chosen, found, weights)
+        chosen = _choose_by(chosen, found, weights, 0.0)
     if 2 * len(chosen) < len(anchors):
         lenient = _choose_by(anchors, found, weights, LENIENCY)
-        if median((found.main - found.main_background)[lenient]) > LEAST_PROMINENCE:
+        if _usual_prominence(found, lenient) > LEAST_PROMINENCE:
             return lenient
     return chosen
 
 
-def _choose_by(anchors: Indices, found: Candidates, weights: Weights, bonus: float = 0) -> Indices:
+@kernel
+def _choose_by(anchors: Indices, found: Candidates, weights: Weights, bonus: float) -> Indices:
     if len(anchors) == 0:
         return anchors
     evidence = gather_evidence(found, anchors)
-    scores, interval_scores = weights.scores(evidence)
-    return best_sequence(found.samples, evidence.groups, scores + bonus, interval_scores)
+    scores = _scores(weights.candidates, evidence.on_candidates, bonus)
+    by_bin = _scores(weights.intervals, evidence.on_intervals, 0.0)
+    return best_sequence(found.samples, evidence.groups, scores, by_bin.reshape(-1, N_BINS))
 
 
+@vector_kernel
+def _scores(network: Network, evidence: Singles, bonus: float) -> Singles:
+    """Return `network.scores(evidence) + bonus`."""
+    sums = matrix_product(network.hidden, evidence)
+    scores = np.full(evidence.shape[1], np.float32(bonus))
+    for unit in range(len(sums)):
+        bias, weight = network.bias[unit], network.output[unit]
+        for i in range(len(scores)):
+            scores[i] += weight * max(sums[unit, i] + bias, np.float32(0))
+    return scores
+
+
+@kernel
+def _usual_prominence(found: Candidates, chosen: Indices) -> float:
+    prominences = np.empty(len(chosen))
+    for i, number in enumerate(chosen):
+        prominences[i] = found.main[number] - found.main_background[number]
+    return median(prominences)
+
+
+@kernel
 def _count_changes(before: Indices, after: Indices) -> int:
-    return len(set(before.tolist()) ^ set(after.tolist()))
+    """Return how many numbers are in just one of two rising series."""
+    shared = place = 0
+    for number in before:
+        while place < len(after) and after[place] < number:
+            place += 1
+        shared += place < len(after) and after[place] == number
+    return len(before) + len(after) - 2 * shared
 
 
 @kernel

@@ -39,6 +39,8 @@ LEAST_MISMATCH = 0.02
 LEAST_SHARE = 0.03
 # Clutter is sought among this many candidates on either side.
 CLUTTER_REACH = 12
+# How many rows of the evidence on candidates each kind of measure fills, in this order.
+N_ON_SIZE, N_ON_NEIGHBOURS, N_ON_LIKENESS = 14, 9, 5
 
 
 class Evidence(NamedTuple):
@@ -51,35 +53,42 @@ class Evidence(NamedTuple):
     """The group of each candidate."""
 
 
+@kernel
 def gather_evidence(found: Candidates, anchors: Indices) -> Evidence:
     """Return the evidence as it looks if the anchors, of which there must be one, are beats."""
     groups = group_numbers(anchors, len(found.samples))
     correlation, likeness = likenesses(found.shapes, found.main, anchors, groups)
-    mismatch = np.log(1 + LEAST_MISMATCH - correlation)
-    unlikeness = np.log(1 + LEAST_MISMATCH - likeness)
+    mismatch, unlikeness = _log_shortfalls(correlation), _log_shortfalls(likeness)
     usual_unlikeness = usual(unlikeness, anchors, 0.5)
     interval, irregularity, shares = usual_rhythms(found.samples, anchors)
-    on_candidates = np.concatenate(
-        [
-            _on_size(found, anchors, groups),
-            _on_neighbours(found.samples, found.main, found.sharp, found.main_levels, anchors),
-            # Does it look like the beats here? Do they look like each other, and keep a rhythm?
-            [
-                mismatch,
-                unlikeness,
-                usual_unlikeness[groups],
-                irregularity[groups],
-                interval[groups],
-            ],
-        ],
-        dtype=np.float32,
-    )
+    evidence = np.empty((N_ON_SIZE + N_ON_NEIGHBOURS + N_ON_LIKENESS, len(groups)), np.float32)
+    _on_size(found, anchors, groups, evidence)
+    _on_neighbours(found, anchors, evidence[N_ON_SIZE:])
+    for i, group in enumerate(groups):
+        # Does it look like the beats here? Do they look like each other, and keep a rhythm?
+        measures = (
+            mismatch[i],
+            unlikeness[i],
+            usual_unlikeness[group],
+            irregularity[group],
+            interval[group],
+        )
+        for row, measure in enumerate(measures):
+            evidence[N_ON_SIZE + N_ON_NEIGHBOURS + row, i] = measure
     on_intervals = _on_intervals(interval, irregularity, shares, usual_unlikeness)
-    return Evidence(on_candidates, on_intervals, groups)
+    return Evidence(evidence, on_intervals, groups)
 
 
 @kernel
-def _on_size(found: Candidates, anchors: Indices, groups: Indices) -> Singles:
+def _log_shortfalls(matches: Floats) -> Floats:
+    shortfalls = np.empty(len(matches))
+    for i in range(len(matches)):
+        shortfalls[i] = np.log(1 + LEAST_MISMATCH - matches[i])
+    return shortfalls
+
+
+@kernel
+def _on_size(found: Candidates, anchors: Indices, groups: Indices, evidence: Singles) -> None:
     main, sharp, slow = found.main, found.sharp, found.slow
     prominence, slow_prominence = np.empty(len(main)), np.empty(len(main))
     for i in range(len(main)):
@@ -90,7 +99,6 @@ def _on_size(found: Candidates, anchors: Indices, groups: Indices) -> Singles:
     usual_prominence = usual(prominence, anchors, 0.5)
     usual_slow_prominence = usual(slow_prominence, anchors, 0.5)
     overall_main = quantile(usual_main, 0.75)
-    evidence = np.empty((14, len(main)), np.float32)
     for i, group in enumerate(groups):
         measures = (
             # Is it as large as the beats here? As the small ones, if ectopic beats tower?
@@ -114,18 +122,15 @@ def _on_size(found: Candidates, anchors: Indices, groups: Indices) -> Singles:
         )
         for row, measure in enumerate(measures):
             evidence[row, i] = _limited(measure)
-    return evidence
 
 
 @kernel
-def _on_neighbours(
-    samples: Indices, main: Floats, sharp: Floats, main_levels: Singles, anchors: Indices
-) -> Singles:
+def _on_neighbours(found: Candidates, anchors: Indices, evidence: Singles) -> None:
     """Is it one bump among many, or the T or the P wave of something larger?"""
+    samples, main, sharp, main_levels = found.samples, found.main, found.sharp, found.main_levels
     above_clutter = _above_clutter(samples, main, anchors)
     since_anchor, novelty_since = _place_in_cycle(samples, main_levels, anchors, -1)
     until_anchor, novelty_until = _place_in_cycle(samples, main_levels, anchors, 1)
-    evidence = np.empty((9, len(samples)), np.float32)
     for i in range(len(samples)):
         measures = (
             above_clutter[i],
@@ -140,7 +145,6 @@ def _on_neighbours(
         )
         for row, measure in enumerate(measures):
             evidence[row, i] = _limited(measure)
-    return evidence
 
 
 @kernel
