@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from featurestore.features.rhythm.beats import Beats
-from featurestore.features.rhythm.columns import columns_of
+from featurestore.features.rhythm.columns import columns_of, fill
 from featurestore.features.rhythm.series import index_of_largest, largest, mean
 from featurestore.features.rhythm.shapes import GRID_HZ, dot
 from featurestore.features.rhythm.strip import Strip, Wave
@@ -80,14 +80,13 @@ class FWaves(NamedTuple):
 COLUMNS = [*columns_of(PWaves), *columns_of(FWaves)]
 
 
-def measure(strip: Strip) -> tuple[float, ...]:
-    """Return the values of the `COLUMNS`."""
+@kernel
+def measure(strip: Strip, row: Floats) -> Floats:
+    """Write the values of the `COLUMNS` at the start of the row, and return the rest of it."""
     height_mv = strip.typical.height_mv
     rms_mv = median(strip.noise.motion) * height_mv
-    return (
-        *_p_waves(strip.beats, strip.p_wave, height_mv),
-        *_f_waves(strip.residue.motion, strip.peaks, rms_mv),
-    )
+    row = fill(row, _p_waves(strip.beats, strip.p_wave, height_mv))
+    return fill(row, _f_waves(strip.residue.motion, strip.peaks, rms_mv))
 
 
 @kernel

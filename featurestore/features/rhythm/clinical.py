@@ -3,15 +3,18 @@
 import math
 from typing import Annotated, NamedTuple
 
+import numpy as np
+
 from featurestore.features.measures import durations_ms
 from featurestore.features.rhythm.columns import columns_of
 from featurestore.features.rhythm.contour import MS_PER_SAMPLE, value_at
 from featurestore.features.rhythm.series import count, mean, only
 from featurestore.features.rhythm.shapes import CYCLE_R
 from featurestore.features.rhythm.strip import Strip
-from featurestore.signal.arrays import Flags, Floats, Indices
+from featurestore.signal.arrays import Floats
 from featurestore.signal.jit import kernel
 from featurestore.signal.statistics import sorted_values
+from featurestore.signal.waves import P_ONSET, QRS_OFFSET, QRS_ONSET, R_PEAK, T_OFFSET, T_PEAK
 
 LEAST_SHARE_MEASURED = 0.5  # a wave found in fewer of the dominant beats is probably not there
 ST_POINT_MS = 60  # after the J point, as in exercise testing
@@ -47,38 +50,36 @@ class Report(NamedTuple):
 COLUMNS = columns_of(Report)
 
 
+@kernel
 def measure(strip: Strip) -> Report:
     """Return the values of the `COLUMNS`; NaN where a wave is missing."""
-    segment, waves, average_mv = strip.segment, strip.segment.waves, strip.typical.average_mv
-
-    def usual_ms(starts: Indices, ends: Indices) -> float:
-        return _usual_ms(starts, ends, segment.fs_hz, strip.detected.is_member)
-
+    average_mv = strip.typical.average_mv
     rr_s = mean(only(strip.beats["rr_s"], strip.beats["is_legible"]))
     if math.isnan(rr_s):
-        rr_s = mean(segment.rr_s)
-    qt_ms = usual_ms(waves.qrs_onset, waves.t_offset)
-    baseline_ms = usual_ms(waves.r_peak, waves.qrs_onset) - BASELINE_MS
-    st_ms = usual_ms(waves.r_peak, waves.qrs_offset) + ST_POINT_MS
-    sign = -1 if segment.inverted else 1
+        rr_s = mean(strip.tracing.intervals_s)
+    qt_ms = _usual_ms(strip, QRS_ONSET, T_OFFSET)
+    baseline_ms = _usual_ms(strip, R_PEAK, QRS_ONSET) - BASELINE_MS
+    st_ms = _usual_ms(strip, R_PEAK, QRS_OFFSET) + ST_POINT_MS
+    sign = -1 if strip.tracing.inverted else 1
     baseline_mv = _level_mv(average_mv, baseline_ms)
     return Report(
         heart_rate_bpm=60 / rr_s,
-        pr_interval_ms=usual_ms(waves.p_onset, waves.qrs_onset),
-        qrs_duration_ms=usual_ms(waves.qrs_onset, waves.qrs_offset),
+        pr_interval_ms=_usual_ms(strip, P_ONSET, QRS_ONSET),
+        qrs_duration_ms=_usual_ms(strip, QRS_ONSET, QRS_OFFSET),
         qt_interval_ms=qt_ms,
         qtc_bazett_ms=qt_ms / math.sqrt(rr_s),
-        qtc_fridericia_ms=qt_ms / math.cbrt(rr_s),
+        qtc_fridericia_ms=qt_ms / np.cbrt(rr_s),
         st_level_mv=sign * (_level_mv(average_mv, st_ms) - baseline_mv),
-        t_level_mv=sign
-        * (_level_mv(average_mv, usual_ms(waves.r_peak, waves.t_peak)) - baseline_mv),
+        t_level_mv=sign * (_level_mv(average_mv, _usual_ms(strip, R_PEAK, T_PEAK)) - baseline_mv),
     )
 
 
 @kernel
-def _usual_ms(starts: Indices, ends: Indices, fs_hz: float, is_member: Flags) -> float:
+def _usual_ms(strip: Strip, start: int, end: int) -> float:
     """Return the mean of the middle half: as robust as a median, and finer than a sample."""
-    ordered = sorted_values(only(durations_ms(starts, ends, fs_hz), is_member))
+    points, is_member = strip.tracing.points, strip.detected.is_member
+    durations = durations_ms(points[start], points[end], strip.tracing.fs_hz)
+    ordered = sorted_values(only(durations, is_member))
     if len(ordered) < LEAST_SHARE_MEASURED * count(is_member):
         return math.nan
     return mean(ordered[len(ordered) // 4 : len(ordered) - len(ordered) // 4])

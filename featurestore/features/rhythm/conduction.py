@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from featurestore.features.rhythm.columns import columns_at, columns_of
+from featurestore.features.rhythm.columns import columns_at, columns_of, fill
 from featurestore.features.rhythm.contour import (
     MS_PER_SAMPLE,
     P_FLANK,
@@ -113,16 +113,15 @@ COLUMNS = [
 ]
 
 
-def measure(outline: Outline, typical: Typical) -> tuple[float, ...]:
-    """Return the values of the `COLUMNS`."""
+@kernel
+def measure(outline: Outline, typical: Typical, row: Floats) -> Floats:
+    """Write the values of the `COLUMNS` at the start of the row, and return the rest of it."""
     beat = outline.contour
-    return (
-        *_atrial(beat, outline.p_wave, outline.p_heights_mv, typical.rr_s),
-        *_atrial_slopes(beat, outline.p_wave).tolist(),
-        *_ventricular(beat, typical.steepest_mv, outline.is_reversed),
-        *_qrs_widths_ms(outline.activity).tolist(),
-        *_qrs_levels(beat).tolist(),
-    )
+    row = fill(row, _atrial(beat, outline.p_wave, outline.p_heights_mv, typical.rr_s))
+    row = fill(row, _atrial_slopes(beat, outline.p_wave))
+    row = fill(row, _ventricular(beat, typical.steepest_mv, outline.is_reversed))
+    row = fill(row, _qrs_widths_ms(outline.activity))
+    return fill(row, _qrs_levels(beat))
 
 
 @kernel

@@ -88,6 +88,7 @@ class Outline(NamedTuple):
     t_heights_mv: Floats
 
 
+@kernel
 def trace(typical: Typical, inverted: bool) -> Outline:
     """Return the outline of the typical beat, which was turned over if it was `inverted`."""
     activity = _activity(typical.average_mv)
@@ -103,13 +104,14 @@ def trace(typical: Typical, inverted: bool) -> Outline:
     t_heights_mv = _heights(smooth_mv, t_window, T_HALF_WIDTH, (last, t_window[1]))
     is_turned = _is_upside_down(p_heights_mv, level_mv[first : last + 1], t_heights_mv)
     if is_turned:
-        level_mv, smooth_mv = -level_mv, -smooth_mv
-        p_heights_mv, t_heights_mv = -p_heights_mv, -t_heights_mv
+        for values_mv in (level_mv, smooth_mv, p_heights_mv, t_heights_mv):
+            for k in range(len(values_mv)):
+                values_mv[k] = -values_mv[k]
 
     slope_mv = _slopes(smooth_mv)
-    p_peak = extreme_index(p_heights_mv, *p_window, 1.0)
+    p_peak = extreme_index(p_heights_mv, p_window[0], p_window[1], 1.0)
     t_sign = -1.0 if balance(t_heights_mv) < 0 else 1.0
-    t_peak = extreme_index(t_heights_mv, *t_window, t_sign)
+    t_peak = extreme_index(t_heights_mv, t_window[0], t_window[1], t_sign)
     return Outline(
         contour=Contour(level_mv, smooth_mv, slope_mv, onset, offset, typical.height_mv),
         is_reversed=is_turned != inverted,
@@ -121,15 +123,17 @@ def trace(typical: Typical, inverted: bool) -> Outline:
     )
 
 
+@kernel
 def _p_window(rr_s: float, qrs_first: int) -> tuple[int, int]:
     since_t_s = rr_s - USUAL_T_END * rr_s**0.5
     reach_s = min(max(since_t_s, P_SEARCH_LIMITS_S[0]), P_SEARCH_LIMITS_S[1])
-    return CYCLE_R - _samples(reach_s), qrs_first - P_CLEARANCE
+    return CYCLE_R - round(reach_s * CYCLE_HZ), qrs_first - P_CLEARANCE
 
 
+@kernel
 def _t_window(rr_s: float, qrs_last: int) -> tuple[int, int]:
     start = qrs_last + T_CLEARANCE
-    stop = CYCLE_R + _samples(min(LATEST_T_PEAK * rr_s**0.5, LATEST_T_SHARE * rr_s))
+    stop = CYCLE_R + round(min(LATEST_T_PEAK * rr_s**0.5, LATEST_T_SHARE * rr_s) * CYCLE_HZ)
     return start, min(max(stop, start + 1), CYCLE_LENGTH - 1)
 
 
@@ -198,6 +202,7 @@ def _heights(
     return heights
 
 
+@kernel
 def _activity(cycle_mv: Floats) -> Floats:
     """Return an envelope of the slope, which stays high all through the QRS complex."""
     return np.sqrt(convolve(_slope_energy(cycle_mv), ACTIVITY_TAPS))

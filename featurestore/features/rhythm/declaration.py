@@ -18,29 +18,41 @@ from featurestore.features.rhythm import (
     recovery,
     suspects,
 )
+from featurestore.features.rhythm.columns import fill
 from featurestore.features.rhythm.contour import trace
 from featurestore.features.rhythm.strip import read_strip
+from featurestore.features.rhythm.tracing import Tracing, tracing_of
 from featurestore.features.rows import Matrix
 from featurestore.features.segment import Segment
+from featurestore.signal.arrays import Floats
+from featurestore.signal.jit import kernel
 
-STRIP_GROUPS = (clinical, ectopy, quality, intervals, suspects, atria)
-OUTLINE_GROUPS = (conduction, recovery)
-COLUMNS = [column for group in STRIP_GROUPS + OUTLINE_GROUPS for column in group.COLUMNS]
+GROUPS = (clinical, ectopy, quality, intervals, suspects, atria, conduction, recovery)
+COLUMNS = [column for group in GROUPS for column in group.COLUMNS]
 NAMES = [column.name for column in COLUMNS]
+N_COLUMNS = len(COLUMNS)
 
 
-# What can't be measured comes out as NaN or infinity, and both are stored as null.
-@np.errstate(all="ignore")
 def measure_rhythm(segment: Segment) -> Matrix:
     """Return every column for a segment that has a rhythm."""
-    strip = read_strip(segment)
-    outline = trace(strip.typical, segment.inverted)
-    values: list[float] = []
-    for group in STRIP_GROUPS:
-        values += group.measure(strip)
-    for group in OUTLINE_GROUPS:
-        values += group.measure(outline, strip.typical)
-    return Matrix(NAMES, np.array(values))
+    return Matrix(NAMES, _measure_groups(tracing_of(segment)))
+
+
+@kernel
+def _measure_groups(tracing: Tracing) -> Floats:
+    """Return the values of the `GROUPS` in order. What can't be measured isn't finite."""
+    strip = read_strip(tracing)
+    outline = trace(strip.typical, tracing.inverted)
+    row = np.empty(N_COLUMNS)
+    rest = fill(row, clinical.measure(strip))
+    rest = fill(rest, ectopy.measure(strip))
+    rest = quality.measure(strip, rest)
+    rest = intervals.measure(strip, rest)
+    rest = suspects.measure(strip, rest)
+    rest = atria.measure(strip, rest)
+    rest = conduction.measure(outline, strip.typical, rest)
+    recovery.measure(outline, strip.typical, rest)
+    return row
 
 
 RHYTHM = FeatureSet(

@@ -11,6 +11,7 @@ from featurestore.features.rhythm.strip import Strip
 from featurestore.features.rhythm.typical import QRS_REACH_S
 from featurestore.signal.arrays import Floats
 from featurestore.signal.jit import kernel
+from featurestore.signal.matrices import take_rows
 from featurestore.signal.statistics import median
 
 NEIGHBOUR_CORRELATION = 0.7  # below this a neighbour may be noise, and its interval false
@@ -51,9 +52,10 @@ class Ectopy(NamedTuple):
 COLUMNS = columns_of(Ectopy)
 
 
+@kernel
 def measure(strip: Strip) -> Ectopy:
     """Return the values of the `COLUMNS`."""
-    odd = strip.cycles[strip.beats["is_odd"]][:MOST_TWINS_SOUGHT]
+    odd = take_rows(strip.cycles, np.nonzero(strip.beats["is_odd"])[0][:MOST_TWINS_SOUGHT])
     twins = _best_pair_correlation(pieces(odd, -QRS_REACH_S, QRS_REACH_S))
     return _count(strip.beats, strip.widths, strip.t_wave.change, strip.p_wave.agreement, twins)
 

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from featurestore.features.measures import MS_PER_S, mean_and_sd
-from featurestore.features.rhythm.columns import columns_of
+from featurestore.features.rhythm.columns import columns_of, fill
 from featurestore.features.rhythm.series import differences, largest, magnitudes, only, smallest
 from featurestore.features.rhythm.strip import Strip
 from featurestore.signal.arrays import Floats
@@ -79,14 +79,13 @@ COLUMNS = [
 ]
 
 
-def measure(strip: Strip) -> tuple[float, ...]:
-    """Return the values of the `COLUMNS`."""
-    rr_s = strip.beats["rr_s"]
-    return (
-        *regularity(strip.segment.intervals_s),
-        *regularity(only(rr_s, strip.beats["is_normal"])),
-        *regularity(only(rr_s, strip.beats["is_quiet"])),
-    )
+@kernel
+def measure(strip: Strip, row: Floats) -> Floats:
+    """Write the values of the `COLUMNS` at the start of the row, and return the rest of it."""
+    row = fill(row, regularity(strip.tracing.intervals_s))
+    for wanted in (strip.beats["is_normal"], strip.beats["is_quiet"]):
+        row = fill(row, regularity(only(strip.beats["rr_s"], wanted)))
+    return row
 
 
 @kernel

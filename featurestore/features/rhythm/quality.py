@@ -5,7 +5,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from featurestore.features.rhythm.beats import Beats
-from featurestore.features.rhythm.columns import columns_of
+from featurestore.features.rhythm.columns import columns_of, fill
+from featurestore.features.rhythm.residue import Noise
 from featurestore.features.rhythm.series import count, largest, smallest
 from featurestore.features.rhythm.shapes import GRID_HZ, Likeness, dot
 from featurestore.features.rhythm.strip import Strip
@@ -100,23 +101,27 @@ COLUMNS = [
     *columns_of(Blocks),
     *(
         each
-        for kind, words in NOISE_WORDS.items()
-        for each in columns_of(Levels, kind + "_{}", words)
+        for kind in Noise._fields
+        for each in columns_of(Levels, kind + "_{}", NOISE_WORDS[kind])
     ),
 ]
 
 
-def measure(strip: Strip) -> list[float]:
-    """Return the values of the `COLUMNS`."""
-    segment, residue, typical = strip.segment, strip.residue, strip.typical
-    values = [
-        *_coverage(strip.beats, strip.peaks, typical.rr_s, segment.duration_s, segment.usable_s),
-        *_uniformity(strip.detected.qrs, strip.detected.is_member, strip.t_wave.agreement),
-        *_blocks(residue.signal, residue.whole, typical.height_mv),
-    ]
-    for kind in NOISE_WORDS:
-        values += _levels(getattr(strip.noise, kind))
-    return values
+@kernel
+def measure(strip: Strip, row: Floats) -> Floats:
+    """Write the values of the `COLUMNS` at the start of the row, and return the rest of it."""
+    tracing, residue, typical = strip.tracing, strip.residue, strip.typical
+    coverage = _coverage(
+        strip.beats, strip.peaks, typical.rr_s, tracing.duration_s, tracing.usable_s
+    )
+    row = fill(row, coverage)
+    row = fill(
+        row, _uniformity(strip.detected.qrs, strip.detected.is_member, strip.t_wave.agreement)
+    )
+    row = fill(row, _blocks(residue.signal, residue.whole, typical.height_mv))
+    for noise in strip.noise:
+        row = fill(row, _levels(noise))
+    return row
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from featurestore.features.rhythm.columns import columns_at, columns_of
+from featurestore.features.rhythm.columns import columns_at, columns_of, fill
 from featurestore.features.rhythm.contour import (
     MS_PER_SAMPLE,
     Contour,
@@ -70,13 +70,15 @@ COLUMNS = [
 ]
 
 
-def measure(outline: Outline, typical: Typical) -> tuple[float, ...]:
-    """Return the values of the `COLUMNS`."""
+@kernel
+def measure(outline: Outline, typical: Typical, row: Floats) -> Floats:
+    """Write the values of the `COLUMNS` at the start of the row, and return the rest of it."""
     beat, levels_mv = outline.contour, _st_levels_mv(outline.contour)
-    return (
-        *levels_mv.tolist(),
-        *(levels_mv / beat.height_mv).tolist(),
-        *_recovery(beat, outline.t_wave, outline.t_heights_mv, outline.p_wave.onset, typical.rr_s),
+    row = fill(row, levels_mv)
+    row = fill(row, levels_mv / beat.height_mv)
+    return fill(
+        row,
+        _recovery(beat, outline.t_wave, outline.t_heights_mv, outline.p_wave.onset, typical.rr_s),
     )
 
 

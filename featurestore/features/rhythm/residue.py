@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from featurestore.features.rhythm.shapes import CYCLE_HZ, CYCLE_R, GRID_HZ, STRIDE, cut, dot
+from featurestore.features.rhythm.tracing import Tracing
 from featurestore.features.rhythm.typical import Typical
-from featurestore.features.segment import Segment
 from featurestore.signal.arrays import Floats
 from featurestore.signal.filters import moving_average
 from featurestore.signal.jit import kernel
@@ -42,10 +42,11 @@ class Noise(NamedTuple):
     """Its steepest slope, over the complex's. Near 1, it could hide a beat or pass for one."""
 
 
-def cancel_beats(segment: Segment, typical: Typical, peaks: Floats) -> Residue:
+@kernel
+def cancel_beats(tracing: Tracing, typical: Typical, peaks: Floats) -> Residue:
     """Return the residue of the upright signal, whose beats are at these places on the grid."""
-    step = segment.fs_hz / GRID_HZ
-    signal = cut(segment.upright, np.zeros(1), step, int(len(segment.signal) / step))[0]
+    step = tracing.fs_hz / GRID_HZ
+    signal = cut(tracing.upright, np.zeros(1), step, int(len(tracing.upright) / step))[0]
     before, after = round(typical.before_s * CYCLE_HZ), round(typical.after_s * CYCLE_HZ)
     beat = typical.average_mv[CYCLE_R - before : CYCLE_R + after]
     whole = _subtract(signal, beat, peaks - before / STRIDE)
@@ -53,6 +54,7 @@ def cancel_beats(segment: Segment, typical: Typical, peaks: Floats) -> Residue:
     return Residue(signal, whole, wander, smooth - wander, whole - smooth)
 
 
+@kernel
 def noise_between(residue: Residue, typical: Typical, peaks: Floats) -> Noise:
     """Return the noise around beats at these places on the grid."""
     return Noise(

@@ -55,6 +55,7 @@ def cut(signal: Floats, starts: Floats, step: float, length: int) -> Floats:
     return rows
 
 
+@kernel
 def cut_cycles(signal: Floats, fs_hz: float, peaks: Floats) -> Floats:
     """Return the cycle around each R peak, whose position is in samples."""
     step = fs_hz / CYCLE_HZ

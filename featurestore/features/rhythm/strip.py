@@ -24,10 +24,11 @@ from featurestore.features.rhythm.shapes import (
     squared_distance,
     weighted_mean,
 )
+from featurestore.features.rhythm.tracing import Tracing
 from featurestore.features.rhythm.typical import Detected, Typical, find_typical
-from featurestore.features.segment import Segment
 from featurestore.signal.arrays import Flags, Floats
 from featurestore.signal.jit import kernel
+from featurestore.signal.matrices import take_rows
 from featurestore.signal.statistics import median
 
 # Seconds after R. The windows for P and T grow outwards where a slow rhythm leaves them room.
@@ -50,7 +51,7 @@ class Wave(NamedTuple):
 class Strip(NamedTuple):
     """The typical beat, and the real beats: those that are left when artefacts are dropped."""
 
-    segment: Segment
+    tracing: Tracing
     typical: Typical
     detected: Detected
     residue: Residue
@@ -65,31 +66,40 @@ class Strip(NamedTuple):
     t_wave: Wave
 
 
-def read_strip(segment: Segment) -> Strip:
+@kernel
+def read_strip(tracing: Tracing) -> Strip:
     """Return the reading of a segment that has a rhythm."""
-    typical, detected = find_typical(segment)
-    peaks = detected.positions * (GRID_HZ / segment.fs_hz)
-    residue = cancel_beats(segment, typical, peaks)
+    typical, detected = find_typical(tracing)
+    peaks = detected.positions * (GRID_HZ / tracing.fs_hz)
+    residue = cancel_beats(tracing, typical, peaks)
 
     beats = np.zeros(len(peaks), BEAT)
-    shifts_s = (detected.positions - segment.r_positions) / segment.fs_hz
-    note_shapes(beats, detected.qrs, segment.intervals_s, shifts_s)
+    shifts_s = (detected.positions - tracing.r_positions) / tracing.fs_hz
+    note_shapes(beats, detected.qrs, tracing.intervals_s, shifts_s)
     real, cycles = find_real(beats), detected.cycles
     if len(real) < len(beats):
-        beats, peaks, cycles = beats.take(real), peaks[real], cycles[real]
+        beats, peaks, cycles = beats[real], peaks[real], take_rows(cycles, real)
     noise = noise_between(residue, typical, peaks)
     note_noise(beats, noise.motion, noise.muscle, noise.clutter)
     note_timing(beats, median(noise.clutter[1:-1]))
 
-    is_usual = beats["is_usual"].copy()
-    models = is_usual if count(is_usual) else ~is_usual
+    models = _models(beats)
     widths = _widths(pieces(cycles, *WIDTH_WINDOW_S), models)
     p_rows = pieces(cycles, min(-typical.before_s, P_WINDOW_S[0]), P_WINDOW_S[1])
     t_rows = pieces(cycles, T_WINDOW_S[0], max(typical.after_s, T_WINDOW_S[1]))
     p_wave, t_wave = _wave(_smoothed(p_rows), models), _wave(t_rows, models)
     return Strip(
-        segment, typical, detected, residue, noise, beats, peaks, cycles, widths, p_wave, t_wave
+        tracing, typical, detected, residue, noise, beats, peaks, cycles, widths, p_wave, t_wave
     )
+
+
+@kernel
+def _models(beats: Beats) -> Flags:
+    """Return which beats set the standard: those of usual shape, or all if none is."""
+    models, has_usual = np.empty(len(beats), np.bool_), count(beats["is_usual"]) > 0
+    for i, beat in enumerate(beats):
+        models[i] = beat["is_usual"] or not has_usual
+    return models
 
 
 @kernel

@@ -9,7 +9,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from featurestore.features.rhythm.beats import Beats
-from featurestore.features.rhythm.columns import columns_of
+from featurestore.features.rhythm.columns import columns_of, fill
 from featurestore.features.rhythm.ectopy import DOUBTFUL_CLUTTER, is_conducted, swing
 from featurestore.features.rhythm.series import index_of_largest, largest
 from featurestore.features.rhythm.strip import Strip
@@ -69,15 +69,15 @@ COLUMNS = [
 NOBODY = Portrait(*[np.nan] * len(Portrait._fields))
 
 
-def measure(strip: Strip) -> list[float]:
-    """Return the values of the `COLUMNS`; NaN for a kind that no beat could be of."""
+@kernel
+def measure(strip: Strip, row: Floats) -> Floats:
+    """Write the `COLUMNS`, NaN for a kind that no beat could be of; return the rest of the row."""
     usual_distance = median(strip.detected.qrs.distance)
     scores = _scores(strip.beats, usual_distance)
     shapes = (usual_distance, strip.widths, strip.p_wave.change, strip.t_wave.change)
-    values: list[float] = []
-    for kind in SUSPECTS:
-        values += _portray(strip.beats, scores[kind], *shapes) or NOBODY
-    return values
+    for kind in range(N_SUSPECTS):
+        row = fill(row, _portray(strip.beats, scores[kind], *shapes))
+    return row
 
 
 @kernel
@@ -116,11 +116,11 @@ def _portray(
     widths: Floats,
     p_changes: Floats,
     t_changes: Floats,
-) -> Portrait | None:
+) -> Portrait:
     """Return the portrait of the beat that scores highest, and strike out its score."""
     i = index_of_largest(scores)
     if i < 0:
-        return None
+        return NOBODY
     beat, score = beats[i], scores[i]
     scores[i] = np.nan
     return Portrait(

@@ -27,7 +27,7 @@ from featurestore.features.rhythm.shapes import (
     pieces,
     weighted_mean,
 )
-from featurestore.features.segment import Segment
+from featurestore.features.rhythm.tracing import Tracing
 from featurestore.signal.arrays import Flags, Floats
 from featurestore.signal.jit import kernel
 from featurestore.signal.statistics import median, quantile
@@ -77,26 +77,31 @@ class Detected(NamedTuple):
     """Whether it is of the dominant kind. At least one is."""
 
 
-def find_typical(segment: Segment) -> tuple[Typical, Detected]:
+@kernel
+def find_typical(tracing: Tracing) -> tuple[Typical, Detected]:
     """Return the typical beat of a segment that has a rhythm, and how its beats compare."""
-    rr_s, peaks = median(segment.rr_s), segment.r_positions
+    rr_s, peaks = median(tracing.intervals_s), tracing.r_positions
     before_s, after_s = _own_span_s(rr_s, *OWN_BEFORE), _own_span_s(rr_s, *OWN_AFTER)
-    step, reach = segment.fs_hz / GRID_HZ, QRS_REACH + MOST_SHIFT
-    surroundings = cut(segment.upright, peaks - reach * step, step, 2 * reach + 1)
-    draft = _draft(surroundings, segment.intervals_s, rr_s)
+    step, reach = tracing.fs_hz / GRID_HZ, QRS_REACH + MOST_SHIFT
+    surroundings = cut(tracing.upright, peaks - reach * step, step, 2 * reach + 1)
+    draft = _draft(surroundings, tracing.intervals_s, rr_s)
     aligned = peaks + step * _best_shifts(surroundings, draft)
 
-    cycles = cut_cycles(segment.upright, segment.fs_hz, aligned)
+    cycles = cut_cycles(tracing.upright, tracing.fs_hz, aligned)
     complexes = pieces(cycles, -QRS_REACH_S, QRS_REACH_S)
     is_member = _members(complexes, draft)
     weights = consensus_weights(pieces(cycles, -before_s, after_s), is_member)
     average_mv = weighted_mean(cycles, weights)
     qrs = compare(complexes, weighted_mean(complexes, weights))
-    positions = np.where(qrs.correlation > LEAST_CORRELATION_TO_SHIFT, aligned, peaks)
-    typical = Typical(average_mv, rr_s, before_s, after_s, *_height_and_steepest_mv(average_mv))
+    positions = np.empty(len(peaks))
+    for i in range(len(peaks)):
+        positions[i] = aligned[i] if qrs.correlation[i] > LEAST_CORRELATION_TO_SHIFT else peaks[i]
+    height_mv, steepest_mv = _height_and_steepest_mv(average_mv)
+    typical = Typical(average_mv, rr_s, before_s, after_s, height_mv, steepest_mv)
     return typical, Detected(positions, cycles, qrs, is_member)
 
 
+@kernel
 def _own_span_s(rr_s: float, share: float, shortest_s: float, longest_s: float) -> float:
     return min(max(share * rr_s, shortest_s), longest_s)
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from featurestore.features.rhythm.shapes import CYCLE_HZ, CYCLE_R
-from featurestore.features.rhythm.strip import read_strip
+from featurestore.features.rhythm.tracing import tracing_of
+from featurestore.features.rhythm.typical import find_typical
 from featurestore.features.segment import Segment
 from featurestore.signal.simulation import simulate
 
@@ -25,7 +26,8 @@ def test_a_burst_of_noise_leaves_the_typical_beat_as_it_was():
     noisy = ecg.signal.copy()
     noisy[3000:5500] += np.random.default_rng(0).normal(scale=0.6, size=2500)
     clean_mv, noisy_mv = (
-        read_strip(Segment(signal, FS_HZ)).typical.average_mv for signal in (ecg.signal, noisy)
+        find_typical(tracing_of(Segment(signal, FS_HZ)))[0].average_mv
+        for signal in (ecg.signal, noisy)
     )
     own = slice(CYCLE_R - round(0.25 * CYCLE_HZ), CYCLE_R + round(0.4 * CYCLE_HZ))
     np.testing.assert_allclose(noisy_mv[own], clean_mv[own], atol=0.03)

@@ -1,0 +1,34 @@
+"""A segment in the form that kernels can take, so that one call from Python measures all of it."""
+
+from typing import NamedTuple
+
+from featurestore.features.measures import Points, points_of
+from featurestore.features.segment import Segment
+from featurestore.signal.arrays import Floats
+
+
+class Tracing(NamedTuple):
+    """Each field is what the `Segment` has under that name; `points` are its waves."""
+
+    upright: Floats
+    fs_hz: float
+    duration_s: float
+    usable_s: float
+    inverted: bool
+    r_positions: Floats
+    intervals_s: Floats
+    points: Points
+
+
+def tracing_of(segment: Segment) -> Tracing:
+    """Return the tracing of a segment that has a rhythm."""
+    return Tracing(
+        upright=segment.upright,
+        fs_hz=segment.fs_hz,
+        duration_s=segment.duration_s,
+        usable_s=segment.usable_s,
+        inverted=segment.inverted,
+        r_positions=segment.r_positions,
+        intervals_s=segment.intervals_s,
+        points=points_of(segment.waves),
+    )
