@@ -42,37 +42,36 @@ COLUMNS = (
     ),
 )
 NAMES = [column.name for column in COLUMNS]
+N_COLUMNS = len(COLUMNS)
 
 
 def measure_beats(segment: Segment) -> Matrix:
     """Return a row for each of the segment's beats, whose waves may reach beyond it."""
     around, own = segment.in_context()
-    points = points_of(around.waves)
-    r_peak_s = around.start_s + around.r_positions / around.fs_hz
-    rr_ms = np.full(len(r_peak_s), np.nan)
-    rr_ms[1:] = around.intervals_s * MS_PER_S
-    times_s = _times_s(points, around.fs_hz, around.start_s)
-    table = np.concatenate([[r_peak_s, rr_ms], times_s, _amplitudes(around.upright, points)])
+    signal, points = around.upright, points_of(around.waves)
+    table = _table(
+        signal, points, around.r_positions, around.intervals_s, around.start_s, around.fs_hz
+    )
     return Matrix(NAMES, table[:, own])
 
 
 @kernel
-def _times_s(points: Points, fs_hz: float, start_s: float) -> Floats:
-    times_s = np.empty((len(TIMED_POINTS), len(points[0])))
+def _table(
+    signal: Floats, points: Points, r_positions: Floats, rr_s: Floats, start_s: float, fs_hz: float
+) -> Floats:
+    table = np.empty((N_COLUMNS, len(r_positions)))
+    r_peak_s, rr_ms, times_s, amplitudes = table[0], table[1], table[2:], table[-len(PEAKS) :]
+    for beat, position in enumerate(r_positions):
+        r_peak_s[beat] = start_s + position / fs_hz
+        rr_ms[beat] = rr_s[beat - 1] * MS_PER_S if beat else np.nan
     for row, point in enumerate(TIMED_POINTS):
         for beat, sample in enumerate(points[point]):
             times_s[row, beat] = np.nan if sample == ABSENT else start_s + sample / fs_hz
-    return times_s
-
-
-@kernel
-def _amplitudes(signal: Floats, points: Points) -> Floats:
     levels = values_at(signal, points[QRS_ONSET])
-    amplitudes = np.empty((len(PEAKS), len(levels)))
     for row, point in enumerate(PEAKS):
         for beat, height in enumerate(heights(signal, points[point], levels)):
             amplitudes[row, beat] = height
-    return amplitudes
+    return table
 
 
 BEATS = FeatureSet(

@@ -1,6 +1,5 @@
 """Small measurements that several feature sets make. NaN is a missing value, in and out."""
 
-import math
 import operator
 from collections.abc import Callable
 
@@ -15,11 +14,6 @@ MS_PER_S = 1000.0
 Points = tuple[Indices, ...]
 points_of: Callable[[Waves], Points] = operator.attrgetter(*POINTS)
 """Return the waves as a kernel takes them, to be indexed by `R_PEAK` and the like."""
-
-
-def ratio(numerator: float, denominator: float) -> float:
-    """Return the quotient; NaN where the denominator is 0."""
-    return numerator / denominator if denominator else math.nan
 
 
 @kernel

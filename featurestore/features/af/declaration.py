@@ -1,15 +1,18 @@
 """The columns of `af`, and the pipeline that leads to them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from featurestore.features.af import intervals, lorenz
 from featurestore.features.af.morphology import Morphology, morphology, morphology_columns
 from featurestore.features.af.similarity import similarity_ratios
 from featurestore.features.declaration import Column, FeatureSet, Parameter
-from featurestore.features.measures import MS_PER_S, mean_and_sd, points_of, ratio, values_at
+from featurestore.features.measures import MS_PER_S, heights, mean_and_sd, points_of, values_at
 from featurestore.features.segment import CLEAN_BAND, Segment
 from featurestore.signal import slopes
-from featurestore.signal.arrays import Floats
+from featurestore.signal.arrays import Floats, Indices
+from featurestore.signal.jit import kernel
 from featurestore.signal.pan_tompkins import pan_tompkins
 from featurestore.signal.statistics import median
 from featurestore.signal.waves import Waves
@@ -17,6 +20,17 @@ from featurestore.signal.waves import Waves
 BANDS = {"default": CLEAN_BAND, "boscarino": (*slopes.BAND_HZ, slopes.FILTER_ORDER)}
 SLOPE_PREFIX = "slope_"
 SLOPE_NAMES = [SLOPE_PREFIX + name for name in Morphology._fields]
+
+
+class Irregularity(NamedTuple):
+    """The features of the RR intervals."""
+
+    af_evidence: float
+    rr_entropy_nats: float
+    lorenz_radius_ms: float
+    ks_probability: float
+    median_rr_ms: float
+    arrhythmia_ratio: float
 
 
 def measure_af(
@@ -30,27 +44,30 @@ def measure_af(
     if segment.has_gaps:
         slope_waves = slope_waves.within(segment.stretches)
 
-    columns = _of_intervals(segment.intervals_s, len(segment.beats))
+    columns = _irregularity(segment.intervals_s, len(segment.beats))._asdict()
     isoelectric = values_at(signal, segment.waves.qrs_onset)
     columns |= morphology(signal, fs_hz, points_of(segment.waves), isoelectric)._asdict()
     by_slope = morphology(signal, fs_hz, points_of(slope_waves), np.zeros(len(segment.beats)))
     columns.update(zip(SLOPE_NAMES, by_slope, strict=True))
     compared = slope_waves if delineator == "slope" else segment.waves
     columns |= _of_similarity(signal, fs_hz, compared)
-    columns["isoelectric_sd_mv"] = _isoelectric_sd(signal, slope_waves, segment.intervals_s)
+    columns["isoelectric_sd_mv"] = _isoelectric_sd(
+        signal, slope_waves.t_offset, slope_waves.p_onset, segment.intervals_s
+    )
     return columns
 
 
-def _of_intervals(rr_s: Floats, beat_count: int) -> dict[str, float]:
+@kernel
+def _irregularity(rr_s: Floats, beat_count: int) -> Irregularity:
     differences_s = lorenz.scaled_differences(rr_s)
-    return {
-        "af_evidence": lorenz.af_evidence(differences_s),
-        "rr_entropy_nats": intervals.shannon_entropy(rr_s),
-        "lorenz_radius_ms": lorenz.lorenz_radius(differences_s) * MS_PER_S,
-        "ks_probability": intervals.ks_probability(rr_s[1:] / rr_s[:-1]),
-        "median_rr_ms": median(rr_s) * MS_PER_S,
-        "arrhythmia_ratio": ratio(intervals.arrhythmic_beats(rr_s), beat_count),
-    }
+    return Irregularity(
+        af_evidence=lorenz.af_evidence(differences_s),
+        rr_entropy_nats=intervals.shannon_entropy(rr_s),
+        lorenz_radius_ms=lorenz.lorenz_radius(differences_s) * MS_PER_S,
+        ks_probability=intervals.ks_probability(rr_s[1:] / rr_s[:-1]),
+        median_rr_ms=median(rr_s) * MS_PER_S,
+        arrhythmia_ratio=intervals.arrhythmic_beats(rr_s) / beat_count if beat_count else np.nan,
+    )
 
 
 def _of_similarity(signal: Floats, fs_hz: float, waves: Waves) -> dict[str, float]:
@@ -64,9 +81,11 @@ def _of_similarity(signal: Floats, fs_hz: float, waves: Waves) -> dict[str, floa
     }
 
 
-def _isoelectric_sd(signal: Floats, waves: Waves, rr_s: Floats) -> float:
-    drift = values_at(signal, waves.p_onset[1:]) - values_at(signal, waves.t_offset[:-1])
-    drift[np.isnan(rr_s)] = np.nan
+@kernel
+def _isoelectric_sd(signal: Floats, t_offsets: Indices, p_onsets: Indices, rr_s: Floats) -> float:
+    drift = heights(signal, p_onsets[1:], values_at(signal, t_offsets[:-1]))
+    for i in range(len(drift)):
+        drift[i] = np.nan if np.isnan(rr_s[i]) else drift[i]
     return mean_and_sd(drift)[1]
 
 
