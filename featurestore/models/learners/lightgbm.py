@@ -59,6 +59,8 @@ FIXED_SETTINGS = {
 }
 # A leaf may always be as small as this share of the mean class, or a small set couldn't be split.
 LEAF_SHARE_OF_CLASS = 0.2
+# A penalty that suits thousands of rows cost 0.06 of challenge score on 40 recordings of CinC 2017.
+MOST_PENALTY_PER_ROW = 0.02
 # However small its share, a tree sees this many columns, or it could combine none.
 FEWEST_COLUMNS = 8
 BATCH_ROWS = 8192
@@ -113,11 +115,8 @@ def train(data: TrainingData, parameters: Parameters, seed: int) -> Boosted:
     import lightgbm
 
     settings = {**parameters, **FIXED_SETTINGS, "num_class": data.n_classes, "seed": seed}
+    settings |= _eased_for_small_sets(data, parameters)
     rounds = settings.pop("trees")
-    small_leaf = max(1, int(LEAF_SHARE_OF_CLASS * len(data) / data.n_classes))
-    settings["min_data_in_leaf"] = min(settings["min_data_in_leaf"], small_leaf)
-    least_fraction = min(1, FEWEST_COLUMNS / as_features(data.x).shape[1])
-    settings["feature_fraction"] = max(settings["feature_fraction"], least_fraction)
     rows = lightgbm.Dataset(_batches(data), data.y, weight=data.row_weights(), params=settings)
     with redirect_stdout(sys.stderr):  # Binning ignores `verbosity`, and prints among results.
         rows.construct()
@@ -131,6 +130,17 @@ def train(data: TrainingData, parameters: Parameters, seed: int) -> Boosted:
 def load(blobs: Blobs) -> Boosted:
     """Return the saved classifier, without importing LightGBM."""
     return Boosted(blobs[FILE], load_ensemble(blobs))
+
+
+def _eased_for_small_sets(data: TrainingData, parameters: Parameters) -> dict[str, float]:
+    """Return the limits on a tree, eased where they would keep it from learning so few values."""
+    small_leaf = max(1, int(LEAF_SHARE_OF_CLASS * len(data) / data.n_classes))
+    least_fraction = min(1, FEWEST_COLUMNS / as_features(data.x).shape[1])
+    return {
+        "min_data_in_leaf": min(parameters["min_data_in_leaf"], small_leaf),
+        "lambda_l2": min(parameters["lambda_l2"], MOST_PENALTY_PER_ROW * len(data)),
+        "feature_fraction": max(parameters["feature_fraction"], least_fraction),
+    }
 
 
 def _batches(data: TrainingData) -> Any:
