@@ -57,11 +57,12 @@ class Jobs(StoreBase):
         if job is not None and os.fspath(job).endswith(".toml"):
             loaded = load_job(job)
             return load_runs(open_catalog(self._store_of(loaded)), loaded.name, limit)
-        found = load_runs(self._catalog, job and os.fspath(job), limit)
-        if job and not found:
+        name = os.fspath(job) if job else None
+        found = load_runs(self._catalog, name, limit)
+        if name and not found:
             known = {run.job for run in load_runs(self._catalog, limit=1)}
-            if known and job not in known:
-                raise NotFoundError(unknown("run of a job named", os.fspath(job), known))
+            if known and name not in known:
+                raise NotFoundError(unknown("run of a job named", name, known))
         return found
 
     def drift(self, model: str, *, dataset: str | None = None, where: str | None = None) -> Drift:

@@ -154,10 +154,13 @@ def _datasets_with(snapshot: Snapshot, record_id: str, dataset: str | None) -> l
 
 
 def _only_model(snapshot: Snapshot, dataset: str) -> ModelVersion | None:
-    """Return the model in use for a dataset, if just one was trained on it."""
+    """Return the model in use for a dataset, if just one was trained on it and can answer."""
     versions = registry.versions(snapshot)
     names = {each.name for each in versions if each.dataset == dataset and not each.refused}
-    return registry.resolve(snapshot, names.pop()) if len(names) == 1 else None
+    if len(names) != 1:
+        return None
+    in_use = registry.resolve(snapshot, names.pop())
+    return None if registry.is_deleted(in_use) else in_use
 
 
 def _needed(version: ModelVersion | None) -> list[str]:

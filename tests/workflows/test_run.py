@@ -113,6 +113,8 @@ def test_a_champion_that_erasure_deleted_is_replaced(clinic):
     clinic.run()
     trained = clinic.store.read("splits", where="side = 'train'")
     clinic.store.erase(subject=trained["subject_id"][0].as_py())
+    picture = clinic.store.plot(trained["record_id"][1].as_py(), duration=2)
+    assert not any("Predicted" in axes.get_title("left") for axes in picture.axes)
 
     assert clinic.run().status == "done"
     assert clinic.champion == 2
