@@ -233,6 +233,7 @@ def _account(result: ExtractResult) -> str:
     ]
     others = {"labelled": result.labelled, "pruned": result.pruned}
     parts += [f"{count:,} {what}" for what, count in others.items() if count]
+    parts += [f"{name} failed on {count:,}" for name, count in result.failed_sets.items()]
     return f"{result.dataset}: {', '.join(parts)}. The store is at version {result.version}."
 
 

@@ -114,10 +114,15 @@ def _pages(reader: pa.RecordBatchReader) -> Iterator[list[tuple[Any, ...]]]:
 def _values(column: pa.Array) -> list[Any]:
     import pyarrow as pa
 
-    if getattr(column.type, "tz", None) is None:
-        return column.to_pylist(maps_as_pydicts="lossy")
-    # To attach a zone, Arrow would import pandas, which takes longer than most queries.
-    times = column.view(pa.timestamp(column.type.unit)).to_pylist()
+    try:
+        if getattr(column.type, "tz", None) is None:
+            return column.to_pylist(maps_as_pydicts="lossy")
+        # To attach a zone, Arrow would import pandas, which takes longer than most queries.
+        times = column.view(pa.timestamp(column.type.unit)).to_pylist()
+    except OverflowError:
+        raise FeatureStoreError(
+            "The result holds a time outside the years 1 to 9999; cast it to text."
+        ) from None
     return [time and time.replace(tzinfo=datetime.UTC) for time in times]
 
 

@@ -16,7 +16,6 @@ from featurestore.errors import counted, listed
 if TYPE_CHECKING:
     from featurestore.store.difference import Diff, TableDiff
 
-PANEL = "History"
 RECORDINGS_SHOWN = 10
 COLUMNS_SHOWN = 6
 WHEN = "A version, a tag or a time."
@@ -31,7 +30,7 @@ class Droppable(enum.StrEnum):
     MODEL = "model"
 
 
-@commands.command(rich_help_panel=PANEL)
+@commands.command()
 def log(
     limit: Annotated[int | None, typer.Option(metavar="N", help="Only the newest N.")] = None,
     json: options.Json = False,
@@ -56,7 +55,7 @@ def log(
     print_rows(["version", "time", "operation", "tags", "release", "summary"], rows)
 
 
-@commands.command(rich_help_panel=PANEL)
+@commands.command()
 def tag(
     name: Annotated[str, typer.Argument(metavar="NAME", help="It starts with a letter.")],
     at: Annotated[
@@ -76,7 +75,7 @@ def tag(
         say(f"{result.name} {'no longer names' if delete else 'names'} version {result.version}.")
 
 
-@commands.command(rich_help_panel=PANEL)
+@commands.command()
 def diff(
     before: Annotated[str, typer.Argument(metavar="A", help=WHEN)],
     after: Annotated[str | None, typer.Argument(metavar="[B]", help="Default: the newest.")] = None,
@@ -91,7 +90,7 @@ def diff(
         _print_diff(result)
 
 
-@commands.command(rich_help_panel=PANEL)
+@commands.command()
 def restore(
     version: Annotated[str, typer.Argument(metavar="VERSION", help=WHEN)],
     json: options.Json = False,
@@ -105,7 +104,7 @@ def restore(
         say(f"Version {result.version} has the tables of version {result.restored_version}.")
 
 
-@commands.command(rich_help_panel=PANEL)
+@commands.command()
 def drop(
     kind: Annotated[Droppable, typer.Argument(metavar="dataset|model", help="What to drop.")],
     name: Annotated[str, typer.Argument(metavar="NAME", help="Its name.")],

@@ -11,12 +11,10 @@ from featurestore.cli.formats import Format, FormatOption, OutputOption, choose_
 from featurestore.cli.output import print_json, print_rows, say
 from featurestore.errors import UsageError
 
-PANEL = "Read"
-
 commands = typer.Typer()
 
 
-@commands.command(rich_help_panel=PANEL)
+@commands.command()
 def query(
     sql: Annotated[str, typer.Argument(metavar="SQL", help="A SELECT, in DuckDB's SQL.")],
     at: options.At = None,
@@ -32,7 +30,7 @@ def query(
     write_result(featurestore.Store(store).query(sql, at), chosen, output)
 
 
-@commands.command(rich_help_panel=PANEL)
+@commands.command()
 def tables(
     at: options.At = None, json: options.Json = False, store: options.StorePath = None
 ) -> None:
@@ -60,7 +58,7 @@ def tables(
     say("\nThe view `features` joins records, segments, labels and the tables of segments.")
 
 
-@commands.command(rich_help_panel=PANEL)
+@commands.command()
 def describe(
     table: Annotated[str, typer.Argument(metavar="TABLE", help="A table, or `features`.")],
     at: options.At = None,

@@ -17,14 +17,13 @@ from featurestore.errors import FeatureStoreError, counted, listed
 if TYPE_CHECKING:
     from featurestore.store.erasure import EraseResult
 
-PANEL = "Upkeep"
 
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what would be done, and do nothing.")]
 
 commands = typer.Typer()
 
 
-@commands.command(rich_help_panel=PANEL)
+@commands.command()
 def compact(
     tables: Annotated[
         str | None, typer.Option(metavar="A,B", help="Only these tables. Default: all.")
@@ -45,7 +44,7 @@ def compact(
         say("There are no small files to merge.")
 
 
-@commands.command(rich_help_panel=PANEL)
+@commands.command()
 def vacuum(
     keep_days: Annotated[
         float,
@@ -71,7 +70,7 @@ def vacuum(
         )
 
 
-@commands.command(rich_help_panel=PANEL)
+@commands.command()
 def verify(json: options.Json = False, store: options.StorePath = None) -> None:
     """Check every file that a version names, and list those that are missing or damaged."""
     result = featurestore.Store(store).verify()
@@ -92,7 +91,7 @@ def verify(json: options.Json = False, store: options.StorePath = None) -> None:
         raise typer.Exit(ExitStatus.ERROR)
 
 
-@commands.command(rich_help_panel=PANEL)
+@commands.command()
 def erase(
     subject: Annotated[
         str | None, typer.Option(metavar="ID", help="Erase this subject and all their recordings.")

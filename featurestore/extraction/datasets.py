@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 
 from featurestore.errors import NotFoundError, StoreError, UsageError, listed, unknown
 from featurestore.readers.leads import same_lead
+from featurestore.store.layout import DATASETS
 
 if TYPE_CHECKING:
     from featurestore.features.declaration import FeatureSet
     from featurestore.store.snapshot import Snapshot
 
-DATASETS = "datasets"
 DEFINITIONS = "definitions"
 
 

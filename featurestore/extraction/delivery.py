@@ -28,9 +28,6 @@ from featurestore.store.writer import Writer
 # Below this many, that is cheaper than a version in which nothing has changed.
 MOST_TOUCHED_UNRECORDED = 1000
 
-# It remembers which side of a model's split a recording was on, should the recording come back.
-KEPT_WHEN_PRUNED = ("splits",)
-
 
 @dataclass(frozen=True)
 class Delivery:
@@ -72,8 +69,8 @@ def merge(snapshot: Snapshot, delivery: Delivery) -> Edit:
     if delivery.attempts or delivery.statements:
         _Merge(snapshot, delivery, edit).run()
     if delivery.pruned:
-        tables = [table for table in snapshot.tables if table not in KEPT_WHEN_PRUNED]
-        edit.delete.append(Delete(tables, _keys(delivery.dataset, delivery.pruned)))
+        keys = _keys(delivery.dataset, delivery.pruned)
+        edit.delete.append(Delete.but_for_splits(snapshot.tables, keys))
     return edit
 
 
@@ -152,6 +149,10 @@ class _Merge:
         self._edit.tables[LABELS] = change.rows
         if change.replaces_all:
             self._edit.remove += self._snapshot.files(LABELS)
+            # Pruning deletes published rows, and would miss their copies in the new table.
+            is_pruned = pc.field("record_id").isin(_ids(self._delivery.pruned))
+            is_pruned &= pc.field("dataset") == dataset
+            self._edit.tables[LABELS] = change.rows.filter(~is_pruned)
         else:
             self._delete([LABELS], of(present, change.changed)["record_id"])
         return change.changed

@@ -24,7 +24,8 @@ def label_dataset(
     name = settings.name
     label_rows = read_labels(path, options or LabelOptions())
     stored = snapshot.sql("SELECT record_id FROM records WHERE dataset = ? ORDER BY 1", [name])
-    statements = match_statements(label_rows, path, stored["record_id"], settings.root)
+    statements = match_statements(label_rows, path, stored["record_id"], settings, snapshot.erased)
+    statements.warn_of_erased_subjects(stored["record_id"], name, snapshot.erased)
     changed = 0
 
     def build(newest: Snapshot) -> Change | None:

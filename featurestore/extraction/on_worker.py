@@ -38,13 +38,17 @@ def open_pool(run: Run) -> SandboxPool:
     """Return this process's sandboxes for the run, after checking once that it can take part."""
     with _pools_lock:
         if run.token not in _pools:
-            if featurestore.__version__ != run.version:
-                raise FeatureStoreError(
-                    f"It has featurestore {featurestore.__version__}; install {run.version} there."
-                )
-            pickle.loads(run.check)()
+            _check(run)
             _pools[run.token] = SandboxPool(run.prepare)
         return _pools[run.token]
+
+
+def _check(run: Run) -> None:
+    if featurestore.__version__ != run.version:
+        raise FeatureStoreError(
+            f"It has featurestore {featurestore.__version__}; install {run.version} there."
+        )
+    pickle.loads(run.check)()
 
 
 def close_pool(token: str) -> None:
@@ -58,7 +62,7 @@ def close_pool(token: str) -> None:
 async def find_problem(run: Run) -> str | None:
     """Return why this worker can't take part in the run, or None if it can."""
     try:
-        await asyncio.to_thread(open_pool, run)
+        await asyncio.to_thread(_check, run)
     except (FeatureStoreError, OSError) as error:
         return str(error)
     return None

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 import pyarrow as pa
 
 from featurestore.extraction.datasets import (
-    DATASETS,
     DEFINITIONS,
     datasets_document,
     definitions_document,
@@ -27,6 +26,7 @@ from featurestore.features.segmenting import SEGMENTS
 from featurestore.store.catalog import Catalog
 from featurestore.store.change import Change, Map
 from featurestore.store.compaction import merge_files, small_groups
+from featurestore.store.layout import DATASETS
 from featurestore.store.manifest import DataFile
 from featurestore.store.snapshot import Snapshot
 from featurestore.store.writer import Writer

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from featurestore.extraction.tables import ANNOTATIONS, PREDICTIONS, RECORDS_SCHEMA
+from featurestore.extraction.tables import ANNOTATIONS, RECORDS_SCHEMA
 from featurestore.readers.annotations import Span
+from featurestore.store.layout import PREDICTIONS
 
 FAILED = "failed"
 UNUSABLE = "unusable"

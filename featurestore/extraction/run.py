@@ -25,7 +25,7 @@ from featurestore.extraction.selecting import of
 from featurestore.extraction.survey import Request, Survey, survey, understand
 from featurestore.extraction.tally import Tally
 from featurestore.extraction.task import Extraction, Report
-from featurestore.extraction.visibility import check_visible
+from featurestore.extraction.visibility import check_of_future_store, check_visible
 from featurestore.features.arrow import text_array
 from featurestore.store.catalog import Catalog
 from featurestore.store.writer import Writer
@@ -48,6 +48,9 @@ def run_extraction(
         expect = _Starter(cluster, request, options).expect
         found = survey(request, snapshot, options, expect)
         expect(found.plan.work["size_bytes"])
+        if snapshot is None and options.cluster.is_remote:
+            with check_of_future_store(store) as check_store:
+                _check_workers(cluster, request.dataset.root, found.plan.work, check_store)
         catalog = Catalog.create(store, options.group)
         with catalog.lease() as lease:
             run = _Run(cluster, request, options, lease.writer, progress or do_nothing)
@@ -119,8 +122,7 @@ class _Run:
         def show(unreported: int) -> None:
             self._progress(min(self.tally.attempted + unreported, total), total)
 
-        root, writer = self._task.dataset.root, self._task.writer
-        self._cluster.require(functools.partial(check_visible, root, _some_files(work), writer))
+        _check_workers(self._cluster, self._task.dataset.root, work, self._task.writer.check)
         show(0)
         while len(work):
             left_over = []
@@ -143,12 +145,15 @@ class _Run:
         return [result for _, result in sorted(numbered, key=operator.itemgetter(0))]
 
 
-def _some_files(work: pa.Table) -> list[str]:
-    """Return a few files from all over the work, by which to tell that a worker sees the source."""
+def _check_workers(
+    cluster: Cluster, root: str, work: pa.Table, check_store: Callable[[], object]
+) -> None:
+    """Refuse workers that don't see the store, or any of a few files from all over the work."""
     sample = (work.slice(place, 1).to_pylist()[0] for place in {0, len(work) // 2, len(work) - 1})
     files = [decode_entry(row["record_id"], row["entry"]).files[0] for row in sample]
     # A broken link is listed with no size, and is missing on every machine.
-    return [file.path for file in files if file.size]
+    paths = [file.path for file in files if file.size]
+    cluster.require(functools.partial(check_visible, root, paths, check_store))
 
 
 def _result(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import posixpath
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,12 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from featurestore.errors import FeatureStoreWarning, ReadError, UsageError, counted, listed
+from featurestore.extraction.datasets import Dataset
 from featurestore.extraction.selecting import Ids, joined, not_of, of
 from featurestore.extraction.tables import LABELS_SCHEMA, RECORDS_SCHEMA
 from featurestore.readers.matching import match_labels
 from featurestore.readers.patterns import PathPattern
 from featurestore.readers.source import absolute, split
 from featurestore.store.erased import Erased
+from featurestore.store.scrub import blanked
 
 FACTS_SCHEMA = pa.schema(map(RECORDS_SCHEMA.field, ("record_id", "subject_id", "recorded_at")))
 STATED_SCHEMA = LABELS_SCHEMA.remove(LABELS_SCHEMA.get_field_index("dataset"))
@@ -57,6 +60,19 @@ class Statements:
         is_gone = pc.is_in(self.facts["subject_id"], pa.array(gone, pa.string()))
         return self.facts["record_id"].filter(is_gone)
 
+    def warn_of_erased_subjects(self, stored_ids: Ids, dataset: str, erased: Erased) -> None:
+        """Warn of stored recordings that turn out to be an erased subject's, and so were missed."""
+        if not erased:
+            return
+        named = self.about(stored_ids).of_erased_subjects(dataset, erased).to_pylist()
+        if named:
+            warnings.warn(
+                f"The store still holds {counted(len(named), 'recording')} said to be an erased "
+                f"subject's ({listed(named)}); remove each with `featurestore erase --record`.",
+                FeatureStoreWarning,
+                stacklevel=2,
+            )
+
     def with_paths(
         self, record_ids: pa.ChunkedArray, subjects: PathPattern | None, labels: PathPattern | None
     ) -> Statements:
@@ -74,12 +90,15 @@ class Statements:
 
 
 def match_statements(
-    label_rows: pa.Table, path: str, record_ids: pa.ChunkedArray, root: str
+    label_rows: pa.Table, path: str, record_ids: pa.ChunkedArray, dataset: Dataset, erased: Erased
 ) -> Statements:
     """Return what the rows of a label file say of the recordings; refuse one that names none."""
+    root = dataset.root
     folder, below = split(absolute(path))[0], root.rstrip("/") + "/"
     folder = folder.removeprefix(below) if folder.startswith(below) else ""
-    matched = match_labels(label_rows, record_ids.to_pylist(), folder)
+    # Erased recordings take part, or their rows would go to others of a similar name.
+    gone = _erased_among(label_rows["record_id"], folder, dataset.name, erased)
+    matched = match_labels(label_rows, [*record_ids.to_pylist(), *gone], folder)
     if not len(matched.table):
         raise ReadError(
             f"No id in {path} ({listed(matched.unmatched, EXAMPLES)}) names a recording in {root} "
@@ -93,10 +112,25 @@ def match_statements(
             FeatureStoreWarning,
             stacklevel=2,
         )
-    facts = matched.table.select(FACTS_SCHEMA.names)
+    rows = not_of(matched.table, pa.array(gone, pa.string())) if gone else matched.table
+    facts = rows.select(FACTS_SCHEMA.names)
     says_something = pc.or_(pc.is_valid(facts["subject_id"]), pc.is_valid(facts["recorded_at"]))
-    labels = matched.table.drop_columns(["subject_id", "recorded_at"])
+    labels = rows.drop_columns(["subject_id", "recorded_at"])
+    if erased:
+        keyed = labels.append_column("dataset", pa.repeat(dataset.name, len(labels)))
+        labels = blanked(labels, erased.mentions(keyed))
     return Statements(labels, _first_facts(facts.filter(says_something)), matched.unmatched)
+
+
+def _erased_among(written: pa.ChunkedArray, folder: str, dataset: str, erased: Erased) -> list[str]:
+    """Return the erased recordings that ids may mean, with more or fewer folders or a suffix."""
+    forms = set()
+    for text in pc.unique(written).to_pylist() if erased else ():
+        path = posixpath.normpath(text.replace("\\", "/"))
+        for whole in (path, posixpath.splitext(path)[0]):
+            parts = posixpath.join(folder, whole).split("/")
+            forms.update("/".join(parts[first:]) for first in range(len(parts)))
+    return [form for form in forms if erased.has_record(dataset, form)]
 
 
 def _first_facts(facts: pa.Table) -> pa.Table:

@@ -41,6 +41,8 @@ from featurestore.readers.listing import Listing
 from featurestore.readers.patterns import PathPattern
 from featurestore.readers.recording import ReadOptions
 from featurestore.readers.source import Source
+from featurestore.store.erased import Erased
+from featurestore.store.quoting import check_utf8
 from featurestore.store.snapshot import Snapshot
 
 logger = logging.getLogger("featurestore")
@@ -88,6 +90,7 @@ def understand(location: str, snapshot: Snapshot | None, options: ExtractOptions
     """Return the request, or refuse one that doesn't fit the store."""
     ReadOptions(options.lead, options.fs, options.unit)  # Refuses what no file could be read with.
     source = Source.at(location)
+    check_utf8(source.root, "rename the folder")
     name = source.name if options.dataset is None else options.dataset
     if not name.strip() or not name.isprintable():
         raise UsageError(f"{name!r} can't name a dataset; give a --dataset of printable text.")
@@ -136,16 +139,20 @@ def survey(
     pruned = gone if options.prune or request.starts_afresh else []
 
     statements = Statements()
+    erased = snapshot.erased if snapshot else Erased(key=b"")
     if label_rows is not None:
         stored_only = not_of(request.stored, inventory["record_id"])["record_id"]
         ids = all_ids(inventory["record_id"], stored_only)
-        statements = match_statements(label_rows, str(options.labels), ids, request.source.root)
+        dataset = dataclasses.replace(request.dataset, root=request.source.root)
+        statements = match_statements(label_rows, str(options.labels), ids, dataset, erased)
     statements = statements.with_paths(inventory["record_id"], *patterns)
     if pruned:
         statements = statements.apart_from(pa.array(pruned))
-    if snapshot and snapshot.erased:
-        erased = _erased_ids(inventory, statements, request.dataset.name, snapshot)
-        inventory, statements = not_of(inventory, erased), statements.apart_from(erased)
+    if erased:
+        name = request.dataset.name
+        statements.warn_of_erased_subjects(request.stored["record_id"], name, erased)
+        skipped = _erased_ids(inventory, statements, name, erased)
+        inventory, statements = not_of(inventory, skipped), statements.apart_from(skipped)
 
     revisions = {name: request.revisions[name] for name in request.wanted}
     plan = make_plan(inventory, request.stored, revisions, request.source, options)
@@ -237,10 +244,10 @@ def _warn_if_unannotated(inventory: pa.Table, suffix: str) -> None:
 
 
 def _erased_ids(
-    inventory: pa.Table, statements: Statements, dataset: str, snapshot: Snapshot
+    inventory: pa.Table, statements: Statements, dataset: str, erased: Erased
 ) -> pa.Array:
     """Return the ids of the recordings that were erased, or are said to be an erased subject's."""
-    erased = statements.of_erased_subjects(dataset, snapshot.erased).to_pylist()
+    found = statements.of_erased_subjects(dataset, erased).to_pylist()
     for chunk in inventory["record_id"].chunks:
-        erased += [each for each in chunk.to_pylist() if snapshot.erased.has_record(dataset, each)]
-    return pa.array(erased, pa.string())
+        found += [each for each in chunk.to_pylist() if erased.has_record(dataset, each)]
+    return pa.array(found, pa.string())

@@ -2,10 +2,11 @@
 
 import pyarrow as pa
 
-RECORDS = "records"
-LABELS = "labels"
+from featurestore.store import layout
+
+RECORDS = layout.RECORDS
+LABELS = layout.LABELS
 ANNOTATIONS = "annotations"
-PREDICTIONS = "predictions"
 
 TIME = pa.timestamp("us", tz="UTC")
 

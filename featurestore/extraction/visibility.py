@@ -1,16 +1,22 @@
 """The check that a worker on another machine sees what the driver sees."""
 
-from collections.abc import Sequence
+import contextlib
+import functools
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
 from featurestore.errors import ReadError
 from featurestore.readers.source import Source
-from featurestore.store.writer import Writer
+from featurestore.store.layout import MARKER
+from featurestore.store.storage import storage_at
 
 
-def check_visible(root: str, some_files: Sequence[str], writer: Writer) -> None:
+def check_visible(root: str, some_files: Sequence[str], check_store: Callable[[], object]) -> None:
     """Raise unless this machine sees the source, by some of its files, and the store."""
     check_source_visible(root, some_files)
-    writer.check()
+    check_store()
 
 
 def check_source_visible(root: str, some_files: Sequence[str]) -> None:
@@ -21,3 +27,21 @@ def check_source_visible(root: str, some_files: Sequence[str]) -> None:
             f"The source {root} isn't visible there; mount it at the same path on all machines, "
             "or put it on s3://."
         )
+
+
+@contextlib.contextmanager
+def check_of_future_store(store: str) -> Iterator[Callable[[], object]]:
+    """Give a check that a machine sees the place where a store is yet to be made."""
+    storage, path = storage_at(store), Path(store).absolute()
+    folder = next(folder for folder in (path, *path.parents) if folder.is_dir())
+    if "://" in store or not os.access(folder, os.W_OK):
+        # A bucket that can't be reached raises; an unwritable folder does when the store is made.
+        yield functools.partial(storage.exists, MARKER)
+        return
+    with tempfile.NamedTemporaryFile(prefix=".featurestore-", dir=folder) as probe:
+        yield functools.partial(_check_probe, store, probe.name)
+
+
+def _check_probe(store: str, probe: str) -> None:
+    if not os.path.exists(probe):
+        raise storage_at(store).invisible()

@@ -82,9 +82,8 @@ def _without_erased(snapshot: Snapshot, change: Change, writer: Writer, map_: Ma
     more = dict.fromkeys(sorted(erased.hashes - snapshot.erased.hashes))
     hashes = objects.update_ledger(snapshot.storage, writer.lease, old.hashes, more)
     keys = pa.table(list(zip(*discovered, strict=True)), names=schemas.RECORD_KEY)
-    tables = [table for table in snapshot.tables if table != layout.SPLITS]
     return dataclasses.replace(
         change,
-        delete=[*change.delete, Delete(tables, keys)],
+        delete=[*change.delete, Delete.but_for_splits(snapshot.tables, keys)],
         erasures=dataclasses.replace(old, hashes=hashes),
     )

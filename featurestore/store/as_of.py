@@ -19,23 +19,23 @@ CLASH_PREFIX = "features_"
 _LATEST = """
     WITH timed AS (
         SELECT dataset, record_id, segment, subject_id,
-            recorded_at + to_microseconds(round(start_s * 1e6)::BIGINT) AS began
+            recorded_at + to_microseconds(round(start_s * 1e6)::BIGINT) AS _began
         FROM features
-        WHERE subject_id IN (SELECT subject FROM events) AND recorded_at IS NOT NULL
+        WHERE subject_id IN (SELECT subject FROM _events AS events) AND recorded_at IS NOT NULL
             AND ({where}
             )
         QUALIFY row_number() OVER (
-            PARTITION BY dataset, subject_id, began ORDER BY record_id DESC, segment DESC
+            PARTITION BY dataset, subject_id, _began ORDER BY record_id DESC, segment DESC
         ) = 1
     ), latest AS (
         SELECT events.position, timed.dataset, timed.record_id, timed.segment
-        FROM events ASOF JOIN timed
+        FROM _events AS events ASOF JOIN timed
             ON events.dataset = timed.dataset AND events.subject = timed.subject_id
-            AND events.moment >= timed.began
-        WHERE epoch_us(events.moment) - epoch_us(timed.began) <= {max_age_us}
+            AND events.moment >= timed._began
+        WHERE epoch_us(events.moment) - epoch_us(timed._began) <= {max_age_us}
     )
     SELECT {columns}
-    FROM events
+    FROM _events AS events
     LEFT JOIN (
         SELECT latest.position AS _position, {columns}
         FROM latest JOIN features AS found USING (dataset, record_id, segment)
@@ -83,7 +83,7 @@ def latest_features(
         max_age_us=age // timedelta(microseconds=1),
         columns=", ".join(f"found.{identifier(name)}" for name in columns),
     )
-    found = snapshot.sql(query, inputs={"events": _with_datasets(snapshot, keys)})
+    found = snapshot.sql(query, inputs={"_events": _with_datasets(snapshot, keys)})
     return found.cast(schema)
 
 
@@ -142,9 +142,9 @@ def _with_datasets(snapshot: Snapshot, keys: pa.Table) -> pa.Table:
         return keys
     homes = snapshot.sql(
         """SELECT subject_id, list(DISTINCT dataset ORDER BY dataset) AS datasets FROM records
-        WHERE subject_id IN (SELECT subject FROM events WHERE dataset IS NULL)
+        WHERE subject_id IN (SELECT subject FROM _events AS events WHERE dataset IS NULL)
         GROUP BY subject_id ORDER BY len(datasets) DESC, subject_id""",
-        inputs={"events": keys},
+        inputs={"_events": keys},
     )
     if len(homes) and len(datasets := homes["datasets"][0].as_py()) > 1:
         raise UsageError(

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import pyarrow as pa
 
+from featurestore.store.layout import SPLITS
 from featurestore.store.manifest import Artifact, DataFile, Erasures, Manifest, Retention
 
 Map: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
@@ -18,6 +19,11 @@ class Delete:
 
     tables: Sequence[str]
     keys: pa.Table
+
+    @classmethod
+    def but_for_splits(cls, tables: Iterable[str], keys: pa.Table) -> Self:
+        """Return a deletion that spares `splits`, which must know a recording that comes back."""
+        return cls([table for table in tables if table != SPLITS], keys)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ import pyarrow as pa
 
 HASH_BYTES = 16
 ID_COLUMNS = ("dataset", "record_id", "subject_id")
+# In a label file's own columns, shorter text is more likely a code, such as F or 12, than an id.
+SHORTEST_MENTION = 4
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,19 @@ class Erased:
     def without(self, rows: pa.Table) -> pa.Table:
         """Return the rows that name no erased recording or subject."""
         return rows.filter(~(self.of_records(rows) | self.of_subjects(rows))) if self else rows
+
+    def mentions(self, labels: pa.Table) -> dict[str, np.ndarray]:
+        """Return which cells hold an erased id, for those of a label file's columns that do."""
+
+        def is_erased(dataset: str, text: str | None) -> bool:
+            if text is None or len(text) < SHORTEST_MENTION:
+                return False
+            return self.has_record(dataset, text) or self.has_subject(dataset, text)
+
+        texts = [column.name for column in labels.schema if column.type == pa.string()]
+        others = [name for name in texts if name not in (*ID_COLUMNS, "label")]
+        cells = {name: rows_where(labels, name, is_erased) for name in others}
+        return {name: found for name, found in cells.items() if found.any()}
 
     def _hash(self, kind: bytes, dataset: str, identifier: str) -> str:
         message = f"{len(dataset)}:{dataset}{identifier}".encode(errors="surrogatepass")

@@ -7,12 +7,14 @@ changed nothing; after it, running it again deletes what is left.
 """
 
 import dataclasses
+import logging
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
-from featurestore.store import delta, layout, objects
+from featurestore.errors import counted
+from featurestore.store import delta, layout, objects, versions
 from featurestore.store.catalog import Catalog
 from featurestore.store.change import Change, Map
 from featurestore.store.erased import Erased
@@ -24,6 +26,8 @@ from featurestore.store.scrub import Scrubbed, scrub
 from featurestore.store.snapshot import Snapshot
 from featurestore.store.vacuum import sweep
 from featurestore.store.writer import Writer
+
+logger = logging.getLogger("featurestore")
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ def erase(
     catalog: Catalog, request: Request, dry_run: bool = False, map_: Map = map
 ) -> EraseResult:
     """Remove a subject or a recording from every file of the store, for good."""
+    versions.check_none_hidden(catalog.storage)
     if dry_run:
         snapshot = catalog.snapshot()
         return _result(snapshot, make_plan(snapshot, request), dry_run=True)
@@ -63,6 +68,11 @@ def erase(
     listed = catalog.storage.list(layout.TABLES)
     catalog.storage.delete(key for key in listed if key.endswith(layout.TEMPORARY_SUFFIX))
     sweep(catalog)
+    if running := len(read_leases(catalog.storage)):
+        logger.info(
+            "%s may still be running. Should one have died, erase again an hour after it did.",
+            counted(running, "job"),
+        )
     return dataclasses.replace(erasure.result, version=version)
 
 
@@ -89,7 +99,7 @@ class _Erasure:
             add=[new for file in replaced if (new := replacements[file.key])],
             artifacts=self._artifacts(snapshot, plan),
             erasures=self._erasures(snapshot, plan, replacements),
-            retention=_without_stray_blobs(snapshot),
+            retention=_without_strays(snapshot),
             summary={
                 "dataset": plan.dataset,
                 "recordings": len(plan.records),
@@ -173,17 +183,19 @@ def _delta_versions(snapshot: Snapshot) -> dict[str, int]:
     return found
 
 
-def _without_stray_blobs(snapshot: Snapshot) -> Retention:
-    """Revoke the leases of commits that wrote a model and haven't published it, so that it goes.
+def _without_strays(snapshot: Snapshot) -> Retention:
+    """Revoke the leases whose files may hold the subject where it can't be seen, so that they go.
 
-    A live one loses nothing: it is about to lose the race to this commit, and starts again.
+    A dead job has written rows without saying whose they are. A commit may have written a model
+    and not published it: if alive, it is about to lose the race to this one, and starts again.
     """
     artifacts = snapshot.artifacts.values()
     needed = {blob.key for artifact in artifacts for blob in artifact.stored.values()}
     writers = {layout.lease_of(key) for key in snapshot.storage.list(layout.BLOBS).keys() - needed}
     old = snapshot.newest.retention
-    revoked = {*old.revoked_leases, *writers.intersection(read_leases(snapshot.storage))}
-    return dataclasses.replace(old, revoked_leases=tuple(sorted(filter(None, revoked))))
+    leases = read_leases(snapshot.storage)
+    strays = {name for name, lease in leases.items() if lease.has_expired or name in writers}
+    return dataclasses.replace(old, revoked_leases=tuple(sorted({*old.revoked_leases, *strays})))
 
 
 def _result(snapshot: Snapshot, plan: Plan, dry_run: bool) -> EraseResult:

@@ -12,6 +12,7 @@ from featurestore.store.erased import ID_COLUMNS, Erased
 from featurestore.store.inventory import take_inventory
 from featurestore.store.manifest import Artifact, DataFile
 from featurestore.store.objects import FileError
+from featurestore.store.quoting import check_utf8
 from featurestore.store.scrub import recordings_in
 from featurestore.store.snapshot import Snapshot
 from featurestore.store.writer import read_columns
@@ -28,6 +29,7 @@ class Request:
     def __post_init__(self) -> None:
         if (self.subject is None) == (self.record is None):
             raise UsageError("Say whom to erase, with either --subject ID or --record ID.")
+        check_utf8(self.subject or self.record or "", "check the id")
 
     @property
     def kind(self) -> str:
@@ -141,9 +143,9 @@ def _reassigned(
         return set()
     rows = snapshot.sql(
         """SELECT record_id FROM records
-        WHERE dataset = ? AND subject_id <> ? AND record_id IN (SELECT record_id FROM found)""",
+        WHERE dataset = ? AND subject_id <> ? AND record_id IN (SELECT record_id FROM _found)""",
         [dataset, subject],
-        {"found": pa.table({"record_id": list(records)})},
+        {"_found": pa.table({"record_id": list(records)})},
     )
     return set(rows["record_id"].to_pylist())
 

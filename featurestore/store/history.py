@@ -17,7 +17,6 @@ from featurestore.store.snapshot import Snapshot
 
 # It starts with a letter, so that `--at` can tell it from a version or a time.
 TAG_NAME = re.compile(r"[^\W\d_][\w.-]*")
-DATASETS_DOCUMENT = "datasets"
 
 
 @dataclass(frozen=True)
@@ -138,15 +137,14 @@ def drop_dataset(catalog: Catalog, name: str) -> DropResult:
     """Publish a version without a dataset. Older versions still hold it."""
 
     def build(snapshot: Snapshot) -> Change:
-        settings = dict(snapshot.documents.get(DATASETS_DOCUMENT, {}))
+        settings = dict(snapshot.documents.get(layout.DATASETS, {}))
         stored = {dataset for file in snapshot.files(layout.RECORDS) for dataset in file.datasets}
         if name not in stored | settings.keys():
             raise NotFoundError(unknown("dataset", name, stored | settings.keys()))
         settings.pop(name, None)
-        tables = [table for table in snapshot.tables if table != layout.SPLITS]
         return Change(
-            delete=[Delete(tables, pa.table({"dataset": [name]}))],
-            documents={DATASETS_DOCUMENT: settings or None},
+            delete=[Delete.but_for_splits(snapshot.tables, pa.table({"dataset": [name]}))],
+            documents={layout.DATASETS: settings or None},
             summary={"dataset": name},
         )
 

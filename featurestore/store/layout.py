@@ -20,9 +20,12 @@ TEMPORARY_SUFFIX = ".tmp"
 
 VIEW = "features"
 RECORDS = "records"
+LABELS = "labels"
 SPLITS = "splits"
 PREDICTIONS = "predictions"
 MODELS = "models"
+DATASETS = "datasets"
+"""The document that holds each dataset's settings, by its name."""
 COHORT_BLOB = "cohort.sql"
 """A model's `--where` text, kept apart so that erasure can delete it if it names an id."""
 TABLE_NAME = re.compile(r"[a-z][a-z0-9_]*")

@@ -29,6 +29,11 @@ class LeaseState:
     expires_s: float
     version: int
 
+    @property
+    def has_expired(self) -> bool:
+        """Whether its holder has been silent for so long that it counts as dead."""
+        return self.expires_s < time.time()
+
 
 class Lease:
     """A lease for the length of a `with` block, renewed by a thread."""
@@ -42,7 +47,8 @@ class Lease:
 
     def __enter__(self) -> Self:
         self._version = versions.newest_version(self._storage)
-        self._renew()
+        # Created as a version is, so that a file system that can't do so fails before any work.
+        self._storage.create(self._key, self._state())
         self._renewer.start()
         return self
 
@@ -53,14 +59,13 @@ class Lease:
         with contextlib.suppress(StoreError, OSError):
             self._storage.delete([self._key])
 
-    def _renew(self) -> None:
-        state = {"expires_s": time.time() + LEASE_S, "version": self._version}
-        self._storage.write(self._key, encode(state))
+    def _state(self) -> bytes:
+        return encode({"expires_s": time.time() + LEASE_S, "version": self._version})
 
     def _keep_alive(self) -> None:
         while not self._released.wait(RENEWAL_S):
             with contextlib.suppress(StoreError, OSError):
-                self._renew()
+                self._storage.write(self._key, self._state())
 
 
 def read_leases(storage: Storage) -> dict[str, LeaseState]:

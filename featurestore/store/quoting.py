@@ -2,6 +2,16 @@
 
 from collections.abc import Iterable
 
+from featurestore.errors import UsageError
+
+
+def check_utf8(text: str, remedy: str) -> None:
+    """Refuse a path or an argument whose bytes Python couldn't decode: no table can hold it."""
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        raise UsageError(f"{text!a} isn't valid UTF-8; {remedy}.") from None
+
 
 def identifier(name: str) -> str:
     """Return the name of a table or column as SQL."""

@@ -1,7 +1,9 @@
 """Rewriting one file without what has been erased."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -24,7 +26,8 @@ def scrub(writer: Writer, erased: Erased, file: DataFile | str) -> Scrubbed | No
     """Return the file's replacement, or None if it needs none.
 
     Rows of erased recordings go. Any other row that names an erased subject belongs to a recording
-    that was given to the wrong subject and then corrected: it stays, with no subject.
+    that was given to the wrong subject and then corrected: it stays, with no subject. So does
+    a row of `labels` that names an erased id in another column, such as a previous recording's.
 
     Args:
         writer: Writes the replacement.
@@ -32,20 +35,28 @@ def scrub(writer: Writer, erased: Erased, file: DataFile | str) -> Scrubbed | No
         file: The file's description, or just its key if no version names it.
     """
     key = file if isinstance(file, str) else file.key
-    ids = read_columns(writer.storage, key, ID_COLUMNS)
+    is_labels = layout.table_of(key) == layout.LABELS
+    ids = read_columns(writer.storage, key, None if is_labels else ID_COLUMNS)
     doomed, named = erased.of_records(ids), erased.of_subjects(ids)
-    if not (doomed.any() or named.any()):
+    cells = erased.mentions(ids) if is_labels else {}
+    if named.any():
+        cells["subject_id"] = named
+    if not (doomed.any() or cells):
         return None
     if doomed.all():
         return Scrubbed(key, None)
     storage = writer.storage
     content = storage.read(key) if isinstance(file, str) else objects.get(storage, file.stored)
     rows = pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False)
-    if named.any():
-        subjects = pc.if_else(named, None, rows["subject_id"])
-        index = rows.schema.get_field_index("subject_id")
-        rows = rows.set_column(index, rows.field(index), subjects)
-    return Scrubbed(key, writer.write(layout.table_of(key), rows.filter(~doomed)))
+    return Scrubbed(key, writer.write(layout.table_of(key), blanked(rows, cells).filter(~doomed)))
+
+
+def blanked(rows: pa.Table, cells: Mapping[str, np.ndarray]) -> pa.Table:
+    """Return the rows with null in the cells that are marked, by column."""
+    for name, marked in cells.items():
+        index = rows.schema.get_field_index(name)
+        rows = rows.set_column(index, rows.field(index), pc.if_else(marked, None, rows[name]))
+    return rows
 
 
 def recordings_in(ids: pa.Table) -> set[tuple[str, str]]:

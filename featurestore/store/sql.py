@@ -83,6 +83,8 @@ def _stream(
             for name, select in views.items():
                 connection.execute(f"CREATE TEMP VIEW {identifier(name)} AS {select}")
             for name, rows in inputs.items():
+                if name.lower() in views:
+                    raise UsageError(f"The store has a table {name!r}; give your own another name.")
                 connection.register(name, rows)
             reader = connection.sql(query, params=parameters).to_arrow_reader(batch_rows)
             yield reader.schema

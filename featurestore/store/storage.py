@@ -13,10 +13,13 @@ from typing import Any, BinaryIO
 
 from featurestore.errors import StoreError, UsageError
 from featurestore.store import layout
+from featurestore.store.quoting import check_utf8
 
 OWNER_MODE = 0o600
 GROUP_MODE = 0o660
 WRITE_ATTEMPTS = 3
+# How FAT, exFAT, and some shares and mounted buckets answer a request for a hard link.
+NO_LINKS = (errno.EPERM, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS)
 CREDENTIALS = re.compile(r"[^/]*(@|:.*@)")
 PERCENT_ESCAPE = re.compile(r"%[0-9a-fA-F]{2}")
 
@@ -83,6 +86,13 @@ class Storage(ABC):
         """Return the fsspec file system through which DuckDB reads, if it needs one."""
         return None
 
+    def invisible(self) -> StoreError:
+        """Return the error of a machine that doesn't share the store with the driver."""
+        return StoreError(
+            f"The store {self.root} isn't visible there; "
+            "put it on a file system that all machines share, or on s3://."
+        )
+
     def _occupied(self) -> StoreError:
         return StoreError(
             f"{self.root} holds other files and is not a store; "
@@ -93,8 +103,10 @@ class Storage(ABC):
 def storage_at(root: str) -> Storage:
     """Return the storage for a folder or an `s3://` address."""
     scheme, separator, rest = root.partition("://")
+    root = root if separator else os.path.abspath(root)
+    check_utf8(root, "keep the store at a path that is")
     if not separator:
-        return FolderStorage(os.path.abspath(root))
+        return FolderStorage(root)
     if scheme != "s3":
         raise UsageError(f"A store can't be at a {scheme}:// address; use a folder or s3://.")
     if CREDENTIALS.match(rest):
@@ -221,13 +233,30 @@ def _write_whole(path: Path, content: bytes, mode: int, replace: bool) -> bool:
         if replace:
             os.replace(temporary, path)
         else:
-            os.link(temporary, path)
+            _link(temporary, path)
     except FileExistsError:
         return False
     finally:
         temporary.unlink(missing_ok=True)
     _sync(path.parent)
     return True
+
+
+def _link(temporary: Path, path: Path) -> None:
+    """Give a file its name, or raise FileExistsError if another has it."""
+    try:
+        os.link(temporary, path)
+    except FileExistsError:
+        # On NFS, our own link is in the way when its reply was lost and it was sent again.
+        if not path.samefile(temporary):
+            raise
+    except OSError as error:
+        if error.errno not in NO_LINKS:
+            raise
+        raise StoreError(
+            f"The file system of {path.parent} has no hard links, without which writers would "
+            "overwrite each other; keep the store on another disk, or on s3://."
+        ) from error
 
 
 def _make_folder(folder: Path, file_mode: int) -> None:

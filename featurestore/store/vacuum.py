@@ -62,7 +62,7 @@ def vacuum(catalog: Catalog, keep_days: float, dry_run: bool = False) -> VacuumR
         garbage = sweep(catalog)
         version = catalog.commit(OPERATION, build)
         garbage |= sweep(catalog)
-    running = sum(lease.expires_s >= time.time() for lease in read_leases(catalog.storage).values())
+    running = sum(not lease.has_expired for lease in read_leases(catalog.storage).values())
     return VacuumResult(version, removed, len(garbage), sum(garbage.values()), running, dry_run)
 
 
@@ -82,7 +82,7 @@ def _stored_tables(keys: Collection[str]) -> set[str]:
 def _next_retention(snapshot: Snapshot, keep_days: float) -> Retention:
     storage, old = snapshot.storage, snapshot.newest.retention
     leases = read_leases(storage)
-    expired = {name for name, lease in leases.items() if lease.expires_s < time.time()}
+    expired = {name for name, lease in leases.items() if lease.has_expired}
     in_use = [lease.version for name, lease in leases.items() if name not in expired]
     oldest = min([_newest_older_than(snapshot, keep_days), *in_use])
     # Else each vacuum would have the last one's own version to remove.
@@ -112,6 +112,7 @@ def _newest_older_than(snapshot: Snapshot, days: float) -> int:
 
 def _garbage(catalog: Catalog, retention: Retention | None = None) -> dict[str, int]:
     """Return the size of each file that nothing needs, or would need under another retention."""
+    versions.check_none_hidden(catalog.storage)
     # In this order: a listed file whose lease is then gone is in the snapshot, or never will be.
     listed = _list_leased(catalog.storage)
     leases = read_leases(catalog.storage).keys()

@@ -63,7 +63,8 @@ def _verify(catalog: Catalog, version: int) -> VerifyResult:
     with _noting(faults):
         faults.extend(_delta_faults(snapshot))
         unfinished = not snapshot.replacements.keys().isdisjoint(storage.list(layout.TABLES))
-    faults.extend(_versions_beyond_a_gap(catalog))
+    with _noting(faults):
+        versions.check_none_hidden(storage)
     return VerifyResult(
         ok=not faults,
         version=version,
@@ -125,11 +126,3 @@ def _delta_faults(snapshot: Snapshot) -> Iterator[Fault]:
             if delta.file_names(snapshot.storage, table, state.delta_version) == expected:
                 continue
         yield Fault(snapshot.storage.address(log), "damaged")
-
-
-def _versions_beyond_a_gap(catalog: Catalog) -> Iterator[Fault]:
-    """Find a lost manifest that hides later ones from the search for the newest."""
-    listed = catalog.storage.list(layout.VERSIONS)
-    following = layout.version_key(catalog.version() + 1)
-    if any(key > following and key.endswith(".json") for key in listed):
-        yield Fault(catalog.storage.address(following), "missing")

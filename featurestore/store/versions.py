@@ -34,6 +34,14 @@ def newest_version(storage: Storage) -> int:
     return known
 
 
+def check_none_hidden(storage: Storage) -> None:
+    """Raise if a lost manifest hides later ones from the search for the newest."""
+    listed = storage.list(layout.VERSIONS)
+    following = layout.version_key(newest_version(storage) + 1)
+    if any(key > following and key.endswith(".json") for key in listed):
+        raise MissingFileError(storage.address(following))
+
+
 def read_manifest(storage: Storage, version: int) -> Manifest:
     """Return the manifest of a version that was published."""
     if version == 0:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from featurestore.errors import StoreError
 from featurestore.store import layout, objects, schemas
 from featurestore.store.manifest import DataFile
 from featurestore.store.storage import Storage
@@ -26,10 +25,7 @@ class Writer:
     def check(self) -> None:
         """Raise unless this machine sees the same store as the holder of the lease."""
         if not self.storage.exists(layout.lease_key(self.lease)):
-            raise StoreError(
-                f"The store {self.storage.root} isn't visible here; "
-                "put it on a file system that all machines share, or on s3://."
-            )
+            raise self.storage.invisible()
 
     def write(self, table: str, rows: pa.Table) -> DataFile:
         """Write rows as one file, which belongs to no version until it is committed."""

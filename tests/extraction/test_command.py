@@ -7,6 +7,14 @@ import pytest
 
 from featurestore.cli import progress
 
+FAULTY = """
+from featurestore import feature_set
+
+@feature_set(columns=["ratio"])
+def faulty(segment):
+    return {"ratio": 1 / 0}
+"""
+
 
 @pytest.fixture
 def extract(site, command):
@@ -104,3 +112,11 @@ def test_every_form_of_one_recording_from_one_plain_run(real_data, command, site
             assert row["rmssd_ms"] == pytest.approx(clean["rmssd_ms"], abs=rmssd_ms), row
         if expect == "same":
             assert row["r_amplitude_mv"] == pytest.approx(clean["r_amplitude_mv"], rel=0.1), row
+
+
+def test_the_last_line_counts_the_sets_that_failed(site, extract):
+    site.record("a")
+    module = site.file("faulty_set.py", FAULTY)
+    outcome = extract("--module", module, "--features", "hrv,faulty")
+    assert outcome.status == 3
+    assert "0 failed, faulty failed on 1." in outcome.out

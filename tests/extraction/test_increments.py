@@ -298,3 +298,14 @@ def test_a_recording_opens_again_as_it_was_read(site):
     (site.folder / "bare.csv").unlink()
     with pytest.raises(FeatureStoreError, match="--moved"):
         reopen_recording(snapshot, None, "bare")
+
+
+@pytest.mark.parametrize("place", ["source", "store"])
+def test_a_path_that_is_no_text_gets_a_sentence(site, place):
+    site.record("a")
+    paths = {"source": site.folder, "store": site.base / "store"}
+    paths[place] = site.base / "caf\udce9" / place
+    if place == "source":
+        shutil.copytree(site.folder, paths[place])
+    with pytest.raises(FeatureStoreError, match="isn't valid UTF-8"):
+        featurestore.extract(paths["source"], paths["store"], workers=0)

@@ -5,6 +5,7 @@ import pytest
 from featurestore.errors import FeatureStoreError, FeatureStoreWarning
 from featurestore.readers.writing import write_annotations
 from featurestore.store.catalog import Catalog
+from tests.store import toy
 
 MAY, JUNE, JULY = (datetime(2024, month, 1, tzinfo=UTC) for month in (5, 6, 7))
 
@@ -124,8 +125,38 @@ def test_an_erased_subject_does_not_come_back_even_with_a_new_recording(site):
     site.record("p1_b")
     result = site.extract(subject_from="{subject}_*", labels=site.file("l.csv", "p1_a,N\np2_a,N"))
     assert (result.extracted, result.skipped) == (0, 3)
-    label(site, "id,label,subject\np2_a,A,p1\n")
+    with pytest.warns(FeatureStoreWarning, match=r"erased subject's \(p2_a\).*erase --record"):
+        label(site, "id,label,subject\np2_a,A,p1\n")
     assert site.rows("select record_id, subject_id, label from features") == [("p2_a", "p2", "N")]
+
+
+@pytest.mark.parametrize("written", ["old/r1", "old/r1.hea", "ward/old/r1"])
+def test_an_erased_recordings_row_goes_to_no_other_of_a_similar_name(site, written):
+    site.records("old/r1", "r1")
+    site.extract()
+    version = site.store.erase(record="old/r1").version
+    site.remove("old/r1")
+    labels = site.file("l.csv", f"id,label,subject\n{written},A,alice\n")
+    assert site.store.label(labels).version == site.extract(labels=labels).version == version
+
+
+def test_an_erased_id_leaves_other_recordings_columns_and_stays_out(site):
+    site.records("rec-alice", "rec-bob")
+    text = (
+        "id,subject,mother,earlier,site\nrec-alice,alice,,,x\nrec-bob,bob,alice,rec-alice,north\n"
+    )
+    labels = site.file("l.csv", text)
+    site.extract(labels=labels)
+    version = site.store.erase("alice").version
+    assert site.store.label(labels).version == version
+    assert site.rows("select mother, earlier, site from labels") == [(None, None, "north")]
+    assert toy.traces(site.store.path, "alice") == []
+
+
+def test_a_pruned_recording_loses_its_labels_while_a_column_widens(ward):
+    ward.remove("b")
+    ward.extract(prune=True, labels=ward.file("l.csv", "id,label,age\na,N,60.5\n"))
+    assert ward.rows("select record_id, age from labels") == [("a", 60.5)]
 
 
 @pytest.fixture

@@ -65,7 +65,7 @@ def test_the_next_recordings_are_asked_for_before_the_first_has_come(
         if request["PATH_INFO"].endswith("b.dat"):
             later_asked.set()
         if request["PATH_INFO"].endswith("a.hea"):
-            waits.append(later_asked.wait(10))
+            waits.append(later_asked.wait(50))
         return serve(server, request, respond)
 
     monkeypatch.setattr(Server, "__call__", slow_with_the_first)

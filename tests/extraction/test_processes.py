@@ -34,6 +34,13 @@ def read_contents(files, usual=registry.read_contents):
 registry.read_contents = read_contents
 """
 
+# A worker that doesn't see what the driver writes beside a new store.
+CUT_OFF = """
+import os
+usual = os.path.exists
+os.path.exists = lambda path: ".featurestore-" not in str(path) and usual(path)
+"""
+
 SCRIPT = """
 import sys
 import featurestore
@@ -140,6 +147,8 @@ def gated(site):
 
 def driver(site, *arguments):
     script = (
+        # A shell's background job, and so its children, would ignore SIGINT.
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "from featurestore.extraction import partitions; partitions.LARGEST_BYTES = 1\n"
         "from featurestore.cli.app import main; main()"
     )
@@ -231,7 +240,7 @@ def test_workers_that_are_unfit_are_named_before_any_work(site, scheduler_file):
     patches = {
         "old": "import featurestore; featurestore.__version__ = '0.0.1'",
         "blind": "from featurestore.readers.source import Source; Source.info = lambda *_: None",
-        "cut_off": "from featurestore.store import layout; layout.lease_key = lambda _: 'absent'",
+        "cut_off": CUT_OFF,
         "bare": "import sys; sys.modules['featurestore'] = None",
     }
     site.record("a")
@@ -255,7 +264,8 @@ def test_workers_that_are_unfit_are_named_before_any_work(site, scheduler_file):
         ("bare", "It can't load featurestore"),
     ]:
         assert refusal.match(rf"\({name} at \S+\)\. {why}")
-    assert site.store.version == 0
+    assert not site.has_store
+    assert not list(site.base.glob(".featurestore-*"))
 
 
 def test_a_missing_scheduler_file_gets_a_sentence_and_makes_no_store(site):

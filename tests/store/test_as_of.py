@@ -115,3 +115,11 @@ def test_events_can_come_from_a_file(catalog, store, tmp_path):
 def test_events_that_cannot_be_understood_are_refused(store, events, complaint):
     with pytest.raises(FeatureStoreError, match=complaint):
         store.join_as_of(events)
+
+
+def test_a_users_names_for_tables_and_columns_change_no_match(catalog, store):
+    put_timed(catalog, [("a", "ann", toy.NOON, 1), ("b", "ann", toy.NOON + HOUR, 2)])
+    own = toy.recordings({"a": 1, "b": 2})["hrv"].append_column("began", [[0, 0]])
+    toy.put_tables(catalog, {"events": own})
+    found = store.join_as_of([{"subject_id": "ann", "time": toy.NOON}])
+    assert found["record_id"].to_pylist() == ["a"]

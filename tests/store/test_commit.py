@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import pickle
@@ -258,3 +259,27 @@ def test_a_ledger_stays_in_few_chunks(catalog, monkeypatch):
     for number in range(128):
         ledger = objects.update_ledger(catalog.storage, "lease", ledger, {f"{number:03}": None})
         assert len(ledger) <= 7
+
+
+def test_a_file_system_without_hard_links_is_refused_before_any_write(
+    catalog, tmp_path, monkeypatch
+):
+    def link(*_):
+        raise OSError(errno.EPERM, os.strerror(errno.EPERM))
+
+    monkeypatch.setattr(os, "link", link)
+    for attempt in (lambda: Catalog.create(tmp_path / "new"), lambda: toy.put(catalog, {"a": 1})):
+        with pytest.raises(StoreError, match="has no hard links"):
+            attempt()
+    assert not Catalog.exists(tmp_path / "new")
+    assert catalog.storage.list("tables") == {}
+
+
+def test_a_link_whose_reply_is_lost_counts_as_made(catalog, store, monkeypatch):
+    def link_twice(source, target, link=os.link):
+        link(source, target)
+        link(source, target)
+
+    monkeypatch.setattr(os, "link", link_twice)
+    assert toy.put(catalog, {"a": 1}) == 1
+    assert store.verify().ok

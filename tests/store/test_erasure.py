@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from featurestore.errors import NotFoundError, StoreError, UsageError
-from featurestore.store import erasure, versions
+from featurestore.store import erasure, lease, versions
 from tests.store import toy
 
 SUBJECTS = {"rec-alice-1": "alice", "rec-alice-2": "alice", "rec-bob": "bob"}
@@ -182,3 +182,17 @@ def test_the_command_asks_first(ward, command, monkeypatch, answer, status):
     outcome = command("erase", "--subject", "alice", "--store", ward.path)
     assert "Would erase 2 recordings of ward" in outcome.err
     assert (outcome.status, bool(toy.traces(ward.path, "alice"))) == (status, bool(status))
+
+
+def test_what_a_dead_job_wrote_goes_though_it_names_no_subject(ward, catalog, monkeypatch):
+    monkeypatch.setattr(lease, "LEASE_S", -1)
+    with catalog.lease() as dead:
+        monkeypatch.undo()
+        dead.writer.write("hrv", toy.recordings({"rec-alice-3": 1})["hrv"])
+        ward.erase("alice")
+        assert toy.traces(ward.path, "alice") == []
+
+
+def test_an_id_that_is_no_text_gets_a_sentence(ward):
+    with pytest.raises(UsageError, match="isn't valid UTF-8"):
+        ward.erase("al\udcefce")

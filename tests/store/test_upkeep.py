@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from featurestore.errors import NotFoundError, StoreError
-from featurestore.store import compaction, lease, vacuum
+from featurestore.store import compaction, layout, lease, vacuum
 from tests.store import toy
 
 
@@ -96,10 +96,9 @@ def test_vacuum_spares_a_running_job_and_files_that_are_not_ours(catalog, store)
 
 def test_a_job_whose_lease_was_found_expired_cannot_commit(catalog, store, monkeypatch):
     toy.put(catalog, {"a": 1})
-    with monkeypatch.context() as patch, catalog.lease() as slow:
-        patch.setattr(lease, "LEASE_S", -1)
-        slow._renew()
-        patch.undo()
+    monkeypatch.setattr(lease, "LEASE_S", -1)
+    with catalog.lease() as slow:
+        monkeypatch.undo()
         assert store.vacuum().version == 2
         # Even files written after it woke up are unsafe: a sweep may be deleting them now.
         change = toy.upsert(slow.writer, toy.recordings({"b": 2}))
@@ -176,3 +175,15 @@ def test_damage_is_never_rewritten_under_a_new_checksum(catalog, store):
     file.write_bytes(file.read_bytes().replace(b"parquet-cpp", b"parquet-cqq"))
     with pytest.raises(StoreError, match=f"{file.name} is damaged"):
         store.compact()
+
+
+def test_nothing_is_deleted_while_a_lost_version_hides_later_ones(catalog, store):
+    for name in "abc":
+        toy.put(catalog, {name: 1})
+    catalog.storage.delete([layout.version_key(2)])
+    catalog.storage.write(layout.NEWEST_HINT, b"1")
+    files = parquet_files(store)
+    for delete in (store.vacuum, lambda: store.erase(record="a")):
+        with pytest.raises(StoreError, match=r"0000000002\.json is missing"):
+            delete()
+    assert parquet_files(store) == files
