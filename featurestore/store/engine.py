@@ -28,6 +28,8 @@ SETTINGS = {
 }
 # Starting a database takes 30 ms, which is longer than most lookups.
 DATABASES_KEPT = 2
+# DuckDB turns Ctrl-C into a RuntimeError with this text.
+INTERRUPTED = "Query interrupted"
 WILDCARDS = re.compile(r"[*?\[]")
 
 
@@ -59,15 +61,20 @@ def _database(tables_folder: str, filesystem: Any, _process: int) -> _Database:
 @contextlib.contextmanager
 def connect(storage: Storage) -> Iterator[duckdb.DuckDBPyConnection]:
     """Give a connection of one's own. What it creates must be TEMP: others share its database."""
-    database = _database(storage.address(f"{layout.TABLES}/"), storage.filesystem(), os.getpid())
-    with database.root.cursor() as connection:
-        try:
+    tables_folder = storage.address(f"{layout.TABLES}/")
+    try:
+        database = _database(tables_folder, storage.filesystem(), os.getpid())
+        with database.root.cursor() as connection:
             yield connection
-        except duckdb.Error as error:
-            raise StoreError(
-                f"The store {storage.root} can't be read ({summary(storage, error)}); "
-                "see what `featurestore verify` says."
-            ) from None
+    except duckdb.Error as error:
+        raise StoreError(
+            f"The store {storage.root} can't be read ({summary(storage, error)}); "
+            "see what `featurestore verify` says."
+        ) from None
+    except RuntimeError as error:
+        if str(error) == INTERRUPTED:
+            raise KeyboardInterrupt from None
+        raise
 
 
 def summary(storage: Storage, error: Exception) -> str:

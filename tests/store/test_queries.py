@@ -8,6 +8,7 @@ import pytest
 
 from featurestore import FeatureStoreError
 from featurestore.errors import NotFoundError, StoreError
+from featurestore.store import engine
 from tests.store import toy
 
 
@@ -191,3 +192,18 @@ def test_tables_gives_the_delta_version_that_has_the_same_rows(ward, catalog, co
             assert len(rows) == table["rows"]
     assert "Variation of RR." in command("describe", "hrv", "--store", ward.path).out
     assert f"{ward.path}/tables/hrv" in command("tables", "--store", ward.path).out
+
+
+def test_ones_own_table_cannot_take_a_stored_ones_name(ward):
+    with pytest.raises(FeatureStoreError, match="give your own another name"):
+        ward.sql("select * from labels", inputs={"labels": [{"a": 1}]})
+
+
+def test_a_time_that_python_cannot_hold_gets_a_sentence(ward, command):
+    outcome = command("query", "select 'infinity'::date", "--store", ward.path)
+    assert (outcome.status, "cast it to text" in outcome.err) == (1, True)
+
+
+def test_ctrl_c_as_duckdb_reports_it_stays_an_interrupt(catalog):
+    with pytest.raises(KeyboardInterrupt), engine.connect(catalog.storage):
+        raise RuntimeError("Query interrupted")
