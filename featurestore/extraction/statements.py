@@ -124,7 +124,7 @@ def match_statements(
 
 def _erased_among(written: pa.ChunkedArray, folder: str, dataset: str, erased: Erased) -> list[str]:
     """Return the erased recordings that ids may mean, with more or fewer folders or a suffix."""
-    forms = set()
+    forms: set[str] = set()
     for text in pc.unique(written).to_pylist() if erased else ():
         path = posixpath.normpath(text.replace("\\", "/"))
         for whole in (path, posixpath.splitext(path)[0]):
