@@ -1,9 +1,9 @@
 """Record what a release promises, in tests/release/<version>/, for every later one to be held to.
 
-    python -m tools.freeze_release /data/simulated
+    python -m tools.freeze_release /ecg
 
 That is its interface, and a small store of simulated recordings with what it must give. The
-argument is a new folder for the recordings, whose path the store keeps: choose a neutral one.
+argument is a new folder to build them in, whose path the store keeps: choose a neutral one.
 """
 
 import hashlib
@@ -55,7 +55,7 @@ def answers(store: featurestore.Store, model: str) -> list[dict[str, Any]]:
 
 def build_store(recordings: Path, store: featurestore.Store) -> None:
     """Fill a store with history, a tag, an erased subject, a job's run and several models."""
-    recordings.mkdir(parents=True)
+    recordings.mkdir()
     labels, job = recordings / "labels.csv", recordings / "nightly.toml"
     rows = ["record_id,label,subject_id,recorded_at,age"]
     for number in range(SUBJECTS):
@@ -96,15 +96,17 @@ def expectations(store: featurestore.Store) -> dict[str, Any]:
     }
 
 
-def freeze(recordings: Path) -> None:
+def freeze(scratch: Path) -> None:
     """Write the folder of this release. It must not exist: a promise isn't made twice."""
     folder = REPOSITORY / "tests" / "release" / featurestore.__version__
+    scratch.mkdir(parents=True)
+    store = featurestore.Store(scratch / "store")
+    build_store(scratch / "simulated", store)
     folder.mkdir()
-    build_store(recordings, featurestore.Store(folder / "store"))
-    scratch = featurestore.Store(shutil.copytree(folder / "store", recordings / "scratch"))
-    for name, content in [("promises", promises()), ("expected", expectations(scratch))]:
+    shutil.copytree(store.path, folder / "store")
+    for name, content in [("promises", promises()), ("expected", expectations(store))]:
         (folder / f"{name}.json").write_text(_entry_a_line(content))
-    shutil.rmtree(recordings)
+    shutil.rmtree(scratch)
 
 
 def _entry_a_line(content: dict[str, Any]) -> str:
