@@ -46,7 +46,8 @@ def print_rows(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print aligned columns, numbers to the right. No value is cut short or wrapped."""
     body = [list(row) for row in rows]
     numeric = [any(_is_number(row[i]) for row in body) for i in range(len(header))]
-    lines = [[_cell(value) for value in row] for row in [list(header), *body]]
+    rows = [header, *body]
+    lines = [[_cell(value) for value in row] for row in rows]
     widths = [max(len(line[i]) for line in lines) for i in range(len(header))]
     lines.insert(1, ["-" * width for width in widths])
     for line in lines:

@@ -107,7 +107,8 @@ def _end_of_excerpt(tracing: Tracing, start_s: float, duration_s: float | None) 
 
 def _draw_header(page: _Page, tracing: Tracing, paper: Paper) -> None:
     recording, rr_ms = tracing.recording, tracing.column("rr_ms")
-    facts = [recording.lead, f"{recording.fs_hz:g} Hz"]
+    lead = recording.lead and f"lead {recording.lead.removeprefix('Lead ')}"
+    facts = [lead, f"{recording.fs_hz:g} Hz"]
     facts += [clock(recording.duration_s), counted(len(tracing.beats), "beat")]
     if not np.isnan(rr_ms).all():
         facts.append(f"{60_000 / np.nanmean(rr_ms):.0f} a minute")
@@ -137,7 +138,7 @@ def _draw_intervals(axes: Axes, tracing: Tracing, start_s: float, end_s: float) 
         axes.plot(times_s, rr_ms, "o-", color=BLUE, ms=3, lw=0.8)
     title = "RR intervals"
     if end_s - start_s < tracing.recording.duration_s - 1:
-        axes.axvspan(start_s, end_s, color=RULE, zorder=0)
+        axes.axvspan(start_s, end_s, color=RULE, alpha=0.5, zorder=0)
         title += " (shaded: the strips above)"
     known = rr_ms[~np.isnan(rr_ms)]
     # From zero, so that a regular rhythm looks regular; one long pause shouldn't flatten the rest.
