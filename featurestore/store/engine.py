@@ -7,7 +7,8 @@ import re
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import duckdb
@@ -75,6 +76,20 @@ def connect(storage: Storage) -> Iterator[duckdb.DuckDBPyConnection]:
         if str(error) == INTERRUPTED:
             raise KeyboardInterrupt from None
         raise
+
+
+@contextlib.contextmanager
+def interruptible(connection: duckdb.DuckDBPyConnection) -> Iterator[Callable[[Any], Any]]:
+    """Give a function that calls another and waits for it, in a way that Ctrl-C can end.
+
+    While Arrow fetches a batch from DuckDB, neither looks for signals, however long it takes.
+    """
+    with ThreadPoolExecutor(max_workers=1) as thread:
+        try:
+            yield lambda work: thread.submit(work).result()
+        except KeyboardInterrupt:
+            connection.interrupt()
+            raise
 
 
 def summary(storage: Storage, error: Exception) -> str:

@@ -86,9 +86,13 @@ def _stream(
                 if name.lower() in views:
                     raise UsageError(f"The store has a table {name!r}; give your own another name.")
                 connection.register(name, rows)
-            reader = connection.sql(query, params=parameters).to_arrow_reader(batch_rows)
-            yield reader.schema
-            yield from reader
+            with engine.interruptible(connection) as wait_for:
+                reader = wait_for(
+                    lambda: connection.sql(query, params=parameters).to_arrow_reader(batch_rows)
+                )
+                yield reader.schema
+                while (batch := wait_for(lambda: next(reader, None))) is not None:
+                    yield batch
         except (duckdb.Error, OSError, pa.ArrowException) as error:
             raise _explained(snapshot, mentions, files, error) from None
 

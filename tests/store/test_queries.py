@@ -1,5 +1,8 @@
+import os
+import signal
 import subprocess
 import sys
+import threading
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -9,6 +12,7 @@ import pytest
 from featurestore import FeatureStoreError
 from featurestore.errors import NotFoundError, StoreError
 from featurestore.store import engine
+from featurestore.store.catalog import Catalog
 from tests.store import toy
 
 
@@ -207,3 +211,16 @@ def test_a_time_that_python_cannot_hold_gets_a_sentence(ward, command):
 def test_ctrl_c_as_duckdb_reports_it_stays_an_interrupt(catalog):
     with pytest.raises(KeyboardInterrupt), engine.connect(catalog.storage):
         raise RuntimeError("Query interrupted")
+
+
+def test_ctrl_c_stops_a_query_that_would_run_for_days(tmp_path):
+    snapshot = Catalog.create(str(tmp_path / "store")).snapshot()
+    snapshot.sql("select 1")
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Timer(0.5, os.kill, [os.getpid(), signal.SIGINT]).start()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            snapshot.sql("select sum(hash(range)) from range(1_000_000_000_000_000)")
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert snapshot.sql("select 2 as two").to_pylist() == [{"two": 2}]
