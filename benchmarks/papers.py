@@ -7,6 +7,7 @@ A job skips whatever the store already holds, so a run that was stopped goes on 
 
 import argparse
 import logging
+import statistics
 import sys
 import tempfile
 import time
@@ -18,11 +19,14 @@ from typing import Any
 import jinja2
 import numpy as np
 import onnxruntime
+from sklearn.metrics import f1_score
+from sklearn.model_selection import KFold, cross_val_predict
 
 from featurestore import FeatureStoreError, Store
 from featurestore.api.base import open_catalog
 from featurestore.models.evaluation import outcomes
-from featurestore.models.metrics import Difference, paired_differences
+from featurestore.models.learners.tree import new_tree
+from featurestore.models.metrics import CHALLENGE_CLASSES, Difference, paired_differences
 from featurestore.models.registry import resolve
 
 ROOT = Path(__file__).parents[1]
@@ -90,6 +94,22 @@ def blend_gain(store: Store, model: str) -> Difference:
     return paired_differences(blend, ours)["challenge_score"]
 
 
+def leaky_vote_score(store: Store) -> float:
+    """Return the vote's challenge score when folds are of windows: a leak, measured on purpose."""
+    version = store.models("vote")[-1]
+    windows = store.sql(
+        "FROM vote JOIN labels USING (dataset, record_id) ORDER BY record_id, window_number"
+    ).to_pandas()
+    folds = KFold(version.lineage.options.cv, shuffle=True, random_state=0)
+    x = windows[list(version.lineage.inputs[0].columns)]
+    tree = new_tree(version.parameters, seed=0)
+    windows["answer"] = cross_val_predict(tree, x, windows["label"], cv=folds)
+    voted = windows.groupby("record_id")["answer"].agg(statistics.mode)
+    truth = store.read("labels", where="dataset = 'cinc2017'").to_pandas()
+    answers = voted.reindex(truth["record_id"], fill_value=version.noise_label)
+    return f1_score(truth["label"], answers, labels=CHALLENGE_CLASSES, average="macro")
+
+
 def figures(store: Store) -> dict[str, Any]:
     """Return all that the page shows."""
     return {
@@ -97,6 +117,7 @@ def figures(store: Store) -> dict[str, Any]:
         "comparison": store.compare(COMPARED),
         "exports": {model: export_and_time(store, model) for model in EXPORTED},
         "blends": {model: blend_gain(store, model) for model in BLENDED},
+        "leaky_vote_score": leaky_vote_score(store),
         "pan_tompkins_accuracy": store.sql(PAN_TOMPKINS_ACCURACY)[0][0].as_py(),
         "reconstruction_errors": store.sql(RECONSTRUCTION_ERRORS).to_pylist()[0],
     }
