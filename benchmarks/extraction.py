@@ -75,15 +75,18 @@ def recording(inputs: Inputs) -> None:
             samples = np.frombuffer(path.read_bytes(), "<i2", offset=MAT_PREAMBLE_BYTES)
             bandpass(samples.astype(np.float64), float(FS_HZ), 0.5, 40.0)
 
-    measure(paths[0])
-    peer_ms = _cpu_ms(lambda: list(map(measure, paths)), repeats=1) / len(paths)
-    show("CPU a recording: NeuroKit2, lean", f"{peer_ms:.2f} ms")
-    for name, work in [
-        ("the default sets", lambda: ours(None)),
-        ("beats and windows", lambda: ours("beats,windows")),
-        ("the floor: read the bytes, filter once", floor),
-    ]:
-        each_ms = _cpu_ms(work, REPEATS) / len(paths)
+    contenders = {
+        "NeuroKit2, lean": lambda: list(map(measure, paths)),
+        "the default sets": lambda: ours(None),
+        "beats and windows": lambda: ours("beats,windows"),
+        "the floor: read the bytes, filter once": floor,
+    }
+    # In turns, as a shared machine's speed drifts. The median leaves out the first round's imports.
+    rounds = [[_cpu_ms(work) / len(paths) for work in contenders.values()] for _ in range(REPEATS)]
+    peer_ms, *others_ms = np.median(rounds, axis=0)
+    peer, *others = contenders
+    show(f"CPU a recording: {peer}", f"{peer_ms:.2f} ms")
+    for name, each_ms in zip(others, others_ms, strict=True):
         show(f"CPU a recording: {name}", f"{each_ms:.2f} ms, 1/{peer_ms / each_ms:.0f} of that")
 
 
@@ -148,7 +151,7 @@ class _Stopwatch:
 
     def __init__(self, watch: Any) -> None:
         self.busy_s = 0.0
-        self.step = watch.step
+        self.step, self.faults = watch.step, watch.faults
         self._watch = watch
         self._since: float | None = None
 
@@ -162,13 +165,10 @@ class _Stopwatch:
         self._watch.rest()
 
 
-def _cpu_ms(work: Callable[[], object], repeats: int) -> float:
-    times_s = []
-    for _ in range(repeats):
-        started = time.process_time()
-        work()
-        times_s.append(time.process_time() - started)
-    return 1000 * statistics.median(times_s)
+def _cpu_ms(work: Callable[[], object]) -> float:
+    started = time.process_time()
+    work()
+    return 1000 * (time.process_time() - started)
 
 
 PARTS = {

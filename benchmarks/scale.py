@@ -2,8 +2,8 @@
 
     python -m benchmarks.scale [--inputs FOLDER] [--limit 500] [PART...]
 
-Run it on an idle machine. The parts are: copies, workers, increment, long, saturation, and on
-request million. Inputs are links and one 7-day file (440 MB); `--inputs` keeps them for next time.
+Run it on an idle machine. The parts are: copies, workers, increment, long, report, saturation, and
+on request million. Inputs are links and one 7-day file (440 MB), which `--inputs` keeps.
 """
 
 import argparse
@@ -97,6 +97,20 @@ def long(bench: Bench) -> None:
         show(f"A {days}-day recording", f"{_time(cost)}, worker {cost.worker_mb:.0f} MB")
 
 
+def report(bench: Bench) -> None:
+    """Time the report on one labelled copy and on ten, each with a model trained on it."""
+    rows = (commands.database("cinc2017") / "REFERENCE.csv").read_text().split()
+    for count in (1, COPIES):
+        labels, page = bench.scratch / "labels.csv", bench.scratch / "report.html"
+        labels.write_text("".join(f"copy{copy}/{row}\n" for copy in range(count) for row in rows))
+        store = ("--store", bench.scratch / f"reported{count}")
+        commands.featurestore("extract", bench.copies(count), "--labels", labels, *store)
+        commands.featurestore("train", "model", "--max-rows", len(rows), *store)
+        cost = commands.featurestore("report", "--output", page, *store)
+        size = f"{page.stat().st_size / 1000:.0f} kB"
+        show(f"The report on {count * len(bench.headers):,} recordings", f"{_time(cost)}, {size}")
+
+
 def saturation(bench: Bench) -> None:
     """Measure what a driver and its scheduler spend on a partition, and the driver on a record."""
     import featurestore
@@ -176,7 +190,7 @@ def _holter(folder: Path, days: int) -> Path:
     return folder
 
 
-USUAL_PARTS = (copies, workers, increment, long, saturation)
+USUAL_PARTS = (copies, workers, increment, long, report, saturation)
 
 
 def main() -> None:

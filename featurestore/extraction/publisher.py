@@ -33,8 +33,9 @@ from featurestore.store.writer import Writer
 
 # Their rows of `records` wait in the driver, at about a kilobyte each.
 MOST_WAITING_RECORDINGS = 100_000
-# A version may add this many files to a table: merging fewer saves less than it costs.
-MOST_FILES_UNMERGED = 32
+# A version may add this many files to a table. Merging doubles a worker's memory, so it is kept for
+# the many small partitions of a large cluster: a version's worth of full ones is about 45.
+MOST_FILES_UNMERGED = 64
 
 
 class Publisher:
