@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
-from collections.abc import Sequence
+import os
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
 
 from featurestore.features.declaration import FeatureSet
+from featurestore.features.registry import built_in
 from featurestore.features.runner import warm_up
+from featurestore.features.segment import Segment
 from featurestore.signal.cache import compile_once
+
+# With the delineator that it needs, this set takes as long to compile as everything else.
+SLOWEST_TO_COMPILE = "rhythm"
 
 
 def compile_kernels(sets: Sequence[FeatureSet]) -> None:
     """Fill this machine's cache of compiled code, unless it has been filled for these sets."""
     purpose = sorted({each.definition or each.name if not each.code_hash else "" for each in sets})
-    compile_once(repr(purpose), lambda: warm_up(sets))
+    compile_once(repr(purpose), lambda: _compile(sets))
 
 
 def prepare_process(sets: Sequence[FeatureSet]) -> None:
@@ -21,3 +30,32 @@ def prepare_process(sets: Sequence[FeatureSet]) -> None:
     compile_kernels(sets)
     warm_up(sets)
     importlib.import_module("featurestore.extraction.task")
+
+
+def compile_slowest() -> None:
+    """Compile that set. Its beats are given, so the detector is left to the other process."""
+    from featurestore.signal.simulation import simulate
+
+    ecg = simulate("ectopic")
+    built_in(SLOWEST_TO_COMPILE).function(Segment(ecg.signal, ecg.fs_hz, beats=ecg.beats))
+
+
+def _compile(sets: Sequence[FeatureSet]) -> None:
+    others = [each for each in sets if each.name != SLOWEST_TO_COMPILE]
+    if 0 < len(others) < len(sets) and (os.cpu_count() or 1) > 1:
+        with _meanwhile(f"from {__name__} import compile_slowest; compile_slowest()"):
+            warm_up(others)
+    warm_up(sets)
+
+
+@contextlib.contextmanager
+def _meanwhile(program: str) -> Iterator[None]:
+    """Run a program beside the block. If it fails, the caller does its work and sees why."""
+    with subprocess.Popen(
+        [sys.executable, "-P", "-c", program], stderr=subprocess.DEVNULL
+    ) as other:
+        try:
+            yield
+            other.wait()
+        finally:
+            other.kill()
