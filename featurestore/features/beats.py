@@ -3,10 +3,10 @@
 import numpy as np
 
 from featurestore.features.declaration import FLOAT64, Column, FeatureSet
-from featurestore.features.measures import MS_PER_S, Points, heights, points_of, values_at
+from featurestore.features.measures import MS_PER_S, heights, values_at
 from featurestore.features.rows import Matrix
 from featurestore.features.segment import Segment
-from featurestore.signal.arrays import ABSENT, Floats
+from featurestore.signal.arrays import ABSENT, Floats, Indices
 from featurestore.signal.jit import kernel
 from featurestore.signal.waves import POINTS, QRS_ONSET
 
@@ -48,7 +48,7 @@ N_COLUMNS = len(COLUMNS)
 def measure_beats(segment: Segment) -> Matrix:
     """Return a row for each of the segment's beats, whose waves may reach beyond it."""
     around, own = segment.in_context()
-    signal, points = around.upright, points_of(around.waves)
+    signal, points = around.upright, around.waves.points
     table = _table(
         signal, points, around.r_positions, around.intervals_s, around.start_s, around.fs_hz
     )
@@ -57,7 +57,7 @@ def measure_beats(segment: Segment) -> Matrix:
 
 @kernel
 def _table(
-    signal: Floats, points: Points, r_positions: Floats, rr_s: Floats, start_s: float, fs_hz: float
+    signal: Floats, points: Indices, r_positions: Floats, rr_s: Floats, start_s: float, fs_hz: float
 ) -> Floats:
     table = np.empty((N_COLUMNS, len(r_positions)))
     r_peak_s, rr_ms, times_s, amplitudes = table[0], table[1], table[2:], table[-len(PEAKS) :]

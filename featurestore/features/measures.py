@@ -1,19 +1,13 @@
 """Small measurements that several feature sets make. NaN is a missing value, in and out."""
 
-import operator
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
 from featurestore.signal.arrays import ABSENT, Floats, Indices
 from featurestore.signal.jit import kernel
-from featurestore.signal.waves import POINTS, Waves
 
 MS_PER_S = 1000.0
-
-Points = tuple[Indices, ...]
-points_of: Callable[[Waves], Points] = operator.attrgetter(*POINTS)
-"""Return the waves as a kernel takes them, to be indexed by `R_PEAK` and the like."""
 
 
 @kernel
@@ -60,3 +54,13 @@ def mean_and_sd(values: Floats) -> tuple[float, float, int]:
         if not np.isnan(value):
             squares += (value - mean) ** 2
     return mean, np.sqrt(squares / (count - 1)) if count > 1 else np.nan, count
+
+
+@kernel
+def fill(row: Floats, values: Sequence[float] | Floats) -> Floats:
+    """Write the values at the start of a row, and return the rest of it."""
+    if len(values) > len(row):
+        raise IndexError("There are more values than columns.")
+    for i in range(len(values)):
+        row[i] = values[i]
+    return row[len(values) :]

@@ -13,7 +13,7 @@ from featurestore.signal.gaps import bridge_gaps, stretch_numbers, usable_stretc
 from featurestore.signal.jit import kernel
 from featurestore.signal.peaks import is_inverted, refine_peaks
 from featurestore.signal.resampling import resample
-from featurestore.signal.waves import POINTS, Waves
+from featurestore.signal.waves import Waves
 
 # The thesis's filter, which is also the usual band of a monitor: (low Hz, high Hz, order).
 Band = tuple[float, float, int]
@@ -193,10 +193,8 @@ class Excerpt(Segment):
     @cached_property
     def waves(self) -> Waves:
         """The waves of its own beats, with -1 for a point that falls in the next segment."""
-        around = self._context.waves
-        points = np.array([getattr(around, name)[self._own] for name in POINTS])
-        points -= self._samples.start
-        return Waves(*np.where((points >= 0) & (points < len(self.signal)), points, ABSENT))
+        points = self._context.waves.points[:, self._own] - self._samples.start
+        return Waves(np.where((points >= 0) & (points < len(self.signal)), points, ABSENT))
 
     def in_context(self) -> tuple[Segment, slice]:
         """Return the segment with its margins, and which beats are its own."""

@@ -6,13 +6,27 @@ from typing import NamedTuple
 import numpy as np
 
 from featurestore.features.declaration import INT32, Column, FeatureSet, Parameter
-from featurestore.features.measures import MS_PER_S, Points, durations_ms, points_of
+from featurestore.features.measures import MS_PER_S, durations_ms, fill
 from featurestore.features.rows import Matrix
 from featurestore.features.segment import CLEAN_BAND, Segment
 from featurestore.signal.arrays import Floats, Indices
+from featurestore.signal.histogram import quantiles
 from featurestore.signal.jit import kernel, vector_kernel
-from featurestore.signal.statistics import correlation, quantile, quantile_of_sorted, sorted_values
-from featurestore.signal.waves import P_OFFSET, P_ONSET, QRS_OFFSET, QRS_ONSET, T_OFFSET, T_ONSET
+from featurestore.signal.statistics import (
+    correlation,
+    count_known,
+    quantile,
+    sorted_values,
+)
+from featurestore.signal.waves import (
+    P_OFFSET,
+    P_ONSET,
+    QRS_OFFSET,
+    QRS_ONSET,
+    R_PEAK,
+    T_OFFSET,
+    T_ONSET,
+)
 
 
 class Summary(NamedTuple):
@@ -73,6 +87,7 @@ COLUMNS = (
 NAMES = [column.name for column in COLUMNS]
 N_COLUMNS = len(COLUMNS)
 
+SHARES = np.array([0, 0.25, 0.5, 0.75, 0.99, 1])
 # The shape of a series is noise where its spread is no more than rounding leaves.
 LEAST_RELATIVE_SD = 1e-9
 
@@ -80,33 +95,28 @@ LEAST_RELATIVE_SD = 1e-9
 def measure_stats(segment: Segment, *, low_hz: float, high_hz: float, order: int) -> Matrix:
     """Return the count of beats, and the summary of each series."""
     signal = segment.filtered(low_hz, high_hz, order)
-    ordered = np.sort(signal[segment.usable] if segment.has_gaps else signal)
-    correlations = beat_correlations(signal, segment.fs_hz, segment.beats, segment.intervals_s)
-    points, rr_ms = points_of(segment.waves), segment.intervals_s * MS_PER_S
-    return Matrix(NAMES, _row(points, segment.fs_hz, rr_ms, correlations, ordered))
+    usable = signal[segment.usable] if segment.has_gaps else signal
+    row = _row(signal, usable, segment.fs_hz, segment.waves.points, segment.intervals_s)
+    return Matrix(NAMES, row)
 
 
 @kernel
-def _row(
-    points: Points, fs_hz: float, rr_ms: Floats, correlations: Floats, ordered_signal: Floats
-) -> Floats:
+def _row(signal: Floats, usable: Floats, fs_hz: float, points: Indices, rr_s: Floats) -> Floats:
     series = Series(  # type: ignore[call-arg]
-        p_wave=sorted_values(durations_ms(points[P_ONSET], points[P_OFFSET], fs_hz)),
-        qrs=sorted_values(durations_ms(points[QRS_ONSET], points[QRS_OFFSET], fs_hz)),
-        t_wave=sorted_values(durations_ms(points[T_ONSET], points[T_OFFSET], fs_hz)),
-        pr=sorted_values(durations_ms(points[P_ONSET], points[QRS_ONSET], fs_hz)),
-        rr=sorted_values(rr_ms),
-        rt=sorted_values(durations_ms(points[QRS_ONSET], points[T_ONSET], fs_hz)),
-        beat_correlation=sorted_values(correlations),
-        signal=ordered_signal,
+        p_wave=durations_ms(points[P_ONSET], points[P_OFFSET], fs_hz),
+        qrs=durations_ms(points[QRS_ONSET], points[QRS_OFFSET], fs_hz),
+        t_wave=durations_ms(points[T_ONSET], points[T_OFFSET], fs_hz),
+        pr=durations_ms(points[P_ONSET], points[QRS_ONSET], fs_hz),
+        rr=rr_s * MS_PER_S,
+        rt=durations_ms(points[QRS_ONSET], points[T_ONSET], fs_hz),
+        beat_correlation=beat_correlations(signal, fs_hz, points[R_PEAK], rr_s),
+        signal=usable,
     )
     row = np.empty(N_COLUMNS)
-    ordered: Floats
-    row[0], column = len(points[QRS_ONSET]), 1
-    for ordered in series:
-        for statistic in summarise(ordered):
-            row[column] = statistic
-            column += 1
+    values: Floats
+    row[0], rest = points.shape[1], row[1:]
+    for values in series:
+        rest = fill(rest, summarise(values))
     return row
 
 
@@ -129,21 +139,22 @@ def beat_correlations(signal: Floats, fs_hz: float, beats: Indices, intervals_s:
 
 
 @kernel
-def summarise(ordered: Floats) -> Summary:
-    """Return the statistics of sorted values. The sd needs two, skewness three, kurtosis four."""
-    count = len(ordered)
-    least, greatest = quantile_of_sorted(ordered, 0.0), quantile_of_sorted(ordered, 1.0)
-    mean, variance, third, fourth = _moments(ordered)
+def summarise(values: Floats) -> Summary:
+    """Return the statistics, passing over NaN. The sd needs two, skewness three, kurtosis four."""
+    count = count_known(values)
+    known = values if count == len(values) else sorted_values(values)
+    least, p25, middle, p75, p99, greatest = quantiles(known, SHARES)
+    mean, variance, third, fourth = _moments(known)
     sd = np.sqrt(variance)
     has_shape = sd > LEAST_RELATIVE_SD * abs(mean)
     return Summary(
         min=least,
         max=greatest,
         mean=mean,
-        median=quantile_of_sorted(ordered, 0.5),
-        p25=quantile_of_sorted(ordered, 0.25),
-        p75=quantile_of_sorted(ordered, 0.75),
-        p99=quantile_of_sorted(ordered, 0.99),
+        median=middle,
+        p25=p25,
+        p75=p75,
+        p99=p99,
         range=greatest - least if count >= 2 else np.nan,
         sd=sd if count >= 2 else np.nan,
         skewness=third / (variance * sd) if count >= 3 and has_shape else np.nan,

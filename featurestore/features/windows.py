@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from featurestore.features.declaration import FLOAT64, Column, FeatureSet, Parameter
-from featurestore.features.measures import MS_PER_S, Points, points_of
+from featurestore.features.measures import MS_PER_S
 from featurestore.features.rows import Matrix
 from featurestore.features.segment import Segment
 from featurestore.signal import searches
@@ -76,6 +76,7 @@ COLUMNS = (
     *_columns(SUBSET_ROWS["fs5"]),
 )
 NAMES = [column.name for column in COLUMNS]
+N_COLUMNS = len(COLUMNS)
 
 
 def measure_windows(
@@ -93,23 +94,21 @@ def measure_windows(
     """Return a row for each window; none if the segment has no m intervals in a row."""
     if fs_hz:
         segment = segment.resampled(fs_hz)
-    levelled = searches.remove_baseline(segment.bridged, segment.fs_hz, baseline_radius)
-    if segment.inverted:
-        np.negative(levelled, out=levelled)
+    sign = -1.0 if segment.inverted else 1.0
+    levelled = searches.remove_baseline(segment.bridged, segment.fs_hz, baseline_radius, sign)
     if filter != "default":
         segment = segment.with_beats(pan_tompkins(levelled, segment.fs_hz, filter))
     waves = searches.search_waves(
         levelled, segment.fs_hz, segment.beats, search, qs_radius, pt_radius
     )
-    series = _per_interval(levelled, segment.fs_hz, points_of(waves), segment.intervals_s)
+    series = _per_interval(levelled, segment.fs_hz, waves.points, segment.intervals_s)
     firsts = window_starts(segment.intervals_s, m, stride)
-    r_peak_s = segment.start_s + segment.r_positions / segment.fs_hz
-    bounds_s = [r_peak_s[firsts], r_peak_s[m:][firsts]]
-    return Matrix(NAMES, np.concatenate([bounds_s, _summarise(series, firsts, m)]))
+    table = _table(series, firsts, m, segment.r_positions, segment.start_s, segment.fs_hz)
+    return Matrix(NAMES, table)
 
 
 @kernel
-def _per_interval(signal: Floats, fs_hz: float, points: Points, rr_s: Floats) -> Floats:
+def _per_interval(signal: Floats, fs_hz: float, points: Indices, rr_s: Floats) -> Floats:
     """Return the quantities by [quantity, interval]. Before its lag, a quantity means nothing."""
     p, q, r, s, t = points[P_PEAK], points[Q_PEAK], points[R_PEAK], points[S_PEAK], points[T_PEAK]
     sample_ms = MS_PER_S / fs_hz
@@ -156,14 +155,19 @@ def window_starts(intervals: Floats, m: int, stride: int) -> Indices:
 
 
 @kernel
-def _summarise(series: Floats, firsts: Indices, m: int) -> Floats:
-    """Return the four statistics of each quantity, by [column, window]."""
-    table = np.empty((len(LAGS) * N_STATISTICS, len(firsts)))
-    for quantity, lag in enumerate(LAGS):
-        for window, first in enumerate(firsts):
+def _table(
+    series: Floats, firsts: Indices, m: int, r_positions: Floats, start_s: float, fs_hz: float
+) -> Floats:
+    """Return each window's bounds and the four statistics of each quantity, by [column, window]."""
+    table = np.empty((N_COLUMNS, len(firsts)))
+    starts_s, ends_s, summaries = table[0], table[1], table[2:]
+    for window, first in enumerate(firsts):
+        starts_s[window] = start_s + r_positions[first] / fs_hz
+        ends_s[window] = start_s + r_positions[first + m] / fs_hz
+        for quantity, lag in enumerate(LAGS):
             statistics = _statistics(series[quantity, first + lag : first + m])
             for i in range(N_STATISTICS):
-                table[quantity * N_STATISTICS + i, window] = statistics[i]
+                summaries[quantity * N_STATISTICS + i, window] = statistics[i]
     return table
 
 

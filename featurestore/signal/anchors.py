@@ -17,8 +17,17 @@ from featurestore.signal.candidates import (
     highest_before,
 )
 from featurestore.signal.jit import kernel, vector_kernel
+from featurestore.signal.lanes import (
+    filled,
+    higher,
+    load_or,
+    lower,
+    store,
+)
+from featurestore.signal.matrices import matrix_product, take_rows, transposed
 from featurestore.signal.statistics import median, quantile
 
+WIDTH = 16
 GROUP_SIZE = 8
 NEIGHBOURHOOD = 3 * GROUP_SIZE
 # An anchor has nothing higher within 0.22 s, and a third of the amplitude of the beats around it.
@@ -120,41 +129,50 @@ def usual_rhythms(samples: Indices, anchors: Indices) -> tuple[Floats, Floats, F
     return middle, irregularity, shares
 
 
-@vector_kernel
+@kernel
 def likenesses(
     shapes: Singles, levels: Floats, anchors: Indices, groups: Indices
-) -> tuple[Floats, Floats]:
+) -> tuple[Singles, Singles]:
     """Return each candidate's best correlation with an anchor, and its third best likeness.
 
     Likeness takes in size as well. Comparing with single anchors, not with their mean, lets beats
     of several forms each find their own kind.
     """
-    best, third_best = np.empty(len(shapes)), np.empty(len(shapes))
-    # The anchors lie side by side, so that one pass over a candidate's shape serves them all.
-    table = np.zeros((SHAPE_LENGTH + 1) * NEIGHBOURHOOD, np.float32)
-    correlations, alike = np.empty(NEIGHBOURHOOD, np.float32), np.empty(NEIGHBOURHOOD, np.float32)
-    neighbours = anchors[:0]
-    for i in range(len(shapes)):
-        if i == 0 or groups[i] != groups[i - 1]:
-            neighbours = _neighbours(anchors, groups[i])
-            for column, anchor in enumerate(neighbours):
-                table[column] = levels[anchor]
-                for k in range(SHAPE_LENGTH):
-                    table[(k + 1) * NEIGHBOURHOOD + column] = shapes[anchor, k]
-        shape, level = shapes[i], np.float32(levels[i])
-        for column in range(len(correlations)):
-            product = np.float32(0)
-            for k in range(SHAPE_LENGTH):
-                product += shape[k] * table[(k + 1) * NEIGHBOURHOOD + column]
-            misfit = (level - table[column]) / np.float32(HALF_ALIKE_LEVEL)
-            correlations[column] = product
-            alike[column] = product / (np.float32(1) + misfit * misfit)
-        closest = first = second = third = np.float32(0)
-        for column in range(len(neighbours)):
-            if neighbours[column] != i:
-                closest = max(closest, correlations[column])
-                third = max(third, min(second, alike[column]))
-                second = max(second, min(first, alike[column]))
-                first = max(first, alike[column])
-        best[i], third_best[i] = closest, third
+    best, third_best = np.empty(len(shapes), np.float32), np.empty(len(shapes), np.float32)
+    singles, stop = levels.astype(np.float32), 0
+    for group in range(_count_groups(anchors)):
+        start, neighbours = stop, _neighbours(anchors, group)
+        while stop < len(groups) and groups[stop] == group:
+            stop += 1
+        own_shapes = transposed(shapes[start:stop], 0, SHAPE_LENGTH)
+        table = matrix_product(take_rows(shapes, neighbours), own_shapes)
+        for row, anchor in enumerate(neighbours):
+            if start <= anchor < stop:
+                table[row, anchor - start] = 0  # no anchor vouches for itself
+        _best_matches(table, neighbours, singles, start, best[:stop], third_best[:stop])
     return best, third_best
+
+
+@vector_kernel
+def _best_matches(
+    table: Singles,
+    anchors: Indices,
+    levels: Singles,
+    start: int,
+    best: Singles,
+    third_best: Singles,
+) -> None:
+    """Fill in both from `start` on, from those candidates' correlations with each anchor."""
+    for i in range(start, len(best), WIDTH):
+        closest = first = second = third = filled(levels, WIDTH, 0)
+        own_levels = load_or(levels, i, WIDTH, 0)
+        for row, anchor in enumerate(anchors):
+            correlations = load_or(table[row], i - start, WIDTH, 0)
+            misfits = (own_levels - levels[anchor]) / HALF_ALIKE_LEVEL
+            alike = correlations / (1 + misfits * misfits)
+            closest = higher(closest, correlations)
+            third = higher(third, lower(second, alike))
+            second = higher(second, lower(first, alike))
+            first = higher(first, alike)
+        store(best, i, closest)
+        store(third_best, i, third)

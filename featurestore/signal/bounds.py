@@ -13,16 +13,24 @@ import numpy as np
 
 from featurestore.signal.arrays import Floats, Singles
 from featurestore.signal.candidates import WORK_HZ
+from featurestore.signal.filters import convolve
 from featurestore.signal.jit import kernel, vector_kernel
-from featurestore.signal.matrices import matrix_product
-from featurestore.signal.statistics import median
+from featurestore.signal.lanes import (
+    load,
+    store,
+    where,
+)
+from featurestore.signal.matrices import WIDTH, matrix_product
+from featurestore.signal.statistics import extreme_index, median
 from featurestore.signal.templates import LENGTH, QRS_START, QRS_STOP, R_INDEX, TINY
 
 WEIGHTS_FILE = Path(__file__).with_name("delineator.json")
 BOUNDS = ("p_onset", "p_offset", "qrs_onset", "qrs_offset", "t_onset", "t_offset")
 # Each layer sees three samples this far apart; together they see half a second either way.
 DILATIONS = (1, 2, 4, 8, 16, 32, 2, 1)
+MARGIN = max(DILATIONS)
 N_CHANNELS = 9
+BROAD_TAPS = np.array([1, 2, 3, 4, 3, 2, 1]) / 16
 # Slopes are compressed beyond this share of the steepest, so that P waves and complexes both show.
 KNEE_SHARE = 0.02
 LEAST_IRREGULARITY = 0.02
@@ -82,26 +90,21 @@ def describe(
     interval = median(intervals) if len(intervals) else WORK_HZ
     irregularity = np.log(median(changes) / interval + LEAST_IRREGULARITY) / 2 + 1
     rate, plenty = np.log(WORK_HZ / interval), 1 / np.sqrt(count)
-    channels = np.empty((N_CHANNELS, LENGTH), np.float32)
+    # The template is 0 beyond its ends.
+    padded = np.zeros(LENGTH + 2, np.float32)
     for k in range(LENGTH):
-        broad = 0.0
-        for near in range(max(k - 3, 0), min(k + 4, LENGTH)):
-            broad += slopes[near] * (4 - abs(near - k)) / 16
-        values = (
-            # The slope, finely and broadly; how far the beats differ; how many reach this far.
-            _compressed(slopes[k] / knee),
-            _compressed(2 * broad / knee),
-            _compressed(0.4 * np.sqrt(variance[k]) / knee),
-            np.float64(coverage[k]),
-            # Where this is, and in what rhythm. The last channel serves as a bias.
-            (k - R_INDEX) / R_INDEX,
-            rate,
-            irregularity,
-            plenty,
-            1.0,
-        )
-        for channel, value in enumerate(values):
-            channels[channel, k] = value
+        padded[k + 1] = slopes[k]
+    broad, channels = convolve(padded, BROAD_TAPS), np.empty((N_CHANNELS, LENGTH), np.float32)
+    for k in range(LENGTH):
+        # The slope, finely and broadly; how far the beats differ; how many reach this far.
+        channels[0, k] = _compressed(slopes[k] / knee)
+        channels[1, k] = _compressed(2 * broad[k + 1] / knee)
+        channels[2, k] = _compressed(0.4 * np.sqrt(variance[k]) / knee)
+        channels[3, k] = coverage[k]
+        # Where this is, and in what rhythm. The last channel serves as a bias.
+        channels[4, k] = (k - R_INDEX) / R_INDEX
+    for channel, value in enumerate((rate, irregularity, plenty, 1.0), 5):
+        channels[channel] = value
     return channels
 
 
@@ -114,35 +117,40 @@ def _compressed(value: float | np.float32) -> float:
 
 @vector_kernel
 def _convolutions(state: Singles, layers: Singles, biases: Singles) -> Singles:
-    margin = max(DILATIONS)
-    active = np.zeros((len(state), LENGTH + 2 * margin), np.float32)
+    active = np.zeros((len(state), LENGTH + 2 * MARGIN), np.float32)
     for layer, dilation in enumerate(DILATIONS):
         for unit in range(len(state)):
-            inside, bias = active[unit, margin:], biases[layer, unit]
-            for k in range(state.shape[1]):
-                inside[k] = max(state[unit, k] + bias, np.float32(0))
-        # Units come in pairs, which share each pass over a source.
-        for unit in range(0, len(state), 2):
-            first, second = state[unit], state[unit + 1]
-            for source in range(len(state)):
-                before, at = active[source, margin - dilation :], active[source, margin:]
-                after = active[source, margin + dilation :]
-                u, v = layers[layer, unit, source], layers[layer, unit + 1, source]
-                u0, u1, u2, v0, v1, v2 = u[0], u[1], u[2], v[0], v[1], v[2]
-                for k in range(LENGTH):
-                    x0, x1, x2 = before[k], at[k], after[k]
-                    first[k] += u0 * x0 + u1 * x1 + u2 * x2
-                    second[k] += v0 * x0 + v1 * x1 + v2 * x2
+            for k in range(0, LENGTH, WIDTH):
+                sums = load(state[unit], k, WIDTH) + biases[layer, unit]
+                store(active[unit], MARGIN + k, where(sums > 0, sums, 0))
+        for unit in range(0, len(state), 4):
+            _add_convolution(state[unit:], layers[layer, unit:], active, dilation)
     return state
+
+
+@vector_kernel
+def _add_convolution(state: Singles, weights: Singles, active: Singles, dilation: int) -> None:
+    """Add to the first four units, which share each pass over a source."""
+    for k in range(0, LENGTH, WIDTH):
+        a, b = load(state[0], k, WIDTH), load(state[1], k, WIDTH)
+        c, d = load(state[2], k, WIDTH), load(state[3], k, WIDTH)
+        for source in range(len(active)):
+            for tap in range(3):
+                values = load(active[source], MARGIN + k + (tap - 1) * dilation, WIDTH)
+                a, b = a + weights[0, source, tap] * values, b + weights[1, source, tap] * values
+                c, d = c + weights[2, source, tap] * values, d + weights[3, source, tap] * values
+        store(state[0], k, a)
+        store(state[1], k, b)
+        store(state[2], k, c)
+        store(state[3], k, d)
 
 
 @kernel
 def _read_off(logits: Singles) -> tuple[Floats, Floats]:
     positions, probabilities = np.empty(len(logits)), np.empty(len(logits))
-    for bound, row in enumerate(logits):
-        top = 0
-        for k in range(LENGTH):
-            top = k if row[k] > row[top] else top
+    for bound in range(len(logits)):
+        row = logits[bound]
+        top = max(extreme_index(row, 0, LENGTH, 1.0), 0)
         mass, moment, total = 0.0, 0.0, np.exp(-np.float64(row[top]))
         for k in range(LENGTH):
             if row[k] > row[top] - NEGLIGIBLE_LOG_ODDS:

@@ -7,6 +7,10 @@ import numpy as np
 from featurestore.signal.arrays import Floats, Indices, Singles
 from featurestore.signal.filters import convolve, moving_average
 from featurestore.signal.jit import kernel, vector_kernel
+from featurestore.signal.lanes import (
+    load,
+    store,
+)
 from featurestore.signal.peaks import vertex_offset
 
 # Beats are sought at this one rate, so that one set of weights serves every recording.
@@ -113,15 +117,16 @@ def _candidates(bands: Singles, levels: Singles) -> Candidates:
 @kernel
 def _bumps(levels: Singles) -> tuple[Indices, Floats]:
     """Return the local maxima that aren't too faint, and their ceilings."""
-    samples, heights = np.empty(len(levels), np.int64), np.empty(len(levels))
-    count = 0
+    samples, count = np.empty(len(levels), np.int64), np.uint64(0)
     for i in range(len(levels) - 2):
-        if levels[i] < levels[i + 1] >= levels[i + 2]:
-            samples[count], heights[count] = i + 1, levels[i + 1]
-            count += 1
-    ceilings = _ceilings(samples[:count], heights[:count], len(levels))
+        samples[count] = i + 1
+        count += np.uint64((levels[i] < levels[i + 1]) & (levels[i + 1] >= levels[i + 2]))
+    heights = np.empty(count)
+    for i in range(len(heights)):
+        heights[i] = levels[samples[i]]
+    ceilings = _ceilings(samples[: len(heights)], heights, len(levels))
     kept = 0
-    for i in range(count):
+    for i in range(len(heights)):
         samples[kept], ceilings[kept] = samples[i], ceilings[i]
         kept += heights[i] > ceilings[i] + FAINTEST_LEVEL
     return samples[:kept].copy(), ceilings[:kept]
@@ -189,14 +194,12 @@ def _shapes(main: Singles, sharp: Singles, slow: Singles, samples: Indices) -> S
     shapes = np.empty((len(samples), SHAPE_LENGTH), np.float32)
     for i, sample in enumerate(samples):
         start = _largest_lobe(main, sample) + margin - SHAPE_LENGTH // 2
-        span, fraction = blend[int(start) :], np.float32(start - int(start))
-        shape, energy = shapes[i], LEAST_ENERGY
-        for k in range(len(shape)):
-            shape[k] = span[k] + fraction * (span[k + 1] - span[k])
-            energy += shape[k] * shape[k]
-        scale = np.float32(1) / np.sqrt(energy)
-        for k in range(len(shape)):
-            shape[k] *= scale
+        early, late = (
+            load(blend, int(start), SHAPE_LENGTH),
+            load(blend, int(start) + 1, SHAPE_LENGTH),
+        )
+        shape = early + (start - int(start)) * (late - early)
+        store(shapes[i], 0, shape * (1 / np.sqrt(LEAST_ENERGY + (shape * shape).sum())))
     return shapes
 
 

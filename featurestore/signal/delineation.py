@@ -50,7 +50,7 @@ def delineate(
     if stretches is None:
         stretches = usable_stretches(signal, fs_hz)
         signal = bridge_gaps(signal, stretches)
-    return Waves(*_find_points(signal, fs_hz, beats, stretches, network or shipped_network()))
+    return Waves(_find_points(signal, fs_hz, beats, stretches, network or shipped_network()))
 
 
 @kernel

@@ -26,6 +26,14 @@ from featurestore.signal.candidates import (
     highest_before,
 )
 from featurestore.signal.jit import kernel
+from featurestore.signal.lanes import (
+    higher,
+    load,
+    load_or,
+    lower,
+    store,
+    where,
+)
 from featurestore.signal.statistics import quantile
 
 # How far a T wave lies behind its complex, and a P wave or a pacing spike ahead of it.
@@ -39,6 +47,7 @@ LEAST_MISMATCH = 0.02
 LEAST_SHARE = 0.03
 # Clutter is sought among this many candidates on either side.
 CLUTTER_REACH = 12
+WIDTH = 16
 # How many rows of the evidence on candidates each kind of measure fills, in this order.
 N_ON_SIZE, N_ON_NEIGHBOURS, N_ON_LIKENESS = 14, 9, 5
 
@@ -80,7 +89,7 @@ def gather_evidence(found: Candidates, anchors: Indices) -> Evidence:
 
 
 @kernel
-def _log_shortfalls(matches: Floats) -> Floats:
+def _log_shortfalls(matches: Singles) -> Floats:
     shortfalls = np.empty(len(matches))
     for i in range(len(matches)):
         shortfalls[i] = np.log(1 + LEAST_MISMATCH - matches[i])
@@ -175,16 +184,21 @@ def _on_intervals(
 @kernel
 def _above_clutter(samples: Indices, levels: Floats, anchors: Indices) -> Floats:
     """Return each level less the second highest nearby that is no anchor's."""
-    clutter, above = levels.copy(), np.empty(len(levels))
-    for anchor in anchors:
-        clutter[anchor] = -np.inf
+    size = len(levels) + 2 * CLUTTER_REACH + WIDTH
+    times, clutter, above = np.zeros(size), np.full(size, -np.inf), np.empty(len(levels))
     for i in range(len(levels)):
-        first = second = levels[i] - LARGEST_DIFFERENCE
-        for other in range(max(i - CLUTTER_REACH, 0), min(i + CLUTTER_REACH + 1, len(levels))):
-            is_near = SHOULDER < abs(samples[other] - samples[i]) < BEAT_REACH
-            level = clutter[other] if is_near else -np.inf
-            first, second = max(first, level), max(second, min(first, level))
-        above[i] = levels[i] - second
+        times[CLUTTER_REACH + i], clutter[CLUTTER_REACH + i] = samples[i], levels[i]
+    for anchor in anchors:
+        clutter[CLUTTER_REACH + anchor] = -np.inf
+    for i in range(0, len(levels), WIDTH):
+        own_times, own = load(times, CLUTTER_REACH + i, WIDTH), load_or(levels, i, WIDTH, 0)
+        first = second = own - LARGEST_DIFFERENCE
+        for other in range(i, i + 2 * CLUTTER_REACH + 1):
+            apart = abs(load(times, other, WIDTH) - own_times)
+            beyond_shoulder = where(apart > SHOULDER, load(clutter, other, WIDTH), -np.inf)
+            near = where(apart < BEAT_REACH, beyond_shoulder, -np.inf)
+            first, second = higher(first, near), higher(second, lower(first, near))
+        store(above, i, own - second)
     return above
 
 

@@ -5,6 +5,11 @@ import numpy as np
 from featurestore.signal.arrays import ABSENT, Floats, Indices, Singles
 from featurestore.signal.gaps import stretch_numbers
 from featurestore.signal.jit import kernel, vector_kernel
+from featurestore.signal.lanes import (
+    filled,
+    load_or,
+    store,
+)
 from featurestore.signal.peaks import vertex_offset
 from featurestore.signal.statistics import extreme_index
 from featurestore.signal.templates import LENGTH, R_INDEX, TINY
@@ -29,8 +34,12 @@ LEAST_T_PROBABILITY = 0.1
 SHORTEST_WAVE = 3
 # A beat's wave is sought this many samples (48 ms) to either side of the template's.
 FURTHEST_SHIFT = 6
+WIDTH = 16  # a lane for each shift
 # Each squared sample of shift must lower the squared error by this share, so noise moves no wave.
 SHIFT_COST = 0.04
+SHIFT_FACTORS = (
+    1 + SHIFT_COST * np.arange(-FURTHEST_SHIFT, FURTHEST_SHIFT + 1, dtype=np.float32) ** 2
+)
 # A beat lacks the P wave if it holds under this share of it, by more than its noise explains.
 LEAST_P_SHARE = 0.3
 # A Q or an S wave dips below the end of its complex by this share of the R wave's height.
@@ -118,28 +127,27 @@ def _match(
 
     That is the share which it does hold, plus two standard errors.
     """
-    best, least, before, after, previous = 0, np.inf, np.nan, np.nan, np.nan
-    for shift in range(earliest, latest + 1):
-        span, own = row[start + shift :], owned[start + shift :]
-        error = TINY
-        for k in range(len(wave)):
-            error += own[k] * (span[k] - wave[k]) ** 2
-        cost = float(error) * (1 + SHIFT_COST * shift * shift)
-        if cost < least:
-            best, least, before, after = shift, cost, previous, np.nan
-        elif shift == best + 1:
-            after = cost
-        previous = cost
-    span, own = row[start + best :], owned[start + best :]
-    product = wave_energy = beat_energy = TINY
+    errors = filled(row, WIDTH, float(TINY))
     for k in range(len(wave)):
-        product += span[k] * wave[k]
-        wave_energy += own[k] * wave[k] * wave[k]
-        beat_energy += span[k] * span[k]
+        misfits = load_or(row, start + earliest + k, WIDTH, 0) - wave[k]
+        errors = errors + load_or(owned, start + earliest + k, WIDTH, 0) * misfits * misfits
+    costs = np.empty(latest - earliest + 1, np.float32)
+    store(costs, 0, errors * load_or(SHIFT_FACTORS, FURTHEST_SHIFT + earliest, WIDTH, 1))
+    place = max(extreme_index(costs, 0, len(costs), -1.0), 0)
+    is_inside = 0 < place < len(costs) - 1
+    to_vertex = vertex_offset(costs[place - 1], costs[place], costs[place + 1]) if is_inside else 0
+    best = earliest + place
+    span, own = row[start + best : start + best + len(wave)], owned[start + best :]
+    products = wave_powers = beat_powers = filled(row, WIDTH, float(TINY) / WIDTH)
+    for k in range(0, len(wave), WIDTH):
+        beat, usual = load_or(span, k, WIDTH, 0), load_or(wave, k, WIDTH, 0)
+        products, beat_powers = products + beat * usual, beat_powers + beat * beat
+        wave_powers = wave_powers + load_or(own, k, WIDTH, 0) * usual * usual
+    product, wave_energy, beat_energy = products.sum(), wave_powers.sum(), beat_powers.sum()
     share = product / wave_energy
     unexplained = float(beat_energy / wave_energy - share * share)
     doubt = np.sqrt(max(unexplained, 0) / len(wave))
-    return best + vertex_offset(before, least, after), share + 2 * doubt
+    return best + to_vertex, share + 2 * doubt
 
 
 @kernel

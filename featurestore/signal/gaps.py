@@ -26,6 +26,9 @@ def usable_stretches(signal: Floats, fs_hz: float) -> Indices:
     stretches = np.empty((count // step + 2, 2), np.int64)
     found = start = probe = 0
     while probe < count:
+        if not _may_be_gap(signal, probe, (shortest_flat - 1) // 2):
+            probe += step
+            continue
         first, stop = _run_around(signal, probe)
         shortest_gap = shortest_flat if np.isfinite(signal[probe]) else min(step, count)
         if stop - first >= shortest_gap:
@@ -35,6 +38,14 @@ def usable_stretches(signal: Floats, fs_hz: float) -> Indices:
         probe = max(probe + step, stop)
     stretches[found, 0], stretches[found, 1] = start, count
     return stretches[: found + (count - start >= step)]
+
+
+@kernel
+def _may_be_gap(signal: Floats, index: int, reach: int) -> bool:
+    """A flat run that holds the index reaches at least half of its length to one side of it."""
+    value = signal[index]
+    before, after = signal[max(index - reach, 0)], signal[min(index + reach, len(signal) - 1)]
+    return (before == value) | (after == value) | (not np.isfinite(value))
 
 
 @kernel

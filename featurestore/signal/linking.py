@@ -17,10 +17,43 @@ from llvmlite import binding as llvm
 from llvmlite import ir
 from numba.core import cgutils, codegen, compiler, pythonapi, registry
 
+from featurestore.signal import lowering
 from featurestore.signal.cache import digest
 
-# Part of every cached kernel's key, so that a change here reaches them all.
-REVISION = digest(Path(__file__).read_bytes())
+# Part of every cached kernel's key, so that a change in how they are compiled reaches them all.
+REVISION = digest(Path(__file__).read_bytes(), Path(lowering.__file__).read_bytes())
+# The count is the first field of an array's record, which constant arrays lack.
+_COUNTING = """
+declare void @NRT_MemInfo_call_dtor(ptr)
+
+define void @NRT_incref(ptr %record) {
+    %is_constant = icmp eq ptr %record, null
+    br i1 %is_constant, label %done, label %count
+count:
+    %old = load i64, ptr %record
+    %new = add i64 %old, 1
+    store i64 %new, ptr %record
+    br label %done
+done:
+    ret void
+}
+
+define void @NRT_decref(ptr %record) {
+    %is_constant = icmp eq ptr %record, null
+    br i1 %is_constant, label %done, label %count
+count:
+    %old = load i64, ptr %record
+    %new = sub i64 %old, 1
+    store i64 %new, ptr %record
+    %was_last = icmp eq i64 %new, 0
+    br i1 %was_last, label %free, label %done
+free:
+    call void @NRT_MemInfo_call_dtor(ptr %record)
+    br label %done
+done:
+    ret void
+}
+"""
 
 
 class _Part(codegen.JITCodeLibrary):  # type: ignore[misc]
@@ -45,6 +78,18 @@ class _Whole(codegen.JITCodeLibrary):  # type: ignore[misc]
             if function.linkage == llvm.Linkage.linkonce_odr and "NRT_" not in function.name:
                 function.linkage = llvm.Linkage.internal
         super()._optimize_final_module()
+        self._count_references_privately()
+
+    def _count_references_privately(self) -> None:
+        """Replace Numba's counting, which is atomic, and a far call away.
+
+        No other thread can see an array's count while a kernel runs: each call wraps its
+        arguments afresh, and our kernels start no threads.
+        """
+        module = self._final_module
+        module.link_in(llvm.parse_assembly(_COUNTING))
+        for name in ("NRT_incref", "NRT_decref"):
+            module.get_function(name).linkage = llvm.Linkage.internal
 
 
 class _Boxing(pythonapi.PythonAPI):  # type: ignore[misc]

@@ -2,28 +2,54 @@
 
 import numpy as np
 
-from featurestore.signal.arrays import Indices, Singles
-from featurestore.signal.filters import Samples
+from featurestore.signal.arrays import Floats, Indices, Samples, Singles
 from featurestore.signal.jit import kernel, vector_kernel
+from featurestore.signal.lanes import (
+    filled,
+    load_or,
+    store,
+)
+
+# Four rows of sums this wide fill enough registers to keep the multipliers busy.
+WIDTH = 32
 
 
 @vector_kernel
 def matrix_product(weights: Singles, rows: Singles) -> Singles:
     """Return `weights @ rows`."""
-    count, width = rows.shape
-    product = np.zeros((len(weights), width), np.float32)
-    for i in range(len(weights)):
-        # Four rows a pass: the sums are then read and written a quarter as often.
-        for j in range(0, count - 3, 4):
-            w0, w1, w2, w3 = weights[i, j], weights[i, j + 1], weights[i, j + 2], weights[i, j + 3]
-            a, b, c, d = rows[j], rows[j + 1], rows[j + 2], rows[j + 3]
-            for k in range(width):
-                product[i, k] += w0 * a[k] + w1 * b[k] + w2 * c[k] + w3 * d[k]
-        for j in range(count - count % 4, count):
-            weight, row = weights[i, j], rows[j]
-            for k in range(width):
-                product[i, k] += weight * row[k]
+    product, final = np.empty((len(weights), rows.shape[1]), np.float32), len(weights) - 1
+    for first in range(0, len(weights), 4):
+        second, third, fourth = min(first + 1, final), min(first + 2, final), min(first + 3, final)
+        for k in range(0, rows.shape[1], WIDTH):
+            a = b = c = d = filled(product[first], WIDTH, 0)
+            for j in range(len(rows)):
+                values = load_or(rows[j], k, WIDTH, 0)
+                a, b = a + weights[first, j] * values, b + weights[second, j] * values
+                c, d = c + weights[third, j] * values, d + weights[fourth, j] * values
+            store(product[first], k, a)
+            store(product[second], k, b)
+            store(product[third], k, c)
+            store(product[fourth], k, d)
     return product
+
+
+@vector_kernel
+def dot(first: Floats, second: Floats) -> float:
+    """Return the sum of products over the length of the first."""
+    sums, second = filled(first, WIDTH, 0), second[: len(first)]
+    for k in range(0, len(first), WIDTH):
+        sums = sums + load_or(first, k, WIDTH, 0) * load_or(second, k, WIDTH, 0)
+    return sums.sum()
+
+
+@kernel
+def transposed(rows: Singles, start: int, stop: int) -> Singles:
+    """Return `rows[:, start:stop].T`, laid out anew."""
+    columns = np.empty((stop - start, len(rows)), np.float32)
+    for i in range(len(rows)):
+        for k, value in enumerate(rows[i, start:stop]):
+            columns[k, i] = value
+    return columns
 
 
 @kernel
@@ -31,6 +57,6 @@ def take_rows(rows: Samples, numbers: Indices) -> Samples:
     """Return `rows[numbers]`."""
     taken = np.empty((len(numbers), rows.shape[1]), rows.dtype)
     for i, number in enumerate(numbers):
-        for k in range(rows.shape[1]):
-            taken[i, k] = rows[number, k]
+        for k in range(0, rows.shape[1], WIDTH):
+            store(taken[i], k, load_or(rows[number], k, WIDTH, 0))
     return taken

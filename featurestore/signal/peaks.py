@@ -4,6 +4,7 @@ import numpy as np
 
 from featurestore.signal.arrays import Floats, Indices, Singles
 from featurestore.signal.jit import kernel, vector_kernel
+from featurestore.signal.matrices import dot
 
 # A peak's height is taken against the signal this far to either side: clear of a narrow complex.
 SHOULDER_S = 0.05
@@ -142,6 +143,8 @@ def gaussian_taps(width: float) -> Floats:
 def smoothed_at(signal: Floats, index: int, taps: Floats) -> float:
     """Return one sample of the signal under centred taps, its end values held beyond its ends."""
     first, total = index - len(taps) // 2, 0.0
+    if 0 <= first <= len(signal) - len(taps):
+        return dot(taps, signal[first : first + len(taps)])
     for k in range(len(taps)):
         total += taps[k] * signal[min(max(first + k, 0), len(signal) - 1)]
     return total

@@ -6,6 +6,7 @@ import numpy as np
 
 from featurestore.signal.arrays import Floats, Singles
 from featurestore.signal.jit import kernel, vector_kernel
+from featurestore.signal.statistics import highest
 
 # The low-pass is that of SciPy's `resample_poly`: ten lobes of a sinc under a Kaiser window.
 SINC_LOBES = 10
@@ -60,18 +61,18 @@ def rebin(signal: Floats, step: float) -> Singles:
     count = len(signal)
     if count == 0:
         return np.empty(0, np.float32)
-    areas = np.empty(count + 1)
-    areas[0] = total = largest = 0.0
+    areas, origin = np.empty(count + 1), signal[0]
+    areas[0] = total = 0.0
     for i in range(count):
-        total += signal[i] - signal[0]
+        total += signal[i] - origin
         areas[i + 1] = total
-        largest = max(largest, abs(signal[i] - signal[0]))
+    largest = max(highest(signal, 1.0) - origin, highest(signal, -1.0) + origin)
     means = np.empty(int((count - 1) / step) + 1, np.float32)
     before, scale = 0.0, 1 / (step * largest) if largest > 0 else 0.0
     for i in range(len(means)):
         edge = (i + 0.5) * step + 0.5
         whole = np.uint64(min(int(edge), count - 1))
-        area = areas[whole] + (edge - whole) * (signal[whole] - signal[0])
+        area = areas[whole] + (edge - whole) * (signal[whole] - origin)
         means[i] = (area - before) * scale
         before = area
     return means

@@ -35,9 +35,14 @@ SEARCHES = {
 }
 
 
-def remove_baseline(signal: Floats, fs_hz: float, radius: int = BASELINE_RADIUS) -> Floats:
-    """Return a finite signal less its moving average. The radius is in samples at 300 Hz."""
-    return signal - moving_average(signal, _scaled(radius, fs_hz))
+def remove_baseline(
+    signal: Floats, fs_hz: float, radius: int = BASELINE_RADIUS, sign: float = 1.0
+) -> Floats:
+    """Return a finite signal less its moving average, times a sign.
+
+    The radius is in samples at 300 Hz.
+    """
+    return _less_average(signal, _scaled(radius, fs_hz), sign)
 
 
 def search_waves(
@@ -52,10 +57,8 @@ def search_waves(
 
     Each RR interval gives S and T to the beat that opens it, and P and Q to the one that closes it.
     """
-    for_qs = moving_average(levelled, _scaled(qs_radius, fs_hz))
-    for_pt = moving_average(levelled, _scaled(pt_radius, fs_hz))
-    strategy = SEARCHES[search]
-    return Waves(*_search(levelled, for_qs, for_pt, beats, strategy.needs_flanks, strategy.adjusts))
+    radii, strategy = (_scaled(qs_radius, fs_hz), _scaled(pt_radius, fs_hz)), SEARCHES[search]
+    return Waves(_search(levelled, *radii, beats, strategy.needs_flanks, strategy.adjusts))
 
 
 def _scaled(radius: int, fs_hz: float) -> int:
@@ -63,9 +66,18 @@ def _scaled(radius: int, fs_hz: float) -> int:
 
 
 @kernel
+def _less_average(signal: Floats, radius: int, sign: float) -> Floats:
+    rest = moving_average(signal, radius)
+    for i in range(len(rest)):
+        rest[i] = sign * (signal[i] - rest[i])
+    return rest
+
+
+@kernel
 def _search(
-    raw: Floats, for_qs: Floats, for_pt: Floats, beats: Indices, needs_flanks: bool, adjusts: bool
+    raw: Floats, qs_radius: int, pt_radius: int, beats: Indices, needs_flanks: bool, adjusts: bool
 ) -> Indices:
+    for_qs, for_pt = moving_average(raw, qs_radius), moving_average(raw, pt_radius)
     points = np.full((N_POINTS, len(beats)), ABSENT)
     for i in range(len(beats)):
         points[R_PEAK, i] = beats[i]

@@ -45,7 +45,7 @@ def delineate_by_slope(filtered: Floats, fs_hz: float, beats: Indices) -> Waves:
     The first beat has no P wave and the last no T wave, as the windows reach from one complex to
     the next. Every other beat gets both, whether they are there or not.
     """
-    return Waves(*_find_points(filtered, float(fs_hz), beats))
+    return Waves(_find_points(filtered, float(fs_hz), beats))
 
 
 @kernel
@@ -61,17 +61,28 @@ def _find_points(signal: Floats, fs_hz: float, beats: Indices) -> Indices:
         if s_peak != ABSENT:
             points[QRS_OFFSET, i] = _flattest(signal, s_peak + 1, s_peak + bound_reach + 1)
     radius = max(1, round(SLOPE_RADIUS_S * fs_hz))
+    rises = _rises(signal, radius)
     for i in range(1, len(beats)):
         start, stop = points[QRS_OFFSET, i - 1], points[QRS_ONSET, i]
         if start == ABSENT or stop <= start:
             continue
         rest = min(stop - start, round(LONGEST_REST_S * fs_hz))
         t_length = round(T_SHARE * rest)
-        t_wave = _wave(signal, start, start + t_length, radius, T_SLOPE_SHARE)
-        p_wave = _wave(signal, stop - (rest - t_length), stop, radius, P_SLOPE_SHARE)
+        t_wave = _wave(signal, rises, start, start + t_length, radius, T_SLOPE_SHARE)
+        p_wave = _wave(signal, rises, stop - (rest - t_length), stop, radius, P_SLOPE_SHARE)
         points[T_ONSET, i - 1], points[T_PEAK, i - 1], points[T_OFFSET, i - 1] = t_wave
         points[P_ONSET, i], points[P_PEAK, i], points[P_OFFSET, i] = p_wave
     return points
+
+
+@kernel
+def _rises(signal: Floats, radius: int) -> Floats:
+    """Return how far the signal rises across each sample; 0 too near an end."""
+    rises = np.zeros(len(signal))
+    ahead, inside = signal[2 * radius :], rises[radius:]
+    for i in range(len(ahead)):
+        inside[i] = ahead[i] - signal[i]
+    return rises
 
 
 @kernel
@@ -85,27 +96,27 @@ def _flattest(signal: Floats, start: int, stop: int) -> int:
 
 
 @kernel
-def _wave(signal: Floats, start: int, stop: int, radius: int, share: float) -> tuple[int, int, int]:
+def _wave(
+    signal: Floats, rises: Floats, start: int, stop: int, radius: int, share: float
+) -> tuple[int, int, int]:
     """Return the onset, peak and offset of the highest wave in [start, stop)."""
     start, stop = max(start, radius), min(stop, len(signal) - radius)
     peak = extreme_index(signal, start + 1, stop - 1, 1.0)
     if peak == ABSENT:
         return ABSENT, ABSENT, ABSENT
-    onset = _fading_point(signal, peak, start, radius, share)
-    return onset, peak, _fading_point(signal, peak, stop - 1, radius, share)
+    onset = _fading_point(rises, peak, start, share)
+    return onset, peak, _fading_point(rises, peak, stop - 1, share)
 
 
 @kernel
-def _fading_point(signal: Floats, peak: int, limit: int, radius: int, share: float) -> int:
+def _fading_point(rises: Floats, peak: int, limit: int, share: float) -> int:
     """Return where, going from the peak to the limit, the descent fades after its steepest."""
     step = 1 if limit > peak else -1
-    steepest, bound = 0.0, peak + step
-    following = True
-    for i in range(peak + step, limit + step, step):
-        descent = signal[i - step * radius] - signal[i + step * radius]
-        if descent > steepest:
-            steepest, following = descent, True
-        following = following and descent >= share * steepest
-        if following:
-            bound = i
+    nearest = peak + step
+    bound = extreme_index(rises, min(nearest, limit), max(nearest, limit) + 1, float(-step))
+    least = -step * rises[bound] * share
+    if not least > 0:
+        return nearest
+    while bound != limit and -step * rises[bound + step] >= least:
+        bound += step
     return bound

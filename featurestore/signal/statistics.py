@@ -2,11 +2,21 @@
 
 import numpy as np
 
-from featurestore.signal.arrays import Floats
+from featurestore.signal.arrays import Floats, Samples
 from featurestore.signal.jit import kernel, vector_kernel
+from featurestore.signal.lanes import (
+    Lanes,
+    filled,
+    first_set,
+    higher,
+    load_or,
+    store,
+    where,
+)
 
 # Counting ranks has no branch to mispredict, and beats a real sort up to about this many values.
-MOST_RANKED_BY_COUNTING = 128
+MOST_RANKED_BY_COUNTING = 256
+WIDTH = 16
 
 
 @kernel
@@ -25,23 +35,36 @@ def sorted_values(values: Floats) -> Floats:
 
 @kernel
 def _sorted_by_counting(values: Floats) -> Floats:
-    ordered, count = np.full(len(values), -np.inf), 0
+    ordered, count = np.full(len(values), -np.inf), count_known(values)
+    ranks = np.empty(len(values))
+    for i in range(0, len(values), WIDTH):
+        store(ranks, i, _ranks(load_or(values, i, WIDTH, np.nan), values))
     for i in range(len(values)):
         if not np.isnan(values[i]):
-            ordered[_rank(values, values[i])] = values[i]
-            count += 1
+            ordered[np.uint64(ranks[i])] = values[i]
     # Equal values share a rank, and leave the places after it empty.
-    for i in range(count - 1):
-        ordered[i + 1] = max(ordered[i], ordered[i + 1])
+    latest = -np.inf
+    for i in range(count):
+        ordered[i] = latest = max(latest, ordered[i])
     return ordered[:count]
 
 
 @kernel
-def _rank(values: Floats, value: float) -> int:
-    rank = 0
+def _ranks(some: Lanes, values: Floats) -> Lanes:
+    """Return how many of the values lie below each of some of them."""
+    ranks = filled(values, WIDTH, 0)
     for i in range(len(values)):
-        rank += values[i] < value
-    return rank
+        ranks = where(values[i] < some, ranks + 1, ranks)
+    return ranks
+
+
+@kernel
+def count_known(values: Floats) -> int:
+    """Return how many of the values aren't NaN."""
+    counts = filled(values, WIDTH, 0)
+    for i in range(0, len(values), WIDTH):
+        counts = where(load_or(values, i, WIDTH, np.nan) <= np.inf, counts + 1, counts)
+    return int(counts.sum())
 
 
 @kernel
@@ -71,7 +94,20 @@ def quantile_of_sorted(ordered: Floats, share: float) -> float:
 @kernel
 def quantile(values: Floats, share: float) -> float:
     """Return the quantile (0 to 1) of the values that aren't NaN; NaN if there are none."""
-    return quantile_of_sorted(sorted_values(values), share)
+    count = count_known(values)
+    if count == 0 or len(values) > MOST_RANKED_BY_COUNTING:
+        return quantile_of_sorted(sorted_values(values), share)
+    position = share * (count - 1)
+    place = int(position)
+    # The value that a sort would put in a place is the highest whose rank is no higher.
+    belows = aboves = filled(values, WIDTH, -np.inf)
+    for i in range(0, len(values), WIDTH):
+        some = load_or(values, i, WIDTH, np.nan)
+        ranks = _ranks(some, values)
+        belows = higher(belows, where(ranks <= place, some, np.nan))
+        aboves = higher(aboves, where(ranks <= place + 1, some, np.nan))
+    below = belows.max()
+    return below + (position - place) * (aboves.max() - below)
 
 
 @kernel
@@ -99,12 +135,22 @@ def correlation(first: Floats, second: Floats) -> float:
 
 
 @kernel
-def extreme_index(signal: Floats, start: int, stop: int, sign: float) -> int:
+def highest(values: Samples, sign: float) -> float:
+    """Return the highest of sign * values, passing over NaN; minus infinity of none."""
+    records = filled(values, WIDTH, -np.inf)
+    for i in range(0, len(values), WIDTH):
+        records = higher(records, sign * load_or(values, i, WIDTH, np.nan))
+    return records.max()
+
+
+@kernel
+def extreme_index(signal: Samples, start: int, stop: int, sign: float) -> int:
     """Return where sign * signal is first highest in [start, stop); -1 if that holds no sample."""
-    best, highest = -1, -np.inf
     start = max(start, 0)
     span = signal[start : max(stop, 0)]
-    for i in range(len(span)):
-        if sign * span[i] > highest:
-            best, highest = start + i, sign * span[i]
-    return best
+    extreme = sign * highest(span, sign)
+    for i in range(0, len(span), WIDTH):
+        lane = first_set(load_or(span, i, WIDTH, np.nan) == extreme)
+        if lane < WIDTH:
+            return start + i + lane
+    return -1

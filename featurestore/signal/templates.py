@@ -9,6 +9,7 @@ import numpy as np
 from featurestore.signal.arrays import Floats, Indices, Singles
 from featurestore.signal.candidates import WORK_HZ
 from featurestore.signal.jit import kernel, vector_kernel
+from featurestore.signal.matrices import matrix_product, transposed
 from featurestore.signal.statistics import median, quantile
 
 # A template runs from 0.51 s before the R peak to 0.77 s after it.
@@ -51,19 +52,14 @@ def cut_beats(slopes: Singles, positions: Floats, signs: Floats) -> tuple[Single
 @vector_kernel
 def _likenesses(rows: Singles) -> Floats:
     """Return 2ab / (aa + bb) for each pair of complexes: a correlation that minds their size."""
-    count = len(rows)
-    products = np.empty((count, count))
+    count, samples = len(rows), transposed(rows, QRS_START, QRS_STOP)
+    products, powers = matrix_product(transposed(samples, 0, count), samples), np.empty(count)
     for i in range(count):
-        for j in range(i + 1):
-            product = np.float32(0)
-            for k in range(QRS_START, QRS_STOP):
-                product += rows[i, k] * rows[j, k]
-            products[i, j] = product
+        powers[i] = products[i, i]
     likenesses = np.empty((count, count))
     for i in range(count):
-        for j in range(i + 1):
-            likeness = 2 * products[i, j] / (products[i, i] + products[j, j] + TINY)
-            likenesses[i, j] = likenesses[j, i] = likeness
+        for j in range(count):
+            likenesses[i, j] = 2 * products[i, j] / (powers[i] + powers[j] + TINY)
     return likenesses
 
 

@@ -119,7 +119,7 @@ def test_a_segment_of_a_long_recording_has_no_edges():
     ecg = simulate(duration_s=150, seed=2)
     whole, third = Segment(ecg.signal, 300), list(cut(InMemory(ecg.signal, 300.0)))[2]
     np.testing.assert_allclose(third.upright, whole.upright[18000:27000], atol=0.02)
-    for points in vars(third.waves).values():
+    for points in third.waves.points:
         assert len(points) == len(third.beats)
         assert ((points >= -1) & (points < 9000)).all()
 

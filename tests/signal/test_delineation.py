@@ -5,6 +5,7 @@ from featurestore.signal.arrays import ABSENT
 from featurestore.signal.delineation import delineate
 from featurestore.signal.detection import detect_beats
 from featurestore.signal.simulation import simulate
+from featurestore.signal.waves import POINTS
 
 TOLERANCES_MS = {
     "p_onset": 20,
@@ -39,7 +40,8 @@ def waves_around_r(*others):
     """Return the waves of plain R peaks plus some others, in seconds from R; NaN if absent."""
     noise = np.random.default_rng(0).normal(0, 0.005, len(TIME_S))
     signal = bumps(0, 1, 0.011) + sum(others) + noise
-    waves = vars(delineate(signal, FS_HZ, detect_beats(signal, FS_HZ)))
+    points = delineate(signal, FS_HZ, detect_beats(signal, FS_HZ)).points
+    waves = dict(zip(POINTS, points, strict=True))
     return {
         point: np.where(samples == ABSENT, np.nan, samples / FS_HZ - BEATS_S)
         for point, samples in waves.items()

@@ -12,7 +12,7 @@ from featurestore.signal.statistics import (
 )
 
 
-@pytest.mark.parametrize("count", [0, 1, 2, 40, 128, 200, 5000])
+@pytest.mark.parametrize("count", [0, 1, 2, 16, 17, 40, 256, 257, 5000])
 def test_sorting_is_numpys_without_nan(count):
     values = np.random.default_rng(count).choice([np.nan, np.inf, -np.inf, *range(30)], count)
     np.testing.assert_array_equal(sorted_values(values), np.sort(values[~np.isnan(values)]))
@@ -21,6 +21,13 @@ def test_sorting_is_numpys_without_nan(count):
 @given(st.lists(st.floats(-1e6, 1e6), min_size=1), st.floats(0, 1))
 def test_a_quantile_is_numpys(values, share):
     assert quantile(np.array(values), share) == pytest.approx(np.quantile(values, share), abs=1e-6)
+
+
+@pytest.mark.parametrize("count", [1, 15, 16, 17, 256, 257])
+@pytest.mark.parametrize("share", [0, 0.3, 0.5, 1])
+def test_a_quantile_passes_over_nan_and_minds_ties(count, share):
+    values = np.append(np.random.default_rng(count).choice([np.nan, *range(9)], count - 1), 4)
+    assert quantile(values, share) == pytest.approx(np.nanquantile(values, share))
 
 
 def test_the_median_of_nothing_is_nan():
@@ -39,3 +46,10 @@ def test_an_extreme_is_sought_only_inside_the_signal():
     assert extreme_index(signal, -9, 99, 1.0) == 1
     assert extreme_index(signal, 1, 4, -1.0) == 2
     assert extreme_index(signal, -3, -1, 1.0) == extreme_index(signal, 4, 9, 1.0) == -1
+
+
+@pytest.mark.parametrize("count", [1, 15, 16, 17, 100])
+def test_an_extreme_is_the_first_of_its_equals_and_never_nan(count):
+    signal = np.append(np.random.default_rng(count).choice([np.nan, *range(20)], count - 1), 4)
+    assert extreme_index(signal, 0, count, 1.0) == np.nanargmax(signal)
+    assert extreme_index(signal, 0, count, -1.0) == np.nanargmin(signal)

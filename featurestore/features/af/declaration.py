@@ -5,37 +5,33 @@ from typing import NamedTuple
 import numpy as np
 
 from featurestore.features.af import intervals, lorenz
-from featurestore.features.af.morphology import Morphology, morphology, morphology_columns
+from featurestore.features.af.morphology import morphology, morphology_columns
 from featurestore.features.af.similarity import similarity_ratios
 from featurestore.features.declaration import Column, FeatureSet, Parameter
-from featurestore.features.measures import MS_PER_S, heights, mean_and_sd, points_of, values_at
+from featurestore.features.measures import MS_PER_S, fill, heights, mean_and_sd, values_at
+from featurestore.features.rows import Matrix
 from featurestore.features.segment import CLEAN_BAND, Segment
 from featurestore.signal import slopes
 from featurestore.signal.arrays import Floats, Indices
 from featurestore.signal.jit import kernel
 from featurestore.signal.pan_tompkins import pan_tompkins
 from featurestore.signal.statistics import median
-from featurestore.signal.waves import Waves
+from featurestore.signal.waves import P_ONSET, QRS_OFFSET, QRS_ONSET, R_PEAK, T_OFFSET
 
 BANDS = {"default": CLEAN_BAND, "boscarino": (*slopes.BAND_HZ, slopes.FILTER_ORDER)}
 SLOPE_PREFIX = "slope_"
-SLOPE_NAMES = [SLOPE_PREFIX + name for name in Morphology._fields]
 
 
 class Irregularity(NamedTuple):
-    """The features of the RR intervals."""
+    """The `AF_COLUMNS`."""
 
     af_evidence: float
     rr_entropy_nats: float
     lorenz_radius_ms: float
     ks_probability: float
-    median_rr_ms: float
-    arrhythmia_ratio: float
 
 
-def measure_af(
-    segment: Segment, *, filter: str, detector: str, delineator: str
-) -> dict[str, float]:
+def measure_af(segment: Segment, *, filter: str, detector: str, delineator: str) -> Matrix:
     """Return the features of the intervals, of both delineators' waves, and of similarity."""
     signal, fs_hz = segment.filtered(*BANDS[filter]), segment.fs_hz
     if detector == "pan-tompkins":
@@ -44,41 +40,36 @@ def measure_af(
     if segment.has_gaps:
         slope_waves = slope_waves.within(segment.stretches)
 
-    columns = _irregularity(segment.intervals_s, len(segment.beats))._asdict()
-    isoelectric = values_at(signal, segment.waves.qrs_onset)
-    columns |= morphology(signal, fs_hz, points_of(segment.waves), isoelectric)._asdict()
-    by_slope = morphology(signal, fs_hz, points_of(slope_waves), np.zeros(len(segment.beats)))
-    columns.update(zip(SLOPE_NAMES, by_slope, strict=True))
-    compared = slope_waves if delineator == "slope" else segment.waves
-    columns |= _of_similarity(signal, fs_hz, compared)
-    columns["isoelectric_sd_mv"] = _isoelectric_sd(
-        signal, slope_waves.t_offset, slope_waves.p_onset, segment.intervals_s
-    )
-    return columns
+    own, by_slope = segment.waves.points, slope_waves.points
+    compared = by_slope if delineator == "slope" else own
+    return Matrix(NAMES, _row(signal, fs_hz, segment.intervals_s, own, by_slope, compared))
 
 
 @kernel
-def _irregularity(rr_s: Floats, beat_count: int) -> Irregularity:
+def _row(
+    signal: Floats, fs_hz: float, rr_s: Floats, own: Indices, by_slope: Indices, compared: Indices
+) -> Floats:
+    """Return the values of the `COLUMNS` in order, from the points of each delineator."""
+    row, beat_count = np.empty(N_COLUMNS), own.shape[1]
+    rest = fill(row, _irregularity(rr_s))
+    rest = fill(rest, morphology(signal, fs_hz, own, values_at(signal, own[QRS_ONSET])))
+    rest = fill(rest, morphology(signal, fs_hz, by_slope, np.zeros(beat_count)))
+    rest = fill(rest, (median(rr_s) * MS_PER_S, intervals.arrhythmic_beats(rr_s) / beat_count))
+    onsets, peaks, offsets = compared[QRS_ONSET], compared[R_PEAK], compared[QRS_OFFSET]
+    rest = fill(rest, similarity_ratios(signal, fs_hz, onsets, peaks, offsets))
+    fill(rest, (_isoelectric_sd(signal, by_slope[T_OFFSET], by_slope[P_ONSET], rr_s),))
+    return row
+
+
+@kernel
+def _irregularity(rr_s: Floats) -> Irregularity:
     differences_s = lorenz.scaled_differences(rr_s)
     return Irregularity(
         af_evidence=lorenz.af_evidence(differences_s),
         rr_entropy_nats=intervals.shannon_entropy(rr_s),
         lorenz_radius_ms=lorenz.lorenz_radius(differences_s) * MS_PER_S,
         ks_probability=intervals.ks_probability(rr_s[1:] / rr_s[:-1]),
-        median_rr_ms=median(rr_s) * MS_PER_S,
-        arrhythmia_ratio=intervals.arrhythmic_beats(rr_s) / beat_count if beat_count else np.nan,
     )
-
-
-def _of_similarity(signal: Floats, fs_hz: float, waves: Waves) -> dict[str, float]:
-    in_qrs, at_r, in_both = similarity_ratios(
-        signal, fs_hz, waves.qrs_onset, waves.r_peak, waves.qrs_offset
-    )
-    return {
-        "qrs_similarity_ratio": in_qrs,
-        "r_similarity_ratio": at_r,
-        "high_similarity_ratio": in_both,
-    }
 
 
 @kernel
@@ -127,6 +118,8 @@ SIMILARITY_COLUMNS = (
     ),
 )
 COLUMNS = (*AF_COLUMNS, *DEFAULT_COLUMNS, *SLOPE_COLUMNS, *RR_COLUMNS, *SIMILARITY_COLUMNS)
+NAMES = [column.name for column in COLUMNS]
+N_COLUMNS = len(COLUMNS)
 
 # Both papers' tables have ST as an amplitude. Only Boscarino's text makes it an interval.
 BIN_NAMES = [column.name for column in COLUMNS if not column.name.endswith("st_ms")]

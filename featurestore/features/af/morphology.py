@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from featurestore.features.declaration import Column
-from featurestore.features.measures import Points, durations_ms, heights
-from featurestore.signal.arrays import ABSENT, Floats
+from featurestore.features.measures import durations_ms, heights
+from featurestore.signal.arrays import ABSENT, Floats, Indices
 from featurestore.signal.jit import kernel
 from featurestore.signal.statistics import median
 from featurestore.signal.waves import (
@@ -66,7 +66,7 @@ def morphology_columns(prefix: str, delineator: str, level: str) -> list[Column]
 
 
 @kernel
-def morphology(signal: Floats, fs_hz: float, points: Points, levels: Floats) -> Morphology:
+def morphology(signal: Floats, fs_hz: float, points: Indices, levels: Floats) -> Morphology:
     """Return each median over the beats that have its points. Heights are above `levels`."""
     onsets, offsets = points[QRS_ONSET], points[QRS_OFFSET]
     st_points = np.empty(len(offsets), np.int64)

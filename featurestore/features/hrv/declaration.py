@@ -13,7 +13,8 @@ from featurestore.features.hrv.indices import (
     triangle_base,
 )
 from featurestore.features.hrv.spectrum import band_powers
-from featurestore.features.measures import MS_PER_S, mean_and_sd
+from featurestore.features.measures import MS_PER_S, fill, mean_and_sd
+from featurestore.features.rows import Matrix
 from featurestore.features.segment import Segment
 from featurestore.signal.arrays import Floats
 from featurestore.signal.jit import kernel
@@ -53,13 +54,21 @@ COLUMNS = (
         "Sample entropy (m = 2, r = 0.2 SDNN). Null if no run of three intervals recurs.",
     ),
 )
-Hrv = namedtuple("Hrv", [column.name for column in COLUMNS])  # type: ignore[misc]
+NAMES = [column.name for column in COLUMNS]
+N_COLUMNS = len(COLUMNS)
+Hrv = namedtuple("Hrv", NAMES)  # type: ignore[misc]
 
 
-def measure_hrv(segment: Segment) -> dict[str, float]:
+def measure_hrv(segment: Segment) -> Matrix:
     """Return the indices. No interval spans a gap, and no difference is taken across one."""
-    times_s = segment.r_positions[1:] / segment.fs_hz
-    return _indices(times_s, segment.intervals_s * MS_PER_S)._asdict()
+    return Matrix(NAMES, _row(segment.r_positions, segment.fs_hz, segment.intervals_s))
+
+
+@kernel
+def _row(r_positions: Floats, fs_hz: float, rr_s: Floats) -> Floats:
+    row = np.empty(N_COLUMNS)
+    fill(row, _indices(r_positions[1:] / fs_hz, rr_s * MS_PER_S))
+    return row
 
 
 @kernel

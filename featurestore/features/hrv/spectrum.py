@@ -3,13 +3,19 @@
 A quadratic spline through the intervals, less its mean; Welch's method with Hann windows,
 each half as long as the series and padded to twice that; trapezoids over the bins of each band.
 NeuroKit2 samples the spline at 100 Hz and transforms all of it. Nothing above 0.5 Hz is used, so a
-few samples a second and a direct sum for each bin give the same powers to about 1 %.
+few samples a second and Goertzel's sum for each bin give the same powers to about 1 %.
 """
 
 import numpy as np
 
 from featurestore.signal.arrays import Floats
 from featurestore.signal.jit import kernel
+from featurestore.signal.lanes import (
+    Lanes,
+    filled,
+    load_or,
+    store,
+)
 
 # Ultra low, very low, low, high and very high frequency.
 BAND_EDGES_HZ = (0.0, 0.0033, 0.04, 0.15, 0.4, 0.5)
@@ -20,6 +26,7 @@ GRID_HZ = 100
 # The lowest frequency that is trusted makes this many cycles in a window.
 FEWEST_CYCLES = 2
 FEWEST_INTERVALS = 3
+WIDTH = 16
 
 
 @kernel
@@ -75,22 +82,30 @@ def _welch(times_s: Floats, rr_ms: Floats) -> tuple[Floats, float, float]:
     hop = int(window_s * SAMPLE_RATE_HZ / 2) + 1
     width = 2 * hop
     series = centred_spline(times_s, rr_ms, window_s / width, 2 * width)
-    # One turn of the first bin, which the padding makes two windows long.
-    turn = np.empty(2 * width, np.complex128)
-    for i in range(len(turn)):
-        turn[i] = complex(np.cos(np.pi * i / width), -np.sin(np.pi * i / width))
     density = np.zeros(int(BAND_EDGES_HZ[-1] / bin_hz) + 1)
+    trusted, cosines = density[2 * FEWEST_CYCLES :], np.empty(len(density))
+    for k in range(len(trusted)):
+        # The padding makes the first bin's turn two windows long.
+        cosines[k] = np.cos(np.pi * (2 * FEWEST_CYCLES + k) / width)
+    hann = np.empty(width)
+    for i in range(hop):
+        hann[i] = hann[width - 1 - i] = 0.5 - 0.5 * np.cos(np.pi * (2 * i + 1) / width)
     # A Hann window's mean square is 3/8.
     scale = 2 * window_s / (3 / 8 * width * width * n_windows)
-    for k in range(2 * FEWEST_CYCLES, len(density)):
-        for start in range(0, n_windows * hop, hop):
-            total, phase = 0j, 0
-            for i in range(width):
-                hann = 0.5 - 0.5 * turn[2 * i + 1].real
-                total += hann * series[start + i] * turn[phase]
-                phase += k - len(turn) if phase + k >= len(turn) else k
-            density[k] += scale * (total.real**2 + total.imag**2)
+    for start in range(0, n_windows * hop, hop):
+        for k in range(0, len(trusted), WIDTH):
+            powers = _goertzel(series[start:], hann, load_or(cosines[: len(trusted)], k, WIDTH, 0))
+            store(trusted, k, load_or(trusted, k, WIDTH, 0) + scale * powers)
     return density, bin_hz, lowest_hz
+
+
+@kernel
+def _goertzel(series: Floats, window: Floats, cosines: Lanes) -> Lanes:
+    """Return the transform's power at the frequencies whose steps have these cosines."""
+    latest = before = filled(series, WIDTH, 0)
+    for i in range(len(window)):
+        latest, before = window[i] * series[i] - before + 2 * cosines * latest, latest
+    return latest * latest + before * before - 2 * cosines * latest * before
 
 
 @kernel

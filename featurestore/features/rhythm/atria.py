@@ -4,13 +4,15 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from featurestore.features.measures import fill
 from featurestore.features.rhythm.beats import Beats
-from featurestore.features.rhythm.columns import columns_of, fill
+from featurestore.features.rhythm.columns import columns_of
 from featurestore.features.rhythm.series import index_of_largest, largest, mean
-from featurestore.features.rhythm.shapes import GRID_HZ, dot
+from featurestore.features.rhythm.shapes import GRID_HZ
 from featurestore.features.rhythm.strip import Strip, Wave
 from featurestore.signal.arrays import Floats
 from featurestore.signal.jit import kernel
+from featurestore.signal.matrices import dot
 from featurestore.signal.statistics import median, quantile, quantile_of_sorted, sorted_values
 
 # Atria flutter at 4 to 6 Hz and fibrillate at up to 9. Lags are in steps of the grid.

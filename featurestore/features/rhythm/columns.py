@@ -3,22 +3,10 @@
 One call computes them all, since a call from Python costs more than most columns do.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import get_type_hints
 
 from featurestore.features.declaration import FLOAT32, INT32, Column
-from featurestore.signal.arrays import Floats
-from featurestore.signal.jit import kernel
-
-
-@kernel
-def fill(row: Floats, values: Sequence[float] | Floats) -> Floats:
-    """Write the values at the start of a row, and return the rest of it."""
-    if len(values) > len(row):
-        raise IndexError("There are more values than columns.")
-    for i in range(len(values)):
-        row[i] = values[i]
-    return row[len(values) :]
 
 
 def columns_of(group: type, name: str = "{}", subject: str = "") -> list[Column]:

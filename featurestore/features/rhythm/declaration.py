@@ -8,6 +8,7 @@ measure one group of columns from those.
 import numpy as np
 
 from featurestore.features.declaration import FeatureSet
+from featurestore.features.measures import fill
 from featurestore.features.rhythm import (
     atria,
     clinical,
@@ -18,7 +19,6 @@ from featurestore.features.rhythm import (
     recovery,
     suspects,
 )
-from featurestore.features.rhythm.columns import fill
 from featurestore.features.rhythm.contour import trace
 from featurestore.features.rhythm.strip import read_strip
 from featurestore.features.rhythm.tracing import Tracing, tracing_of

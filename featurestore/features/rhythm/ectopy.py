@@ -6,12 +6,12 @@ import numpy as np
 
 from featurestore.features.rhythm.beats import Beats
 from featurestore.features.rhythm.columns import columns_of
-from featurestore.features.rhythm.shapes import dot, pieces
+from featurestore.features.rhythm.shapes import pieces
 from featurestore.features.rhythm.strip import Strip
 from featurestore.features.rhythm.typical import QRS_REACH_S
 from featurestore.signal.arrays import Floats
 from featurestore.signal.jit import kernel
-from featurestore.signal.matrices import take_rows
+from featurestore.signal.matrices import dot, take_rows
 from featurestore.signal.statistics import median
 
 NEIGHBOUR_CORRELATION = 0.7  # below this a neighbour may be noise, and its interval false

@@ -4,12 +4,18 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from featurestore.features.measures import MS_PER_S, mean_and_sd
-from featurestore.features.rhythm.columns import columns_of, fill
+from featurestore.features.measures import MS_PER_S, fill, mean_and_sd
+from featurestore.features.rhythm.columns import columns_of
 from featurestore.features.rhythm.series import differences, largest, magnitudes, only, smallest
 from featurestore.features.rhythm.strip import Strip
 from featurestore.signal.arrays import Floats
 from featurestore.signal.jit import kernel
+from featurestore.signal.lanes import (
+    Lanes,
+    filled,
+    load_or,
+    lower,
+)
 from featurestore.signal.statistics import median, quantile_of_sorted, sorted_values
 
 RUN_LENGTH = 5  # intervals: long enough that one ectopic beat and its pause cancel out
@@ -17,6 +23,7 @@ LONGEST_PATTERN = 4  # quadrigeminy
 MATCH_TOLERANCE = 0.04  # of the median interval: usual in sinus rhythm, and rare in fibrillation
 # An interval is matched with those this near it, so that time grows as the length does.
 MATCH_REACH = 128
+WIDTH = 16
 JITTER = 0.01  # of the median interval: changes smaller than this are the timing's own
 
 
@@ -184,10 +191,22 @@ def scatter(relative: Floats) -> float:
     """
     nearest, points = np.empty(max(len(relative) - 1, 0)), 0
     for i in range(len(nearest)):
-        least = np.inf
-        for j in range(max(i - MATCH_REACH, 0), min(i + MATCH_REACH, len(nearest))):
-            distance = abs(relative[i] - relative[j]) + abs(relative[i + 1] - relative[j + 1])
-            least = distance if distance < least and abs(i - j) > 1 else least
+        earlier, later = (
+            relative[max(i - MATCH_REACH, 0) : i],
+            relative[i + 2 : i + MATCH_REACH + 1],
+        )
+        x, y = relative[i], relative[i + 1]
+        least = lower(_distances(earlier, x, y), _distances(later, x, y)).min()
         nearest[i] = least if least < np.inf else np.nan
         points += least < np.inf
     return median(nearest) * np.sqrt(min(points, 2 * MATCH_REACH))
+
+
+@kernel
+def _distances(values: Floats, x: float, y: float) -> Lanes:
+    """Return lanes whose least is the distance from (x, y) to the nearest pair of neighbours."""
+    least = filled(values, WIDTH, np.inf)
+    for j in range(0, len(values) - 1, WIDTH):
+        xs, ys = load_or(values, j, WIDTH, np.nan), load_or(values, j + 1, WIDTH, np.nan)
+        least = lower(least, abs(xs - x) + abs(ys - y))
+    return least

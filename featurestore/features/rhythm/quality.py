@@ -4,14 +4,16 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from featurestore.features.measures import fill
 from featurestore.features.rhythm.beats import Beats
-from featurestore.features.rhythm.columns import columns_of, fill
+from featurestore.features.rhythm.columns import columns_of
 from featurestore.features.rhythm.residue import Noise
 from featurestore.features.rhythm.series import count, largest, smallest
-from featurestore.features.rhythm.shapes import GRID_HZ, Likeness, dot
+from featurestore.features.rhythm.shapes import GRID_HZ, Likeness
 from featurestore.features.rhythm.strip import Strip
 from featurestore.signal.arrays import Flags, Floats
 from featurestore.signal.jit import kernel, vector_kernel
+from featurestore.signal.matrices import dot
 from featurestore.signal.statistics import median, quantile, quantile_of_sorted, sorted_values
 
 BLOCK = round(2 * GRID_HZ)  # two seconds hold a beat at any rate above 30 a minute

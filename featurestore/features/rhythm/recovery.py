@@ -8,7 +8,8 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from featurestore.features.rhythm.columns import columns_at, columns_of, fill
+from featurestore.features.measures import fill
+from featurestore.features.rhythm.columns import columns_at, columns_of
 from featurestore.features.rhythm.contour import (
     MS_PER_SAMPLE,
     Contour,

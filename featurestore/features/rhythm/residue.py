@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from featurestore.features.rhythm.shapes import CYCLE_HZ, CYCLE_R, GRID_HZ, STRIDE, cut, dot
+from featurestore.features.rhythm.shapes import CYCLE_HZ, CYCLE_R, GRID_HZ, STRIDE, cut
 from featurestore.features.rhythm.tracing import Tracing
 from featurestore.features.rhythm.typical import Typical
 from featurestore.signal.arrays import Floats
 from featurestore.signal.filters import moving_average
 from featurestore.signal.jit import kernel
+from featurestore.signal.matrices import dot
 
 # Moving averages of these radii, in steps of the grid, part the bands at about 3 and 15 Hz.
 WANDER_RADIUS, MUSCLE_RADIUS = 8, 1

@@ -4,6 +4,7 @@ import numpy as np
 
 from featurestore.signal.arrays import Flags, Floats
 from featurestore.signal.jit import kernel
+from featurestore.signal.statistics import extreme_index, highest
 
 
 @kernel
@@ -62,26 +63,18 @@ def mean(values: Floats) -> float:
 @kernel
 def index_of_largest(values: Floats) -> int:
     """Return where the values are first largest; -1 if there are none."""
-    index, record = -1, -np.inf
-    for i in range(len(values)):
-        if values[i] > record:
-            index, record = i, values[i]
-    return index
+    return extreme_index(values, 0, len(values), 1.0)
 
 
 @kernel
 def largest(values: Floats) -> float:
     """Return the largest value; NaN of none."""
-    record = -np.inf
-    for value in values:
-        record = value if value > record else record
+    record = highest(values, 1.0)
     return record if record > -np.inf else np.nan
 
 
 @kernel
 def smallest(values: Floats) -> float:
     """Return the smallest value; NaN of none."""
-    record = np.inf
-    for value in values:
-        record = value if value < record else record
+    record = -highest(values, -1.0)
     return record if record < np.inf else np.nan

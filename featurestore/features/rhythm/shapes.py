@@ -10,6 +10,12 @@ import numpy as np
 from featurestore.features.rhythm.series import only
 from featurestore.signal.arrays import Flags, Floats
 from featurestore.signal.jit import kernel, vector_kernel
+from featurestore.signal.lanes import (
+    filled,
+    load_or,
+    store,
+)
+from featurestore.signal.matrices import dot
 from featurestore.signal.statistics import quantile
 
 GRID_HZ = 100.0  # enough to compare the shapes of a signal that ends at 40 Hz
@@ -23,6 +29,9 @@ CYCLE_LENGTH = CYCLE_R + round(0.6 * CYCLE_HZ) + 1
 # Rows nearer to the consensus than this share of them all count about equally.
 CONSENSUS_SHARE = 0.3
 CONSENSUS_ROUNDS = 2
+
+WIDTH = 16
+COLUMN_NUMBERS = np.arange(float(CYCLE_LENGTH))
 
 
 class Likeness(NamedTuple):
@@ -42,17 +51,31 @@ def cut(signal: Floats, starts: Floats, step: float, length: int) -> Floats:
     Beyond the ends of the signal, the last values that the spline can reach are held.
     """
     rows = np.empty((len(starts), length))
-    highest = len(signal) - 3.0
+    # Columns a period apart lie alike between their samples, and so share the spline's weights.
+    period = 1
+    while period < length and period * step != round(period * step):
+        period += 1
     for i in range(len(starts)):
-        for j in range(length):
-            position = min(max(starts[i] + j * step, 1.0), highest)
-            at = np.uint64(position - 1)  # unsigned, so that no index is checked for being negative
-            t = position - 1 - at
-            a, b = signal[at], signal[at + np.uint64(1)]
-            c, d = signal[at + np.uint64(2)], signal[at + np.uint64(3)]
-            bend = 2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)
-            rows[i, j] = b + 0.5 * t * (c - a + t * bend)
+        for first in range(period):
+            _fill(rows[i, first::period], signal, starts[i] + first * step, round(period * step))
     return rows
+
+
+@vector_kernel
+def _fill(values: Floats, signal: Floats, start: float, stride: int) -> None:
+    """Fill in the spline from a position on, every `stride` samples."""
+    whole = int(np.floor(start))
+    t, highest = start - whole, len(signal) - 3
+    a, d = 0.5 * t * (t * (2 - t) - 1), 0.5 * t * t * (t - 1)
+    b, c = 1 + t * t * (1.5 * t - 2.5), t * (0.5 + t * (2 - 1.5 * t))
+    for j in range(len(values)):
+        at = whole + j * stride
+        if 1 <= at < highest:
+            values[j] = (
+                a * signal[at - 1] + b * signal[at] + c * signal[at + 1] + d * signal[at + 2]
+            )
+        else:
+            values[j] = signal[1 if at < 1 else highest]
 
 
 @kernel
@@ -75,46 +98,46 @@ def levelled(rows: Floats, start: int, stride: int, width: int) -> Floats:
     middle, spread = (width - 1) / 2, width * (width * width - 1) / 12
     level = np.empty((len(rows), width))
     for i in range(len(rows)):
-        total = moment = 0.0
+        # Less the first value, a row beyond the signal's end is 0, and not rounding noise.
+        origin = rows[i, start]
         for j in range(width):
-            # Less the first value, a row beyond the signal's end is 0, and not rounding noise.
-            level[i, j] = value = rows[i, np.uint64(start + j * stride)] - rows[i, start]
-            total += value
-            moment += value * (j - middle)
-        offset, slope = total / width, moment / spread
-        for j in range(width):
-            level[i, j] -= offset + slope * (j - middle)
+            level[i, j] = rows[i, np.uint64(start + j * stride)] - origin
+    for i in range(len(rows)):
+        totals = moments = filled(level[i], WIDTH, 0)
+        for j in range(0, width, WIDTH):
+            values, lags = (
+                load_or(level[i], j, WIDTH, 0),
+                load_or(COLUMN_NUMBERS, j, WIDTH, 0) - middle,
+            )
+            totals, moments = totals + values, moments + values * lags
+        offset, slope = totals.sum() / width, moments.sum() / spread
+        for j in range(0, width, WIDTH):
+            line = offset + slope * (load_or(COLUMN_NUMBERS, j, WIDTH, 0) - middle)
+            store(level[i], j, load_or(level[i], j, WIDTH, 0) - line)
     return level
 
 
 @vector_kernel
-def dot(first: Floats, second: Floats) -> float:
-    """Return the sum of products over the length of the first."""
-    total = 0.0
-    for j in range(len(first)):
-        total += first[j] * second[j]
-    return total
-
-
-@vector_kernel
 def squared_distance(first: Floats, second: Floats) -> float:
-    """Return the sum of squared differences."""
-    total = 0.0
-    for j in range(len(first)):
-        total += (first[j] - second[j]) ** 2
-    return total
+    """Return the sum of squared differences of two rows of one length."""
+    sums = filled(first, WIDTH, 0)
+    for j in range(0, len(first), WIDTH):
+        differences = load_or(first, j, WIDTH, 0) - load_or(second, j, WIDTH, 0)
+        sums = sums + differences * differences
+    return sums.sum()
 
 
 @vector_kernel
 def weighted_mean(rows: Floats, weights: Floats) -> Floats:
     """Return the mean row."""
-    mean, total = np.zeros(rows.shape[1]), 0.0
+    mean, total = np.empty(rows.shape[1]), 0.0
     for weight in weights:
         total += weight
-    for i in range(len(rows)):
-        share = weights[i] / total
-        for j in range(len(mean)):
-            mean[j] += share * rows[i, j]
+    for j in range(0, len(mean), WIDTH):
+        sums = filled(mean, WIDTH, 0)
+        for i in range(len(rows)):
+            sums = sums + weights[i] * load_or(rows[i], j, WIDTH, 0)
+        store(mean, j, sums / total)
     return mean
 
 
@@ -122,16 +145,18 @@ def weighted_mean(rows: Floats, weights: Floats) -> Floats:
 def compare(rows: Floats, template: Floats) -> Likeness:
     """Return how like the template each row is. Both have been levelled."""
     table, power = np.empty((3, len(rows))), dot(template, template)
+    correlation, size, distance = table[0], table[1], table[2]
     for i in range(len(rows)):
-        own_power = product = error = 0.0
-        for j in range(len(template)):
-            own_power += rows[i, j] * rows[i, j]
-            product += rows[i, j] * template[j]
-            error += (rows[i, j] - template[j]) ** 2
-        table[0, i] = product / np.sqrt(own_power * power)
-        table[1, i] = np.sqrt(own_power / power)
-        table[2, i] = np.sqrt(error / power)
-    return Likeness(table[0], table[1], table[2])
+        powers = products = errors = filled(template, WIDTH, 0)
+        for j in range(0, len(template), WIDTH):
+            own, usual = load_or(rows[i], j, WIDTH, 0), load_or(template, j, WIDTH, 0)
+            powers, products = powers + own * own, products + own * usual
+            errors = errors + (own - usual) * (own - usual)
+        correlation[i], size[i], distance[i] = products.sum(), powers.sum(), errors.sum()
+    for i in range(len(rows)):
+        correlation[i] /= np.sqrt(size[i] * power)
+        size[i], distance[i] = np.sqrt(size[i] / power), np.sqrt(distance[i] / power)
+    return Likeness(correlation, size, distance)
 
 
 @kernel

@@ -19,7 +19,6 @@ from featurestore.features.rhythm.shapes import (
     agreement,
     compare,
     consensus_weights,
-    dot,
     pieces,
     squared_distance,
     weighted_mean,
@@ -28,7 +27,7 @@ from featurestore.features.rhythm.tracing import Tracing
 from featurestore.features.rhythm.typical import Detected, Typical, find_typical
 from featurestore.signal.arrays import Flags, Floats
 from featurestore.signal.jit import kernel
-from featurestore.signal.matrices import take_rows
+from featurestore.signal.matrices import dot, take_rows
 from featurestore.signal.statistics import median
 
 # Seconds after R. The windows for P and T grow outwards where a slow rhythm leaves them room.

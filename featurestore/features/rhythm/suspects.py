@@ -8,8 +8,9 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from featurestore.features.measures import fill
 from featurestore.features.rhythm.beats import Beats
-from featurestore.features.rhythm.columns import columns_of, fill
+from featurestore.features.rhythm.columns import columns_of
 from featurestore.features.rhythm.ectopy import DOUBTFUL_CLUTTER, is_conducted, swing
 from featurestore.features.rhythm.series import index_of_largest, largest
 from featurestore.features.rhythm.strip import Strip

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-from featurestore.features.measures import Points, points_of
 from featurestore.features.segment import Segment
-from featurestore.signal.arrays import Floats
+from featurestore.signal.arrays import Floats, Indices
 
 
 class Tracing(NamedTuple):
@@ -17,7 +16,7 @@ class Tracing(NamedTuple):
     inverted: bool
     r_positions: Floats
     intervals_s: Floats
-    points: Points
+    points: Indices
 
 
 def tracing_of(segment: Segment) -> Tracing:
@@ -30,5 +29,5 @@ def tracing_of(segment: Segment) -> Tracing:
         inverted=segment.inverted,
         r_positions=segment.r_positions,
         intervals_s=segment.intervals_s,
-        points=points_of(segment.waves),
+        points=segment.waves.points,
     )

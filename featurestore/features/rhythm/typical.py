@@ -22,7 +22,6 @@ from featurestore.features.rhythm.shapes import (
     consensus_weights,
     cut,
     cut_cycles,
-    dot,
     levelled,
     pieces,
     weighted_mean,
@@ -30,6 +29,7 @@ from featurestore.features.rhythm.shapes import (
 from featurestore.features.rhythm.tracing import Tracing
 from featurestore.signal.arrays import Flags, Floats
 from featurestore.signal.jit import kernel
+from featurestore.signal.matrices import dot
 from featurestore.signal.statistics import median, quantile
 
 QRS_REACH_S = 0.08  # to either side of R: all of a narrow complex, and most of a wide one

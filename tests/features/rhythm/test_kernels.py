@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+import scipy.interpolate
 import scipy.signal
 
 from featurestore.features.rhythm import shapes
 from featurestore.features.rhythm.intervals import regularity
 
-ROWS = scipy.signal.detrend(np.random.default_rng(0).normal(size=(7, 20)))
+ROWS = scipy.signal.detrend(np.random.default_rng(0).normal(size=(7, 20))).copy()
 
 
 def test_cutting_follows_a_smooth_signal_between_its_samples():
@@ -16,6 +17,15 @@ def test_cutting_follows_a_smooth_signal_between_its_samples():
     np.testing.assert_allclose(
         found, np.sin((starts[:, None] + 1.7 * np.arange(12)) / 5), atol=2e-4
     )
+
+
+@pytest.mark.parametrize("fs_hz", [50, 128, 200, 257, 300, 360, 499.7, 1000])
+def test_cutting_is_the_catmull_rom_spline_at_any_rate(fs_hz):
+    signal, step = np.random.default_rng(2).normal(size=2000), fs_hz / 200
+    spline = scipy.interpolate.CubicHermiteSpline(np.arange(2000), signal, np.gradient(signal))
+    starts = np.array([-20.3, 700.0, 1900.9])
+    positions = np.clip(starts[:, None] + step * np.arange(221), 1, 1997)
+    np.testing.assert_allclose(shapes.cut(signal, starts, step, 221), spline(positions), atol=1e-9)
 
 
 def test_cutting_holds_the_signal_beyond_its_ends():
