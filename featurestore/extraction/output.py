@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,8 +12,9 @@ from featurestore.extraction.datasets import Dataset
 from featurestore.extraction.tables import ANNOTATIONS, ANNOTATIONS_SCHEMA
 from featurestore.features.arrow import number_array, text_array
 from featurestore.features.declaration import FeatureSet
-from featurestore.features.runner import Batch, Outcome, Tables
-from featurestore.features.segmenting import LONGEST_UNCUT_S, Readable
+from featurestore.features.rows import Keys
+from featurestore.features.runner import Batch, Outcome, Short, Tables
+from featurestore.features.segmenting import Readable, is_short
 from featurestore.store.manifest import DataFile
 from featurestore.store.writer import Writer
 
@@ -50,32 +51,43 @@ class Output:
         def spill(rows: Tables) -> None:
             self._spilled.setdefault(record_id, []).extend(self._write(rows.items()))
 
-        keys = {"dataset": self._dataset.name, "record_id": record_id}
-        outcome = self._batch.add(keys, recording, tables, spill)
+        outcome = self._batch.add(self.keys(record_id), recording, tables, spill)
         self._added_last = record_id
         if outcome.failures and (spilled := self._spilled.get(record_id)):
             self._writer.discard([file for file in spilled if file.table in outcome.failures])
             spilled[:] = [file for file in spilled if file.table not in outcome.failures]
         return outcome
 
-    def add_marks(self, recording: Recording, annotations: Annotations) -> None:
-        """Add a recording's beat marks."""
-        count = len(annotations.time_s)
-        segments = np.zeros(count)
-        if recording.duration_s > LONGEST_UNCUT_S:
-            segments = annotations.time_s // self._dataset.segment_s
+    def add_together(
+        self, group: Sequence[Short], announce: Callable[[int], object]
+    ) -> list[Outcome | Exception]:
+        """Compute the rows of some short recordings; see `Batch.add_together`."""
+        return self._batch.add_together(group, announce)
+
+    def keys(self, record_id: str) -> Keys:
+        """Return the keys of a recording's rows."""
+        return {"dataset": self._dataset.name, "record_id": record_id}
+
+    def marks_of(self, recording: Recording, annotations: Annotations) -> pa.Table:
+        """Return a recording's beat marks as rows of `annotations`."""
+        count, time_s = len(annotations.time_s), annotations.time_s
+        segments = np.zeros(count) if is_short(recording) else time_s // self._dataset.segment_s
         columns = [
             text_array([self._dataset.name], [count]),
             text_array([recording.record_id], [count]),
             number_array(segments, pa.int32()),
-            number_array(annotations.time_s, pa.float64()),
+            number_array(time_s, pa.float64()),
             text_array(annotations.symbol),
         ]
-        self._marks.append(pa.Table.from_arrays(columns, schema=ANNOTATIONS_SCHEMA))
-        self._marks_bytes += self._marks[-1].nbytes
+        return pa.Table.from_arrays(columns, schema=ANNOTATIONS_SCHEMA)
+
+    def add_marks(self, marks: pa.Table) -> None:
+        """Add such rows."""
+        self._marks.append(marks)
+        self._marks_bytes += marks.nbytes
 
     def withdraw(self, record_id: str) -> None:
-        """Take back whatever was added of the recording in hand, which has failed after all."""
+        """Take back whatever `add` made of a recording that has failed after all."""
         self._writer.discard(self._spilled.pop(record_id, []))
         if record_id == self._added_last:
             self._withdrawn.append(record_id)

@@ -6,11 +6,12 @@ import collections
 import functools
 import json
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from featurestore.errors import StoreError
 from featurestore.extraction.datasets import Dataset
@@ -19,10 +20,12 @@ from featurestore.extraction.inventory import decode_entry
 from featurestore.extraction.output import Output
 from featurestore.extraction.read_ahead import in_turn
 from featurestore.extraction.records import Attempt, Record, by_set, to_json
-from featurestore.extraction.watch import Watch
+from featurestore.extraction.watch import Fault, Watch
 from featurestore.features.declaration import FeatureSet
+from featurestore.features.runner import Outcome, Short
+from featurestore.features.segmenting import is_short, whole
 from featurestore.features.user_code import explain
-from featurestore.readers.annotations import read_annotations
+from featurestore.readers.annotations import Span, read_annotations
 from featurestore.readers.content import Entry
 from featurestore.readers.recording import ReadOptions, Recording, open_recording
 from featurestore.readers.source import Source
@@ -37,6 +40,9 @@ LOST_SET_NOTE = "The file changed, so its rows of {} were removed; add --module 
 MOST_PARTITION_S = 60.0
 # Each fault starts the partition again, so one that is full of them is handed back too.
 MOST_FAULTS = 8
+# Short recordings are read, and then computed, this many at a time: enough for each step's code to
+# get warm, and few enough for their samples to stay in the processor's last cache.
+GROUP_RECORDINGS, GROUP_SAMPLES = 32, 300_000
 
 
 class Item(NamedTuple):
@@ -97,6 +103,28 @@ class Extraction:
         items = list(map(Item, *(partition[name] for name in Item._fields)))
         return _Shift(self, watch).work(items)
 
+    def tables_due(
+        self, set_versions: str | None, is_same: bool
+    ) -> tuple[tuple[str, ...], Set[str]]:
+        """Return the tables to compute for a recording that has these, and those it loses."""
+        had, revisions = by_set(set_versions), self.revisions
+        if is_same:
+            return tuple(name for name in self.wanted if had.get(name) != revisions[name]), set()
+        due = tuple(name for name in revisions if name in self.wanted or name in had)
+        return due, had.keys() - revisions.keys()
+
+
+class _Read(NamedTuple):
+    """A recording that has been read: its row of `records`, but for what computing tells."""
+
+    place: int
+    listed: Record
+    record: Record
+    tables: tuple[str, ...]
+    notes: Sequence[str]
+    marks: pa.Table | None
+    spans: Sequence[Span] | None
+
 
 class _Shift:
     """The state of the work on one partition."""
@@ -106,7 +134,10 @@ class _Shift:
         self._watch = watch
         self._output = Output(task.dataset, task.sets, task.writer)
         self._report = Report()
+        self._waiting: list[tuple[_Read, Short]] = []
+        self._waiting_samples = 0
         self._read_options = functools.cache(functools.partial(ReadOptions, task.dataset.lead))
+        self._tables_due = functools.cache(task.tables_due)
         self._versions_text = functools.cache(
             lambda names: to_json({name: task.revisions[name] for name in names})
         )
@@ -116,20 +147,23 @@ class _Shift:
         deadline = time.monotonic() + MOST_PARTITION_S
         faults = self._watch.faults
         last = max(faults) if len(faults) >= MOST_FAULTS else len(items)
-        for index, (source, entry) in enumerate(in_turn(self._task.dataset.root, entries)):
-            self._report.attempts.append(self._attempt(index, items[index], source, entry))
-            if self._output.is_full:
+        for place, (source, entry) in enumerate(in_turn(self._task.dataset.root, entries)):
+            self._attempt(place, items[place], source, entry)
+            if len(self._waiting) >= GROUP_RECORDINGS or self._waiting_samples >= GROUP_SAMPLES:
+                self._compute_waiting()
+            if not self._waiting and self._output.is_full:
                 self._watch.rest()
                 self._output.flush()
-            if index == last or time.monotonic() > deadline:
-                self._report.left_over = [item.record_id for item in items[index + 1 :]]
+            if place == last or time.monotonic() > deadline:
+                self._report.left_over = [item.record_id for item in items[place + 1 :]]
                 break
+        self._compute_waiting()
         self._watch.rest()
         self._report.files = self._output.finish()
         return self._report
 
-    def _attempt(self, index: int, item: Item, source: Source, entry: Entry) -> Attempt:
-        record = Record(
+    def _attempt(self, place: int, item: Item, source: Source, entry: Entry) -> None:
+        listed = Record(
             self._task.dataset.name,
             item.record_id,
             source=entry.files[0].path,
@@ -137,17 +171,19 @@ class _Shift:
             source_member=entry.member,
             fingerprint=item.fingerprint,
         )
-        if fault := self._watch.begin(index, entry.size):
-            return Attempt(failed(record, fault))
+        if fault := self._watch.begin(place, entry.size):
+            self._fail(listed, fault)
+            return
         try:
-            return self._extract(item, source, entry, record)
+            self._extract(place, item, source, entry, listed)
         except StoreError:
             raise
         except Exception as error:
-            self._output.withdraw(item.record_id)
-            return Attempt(failed(record, error))
+            self._fail(listed, error)
 
-    def _extract(self, item: Item, source: Source, entry: Entry, record: Record) -> Attempt:
+    def _extract(
+        self, place: int, item: Item, source: Source, entry: Entry, listed: Record
+    ) -> None:
         task = self._task
         options = self._read_options(task.fs_hz or item.given_fs_hz, task.unit or item.given_unit)
         recording = open_recording(source, entry, options)
@@ -161,14 +197,22 @@ class _Shift:
         )
         suffix = task.dataset.annotations
         annotations = read_annotations(source, entry, suffix, options) if suffix else None
+        tables, lost = self._tables_due(item.set_versions, is_same)
+        for name in lost:
+            self._report.notes[LOST_SET_NOTE.format(name)].append(item.record_id)
 
-        status, versions, errors = self._compute(recording, self._tables_due(item, is_same))
-        record = record._replace(
+        segment = outcome = None
+        if tables and is_short(recording):
+            segment = whole(recording)
+        elif tables:
+            self._compute_waiting()
+            self._watch.begin(place, entry.size)
+            outcome = self._output.add(item.record_id, Watched(recording, self._watch), tables)
+        record = listed._replace(
             recorded_at=recording.recorded_at,
             fs_hz=recording.fs_hz,
             lead=recording.lead,
             duration_s=recording.duration_s,
-            status=status,
             calibrated=recording.calibrated,
             source_recorded_at=recording.recorded_at,
             given_fs_hz=given_fs_hz,
@@ -176,34 +220,49 @@ class _Shift:
             content_hash=recording.content_hash(),
             annotations_hash=annotations.content_hash if annotations else None,
             distant_files=_distant_files(recording, entry),
-            set_versions=versions,
-            set_errors=errors,
         )
-        if annotations is None or (is_same and annotations.content_hash == item.annotations_hash):
-            return Attempt(record)
-        self._output.add_marks(recording, annotations)
-        return Attempt(record, spans=annotations.spans)
+        marks = spans = None
+        if annotations and not (is_same and annotations.content_hash == item.annotations_hash):
+            marks, spans = self._output.marks_of(recording, annotations), annotations.spans
+        notes = recording.notes if recording.calibrated else (*recording.notes, UNCALIBRATED_NOTE)
+        read = _Read(place, listed, record, tables, notes, marks, spans)
+        if segment is None:
+            self._finish(read, outcome)
+        else:
+            self._waiting.append((read, Short(self._output.keys(item.record_id), segment, tables)))
+            self._waiting_samples += recording.n_samples
 
-    def _tables_due(self, item: Item, is_same: bool) -> tuple[str, ...]:
-        had, revisions = by_set(item.set_versions), self._task.revisions
-        if is_same:
-            return tuple(name for name in self._task.wanted if had.get(name) != revisions[name])
-        for name in had.keys() - revisions.keys():
-            self._report.notes[LOST_SET_NOTE.format(name)].append(item.record_id)
-        return tuple(name for name in revisions if name in self._task.wanted or name in had)
+    def _compute_waiting(self) -> None:
+        waiting, self._waiting, self._waiting_samples = self._waiting, [], 0
+        places, begin = [read.place for read, _ in waiting], self._watch.begin
+        group = [short for _, short in waiting]
+        outcomes = self._output.add_together(group, lambda member: begin(places[member], 0))
+        for (read, _), outcome in zip(waiting, outcomes, strict=True):
+            if isinstance(outcome, Exception):
+                self._fail(read.listed, outcome)
+            else:
+                self._finish(read, outcome)
 
-    def _compute(
-        self, recording: Recording, tables: tuple[str, ...]
-    ) -> tuple[str | None, str | None, str | None]:
-        """Return the recording's `status`, `set_versions` and `set_errors`."""
-        if not tables:
-            return None, None, None
-        outcome = self._output.add(recording.record_id, Watched(recording, self._watch), tables)
-        for note in (*recording.notes, *([] if recording.calibrated else [UNCALIBRATED_NOTE])):
-            self._report.notes[note].append(recording.record_id)
-        computed = tuple(name for name in tables if name not in outcome.failures)
-        errors = {name: explain(error) for name, error in outcome.failures.items()}
-        return outcome.status, self._versions_text(computed), to_json(errors)
+    def _finish(self, read: _Read, outcome: Outcome | None) -> None:
+        record = read.record
+        if outcome:
+            for note in read.notes:
+                self._report.notes[note].append(record.record_id)
+            computed, errors = read.tables, None
+            if outcome.failures:
+                computed = tuple(name for name in computed if name not in outcome.failures)
+                errors = to_json({name: explain(error) for name, error in outcome.failures.items()})
+            versions = self._versions_text(computed)
+            record = record._replace(
+                status=outcome.status, set_versions=versions, set_errors=errors
+            )
+        if read.marks is not None:
+            self._output.add_marks(read.marks)
+        self._report.attempts.append(Attempt(record, read.spans))
+
+    def _fail(self, record: Record, problem: Fault | Exception) -> None:
+        self._output.withdraw(record.record_id)
+        self._report.attempts.append(Attempt(failed(record, problem)))
 
 
 class Watched:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import enum
+import itertools
 import mmap
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -61,7 +62,7 @@ class Watch:
 
     faults: Mapping[int, Fault] = field(default_factory=dict)
     memory: mmap.mmap | bytearray = field(default_factory=lambda: bytearray(SIGN_BYTES))
-    sign: Sign = field(default=Sign(NO_ITEM, 0, 0.0), init=False)
+    _steps: Iterator[int] = field(default_factory=lambda: itertools.count(1), init=False)
 
     def begin(self, item: int, size_bytes: int = 0) -> Fault | None:
         """Announce work on an item, by its place in the partition.
@@ -70,17 +71,14 @@ class Watch:
             The fault that this item caused in an earlier attempt, if any. The task must then
             report the item as failed, and leave it alone.
         """
-        self._show(item, size_bytes / SLOWEST_BYTES_PER_S)
+        self.memory[:] = _LAYOUT.pack(item, next(self._steps), size_bytes / SLOWEST_BYTES_PER_S)
         return self.faults.get(item)
 
     def step(self) -> None:
         """Announce progress within the item, such as one block of a long recording."""
-        self._show(self.sign.item, self.sign.extra_s)
+        item, _, extra_s = _LAYOUT.unpack_from(self.memory)
+        self.memory[:] = _LAYOUT.pack(item, next(self._steps), extra_s)
 
     def rest(self) -> None:
         """Announce work that no single item is to blame for, and that has no time limit."""
-        self._show(NO_ITEM, 0.0)
-
-    def _show(self, item: int, extra_s: float) -> None:
-        self.sign = Sign(item, self.sign.steps + 1, extra_s)
-        self.memory[:] = self.sign.packed()
+        self.begin(NO_ITEM)

@@ -1,7 +1,7 @@
 """One feature set's rows: computed a segment at a time, and made into Arrow once a batch."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -31,81 +31,102 @@ class Matrix(Mapping[str, Floats]):
         return len(self.names)
 
 
-class Rows(NamedTuple):
-    """What one feature set gave for one segment."""
+class Layout:
+    """All that can be worked out from a set's declaration, worked out once."""
 
-    keys: Keys
-    segment: int
-    numbers: Floats
-    """By [column, row], for all but the list columns."""
-    lists: Sequence[Sequence[NDArray[Any] | None]]
-    """By [column][row]."""
+    def __init__(self, feature_set: FeatureSet) -> None:
+        self.feature_set = feature_set
+        self.has_one_row = feature_set.grain == "segment"
+        self.lists = [each for each in feature_set.columns if pa.types.is_list(each.type)]
+        self.numbers = [each for each in feature_set.columns if each not in self.lists]
+        self.number_names = [column.name for column in self.numbers]
+        self.amplitudes = [i for i, column in enumerate(self.numbers) if column.is_amplitude]
+
+
+class Rows:
+    """The rows that a set has given so far.
+
+    Their numbers lie in one buffer: thousands of small arrays that are kept would break up the
+    heap, and slow every allocation.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._segments: list[tuple[Keys, int, int]] = []  # the keys, the number, and how many rows
+        self._numbers = bytearray()
+        self._lists: list[list[NDArray[Any] | None]] = [[] for _ in layout.lists]
+        self._list_bytes = 0
 
     @property
     def size_bytes(self) -> int:
         """The memory that the values take."""
-        listed = sum(row.nbytes for column in self.lists for row in column if row is not None)
-        return self.numbers.nbytes + listed
+        return len(self._numbers) + self._list_bytes
 
-
-class TableMaker:
-    """Runs a feature set. All that can be worked out from its declaration is worked out once."""
-
-    def __init__(self, feature_set: FeatureSet) -> None:
-        self.feature_set = feature_set
-        self._has_one_row = feature_set.grain == "segment"
-        self._lists = [each for each in feature_set.columns if pa.types.is_list(each.type)]
-        self._numbers = [each for each in feature_set.columns if each not in self._lists]
-        self._number_names = [column.name for column in self._numbers]
-        self._amplitudes = [i for i, column in enumerate(self._numbers) if column.is_amplitude]
-
-    def rows(self, keys: Keys, number: int, segment: Segment) -> Rows:
-        """Return the set's rows for a segment, with amplitudes null unless it is calibrated."""
-        declared = self.feature_set
+    def add(self, keys: Keys, number: int, segment: Segment) -> None:
+        """Add all of a segment's rows or none. Amplitudes are null unless it is calibrated."""
+        layout = self._layout
+        declared = layout.feature_set
         if declared.needs_rhythm and segment.status != "ok":
-            count = 1 if self._has_one_row else 0
-            nulls = np.full((len(self._numbers), count), np.nan)
-            return Rows(keys, number, nulls, [[None] * count for _ in self._lists])
-        values = declared.function(segment, **declared.arguments)
-        if isinstance(values, Matrix) and values.names == self._number_names:
-            numbers = values.array
+            count = 1 if layout.has_one_row else 0
+            numbers = np.full((len(layout.numbers), count), np.nan)
+            lists: list[list[NDArray[Any] | None]] = [[None] * count for _ in layout.lists]
         else:
-            numbers = np.array([values[name] for name in self._number_names], np.float64)
-        if self._has_one_row:
-            numbers = numbers.reshape(-1, 1)
-        if not segment.calibrated:
-            numbers[self._amplitudes] = np.nan
-        lists = [self._listed(column, values[column.name], segment) for column in self._lists]
-        return Rows(keys, number, numbers, lists)
+            values = declared.function(segment, **declared.arguments)
+            if type(values) is Matrix and values.names == layout.number_names:
+                numbers = values.array
+            else:
+                numbers = np.array([values[name] for name in layout.number_names], np.float64)
+            if not segment.calibrated:
+                numbers[layout.amplitudes] = np.nan
+            count = 1 if layout.has_one_row else numbers.shape[1]
+            lists = [self._listed(each, values[each.name], segment) for each in layout.lists]
+        self._segments.append((keys, number, count))
+        self._numbers += numbers.tobytes("F")
+        if lists:
+            self._extend_lists(lists)
 
-    def _listed(self, column: Column, value: Any, segment: Segment) -> list[NDArray[Any] | None]:
-        rows = [value] if self._has_one_row else list(value)
-        return [None] * len(rows) if column.is_amplitude and not segment.calibrated else rows
+    def extend(self, other: "Rows") -> None:
+        """Add the rows that the same set gave elsewhere."""
+        self._segments += other._segments
+        self._numbers += other._numbers
+        self._extend_lists(other._lists)
 
-    def table(self, parts: Sequence[Rows], key_names: Sequence[str]) -> pa.Table:
+    def table(self, key_names: Sequence[str]) -> pa.Table:
         """Return the rows as one table, with those of the record's keys that are named."""
-        counts = [part.numbers.shape[1] for part in parts]
+        layout = self._layout
+        counts = [count for _, _, count in self._segments]
         arrays = {
-            name: text_array([part.keys[name] for part in parts], counts) for name in key_names
+            name: text_array([keys[name] for keys, _, _ in self._segments], counts)
+            for name in key_names
         }
-        arrays |= self._positions(parts, np.array(counts, np.int64))
-        empty = np.empty((len(self._numbers), 0))
-        numbers = np.concatenate([empty, *(part.numbers for part in parts)], axis=1)
-        for column, values in zip(self._numbers, numbers, strict=True):
+        arrays |= self._positions(np.array(counts, np.int64))
+        numbers = np.frombuffer(self._numbers).reshape(sum(counts), len(layout.numbers))
+        for column, values in zip(layout.numbers, numbers.T, strict=True):
             if column.words:
                 arrays[column.name] = text_array([column.words[int(code)] for code in values])
             else:
                 arrays[column.name] = number_array(values, column.type)
-        for i, column in enumerate(self._lists):
-            rows = [row for part in parts for row in part.lists[i]]
+        for column, rows in zip(layout.lists, self._lists, strict=True):
             arrays[column.name] = list_array(rows, column.type)
         left_out = {key.name for key in RECORD_KEYS}.difference(key_names)
-        schema = pa.schema([each for each in self.feature_set.schema if each.name not in left_out])
+        schema = pa.schema(
+            [each for each in layout.feature_set.schema if each.name not in left_out]
+        )
         return pa.Table.from_arrays([arrays[name] for name in schema.names], schema=schema)
 
-    def _positions(self, parts: Sequence[Rows], counts: NDArray[np.int64]) -> dict[str, pa.Array]:
-        segments = np.repeat(np.array([part.segment for part in parts], np.int32), counts)
+    def _listed(self, column: Column, value: Any, segment: Segment) -> list[NDArray[Any] | None]:
+        rows = [value] if self._layout.has_one_row else list(value)
+        return [None] * len(rows) if column.is_amplitude and not segment.calibrated else rows
+
+    def _extend_lists(self, lists: Sequence[Sequence[NDArray[Any] | None]]) -> None:
+        for held, rows in zip(self._lists, lists, strict=True):
+            held += rows
+            self._list_bytes += sum(row.nbytes for row in rows if row is not None)
+
+    def _positions(self, counts: NDArray[np.int64]) -> dict[str, pa.Array]:
+        numbers = np.array([number for _, number, _ in self._segments], np.int32)
+        segments = np.repeat(numbers, counts)
         in_segment = np.arange(len(segments)) - np.repeat(np.cumsum(counts) - counts, counts)
-        segment, *finer = self.feature_set.position_columns
+        segment, *finer = self._layout.feature_set.position_columns
         arrays = {column.name: number_array(in_segment, INT32) for column in finer}
         return arrays | {segment.name: number_array(segments, INT32)}

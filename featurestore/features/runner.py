@@ -1,13 +1,12 @@
 """The one path from recordings to feature tables, for extraction, prediction and arrays alike."""
 
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import pyarrow as pa
 
 from featurestore.features.declaration import RECORD_KEYS, FeatureSet
-from featurestore.features.rows import Keys, Rows, TableMaker
+from featurestore.features.rows import Keys, Layout, Rows
 from featurestore.features.segment import Segment
 from featurestore.features.segmenting import (
     DEFAULT_SEGMENT_S,
@@ -21,17 +20,26 @@ Tables = dict[str, pa.Table]
 
 # About six hours of the default sets: files of a useful size, in a small part of a worker's memory.
 SPILL_BYTES = 24 * 2**20
+# A user's set may call `sys.exit`.
+SET_FAILURES = (Exception, SystemExit)
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
     """What became of one recording."""
 
     status: str
     """That of its best segment: "ok" or "unusable"."""
     n_segments: int
-    failures: Mapping[str, BaseException]
+    failures: dict[str, BaseException]
     """What each set that failed raised. The batch holds none of its rows for this recording."""
+
+
+class Short(NamedTuple):
+    """A recording that is one segment, and the tables that it is to get rows in."""
+
+    keys: Keys
+    segment: Segment
+    tables: Container[str]
 
 
 class Batch:
@@ -45,12 +53,15 @@ class Batch:
         self, sets: Sequence[FeatureSet], segment_s: float = DEFAULT_SEGMENT_S, keyed: bool = True
     ) -> None:
         check_segment_s(segment_s)
-        self._makers = {each.name: TableMaker(each) for each in (SEGMENTS, *sets)}
+        self._layouts = {each.name: Layout(each) for each in (SEGMENTS, *sets)}
         self._segment_s = segment_s
         self._key_names = [key.name for key in RECORD_KEYS] if keyed else []
-        self._rows: defaultdict[str, list[Rows]] = defaultdict(list)
-        self.size_bytes = 0
+        self._rows = self._no_rows(self._layouts)
+
+    @property
+    def size_bytes(self) -> int:
         """The memory that the rows not yet taken hold."""
+        return _size_bytes(self._rows)
 
     def add(
         self,
@@ -65,56 +76,67 @@ class Batch:
         handed to `spill` in parts, all of it and nothing else; what was spilled of a set that then
         fails is the caller's to discard.
         """
-        names = self._makers if only is None else only
-        rows: dict[str, list[Rows]] = {name: [] for name in names}
+        rows = self._no_rows(self._layouts if only is None else only)
         failures: dict[str, BaseException] = {}
-        status, count, size_bytes, has_spilled = "unusable", 0, 0, False
+        status, count, has_spilled = "unusable", 0, False
         for count, segment in enumerate(cut(recording, self._segment_s), start=1):
             if segment.status == "ok":
                 status = "ok"
-            size_bytes += self._measure(keys, count - 1, segment, rows, failures)
-            if spill and size_bytes > SPILL_BYTES:
+            for name in list(rows):
+                try:
+                    rows[name].add(keys, count - 1, segment)
+                except SET_FAILURES as error:
+                    failures[name] = error
+                    del rows[name]
+            if spill and _size_bytes(rows) > SPILL_BYTES:
                 spill(self._tables(rows))
-                rows, size_bytes, has_spilled = {name: [] for name in rows}, 0, True
+                rows, has_spilled = self._no_rows(rows), True
         if spill and has_spilled:
             spill(self._tables(rows))
         else:
-            for name, parts in rows.items():
-                self._rows[name] += parts
-            self.size_bytes += size_bytes
+            for name, own in rows.items():
+                self._rows[name].extend(own)
         return Outcome(status, count, failures)
+
+    def add_together(
+        self, group: Sequence[Short], announce: Callable[[int], object]
+    ) -> list[Outcome | Exception]:
+        """Do what `add` does for each of a group, and return what that would return or raise.
+
+        Each step is taken for all before the next, so that its code stays in the processor's
+        caches. `announce` hears the place in the group of the recording that a step turns to.
+        """
+        outcomes: list[Outcome | Exception] = []
+        for place, short in enumerate(group):
+            announce(place)
+            try:
+                outcomes.append(Outcome(short.segment.status, 1, {}))
+            except Exception as error:
+                outcomes.append(error)
+        for name, rows in self._rows.items():
+            for place, (short, outcome) in enumerate(zip(group, outcomes, strict=True)):
+                if name in short.tables and isinstance(outcome, Outcome):
+                    announce(place)
+                    try:
+                        rows.add(short.keys, 0, short.segment)
+                    except SET_FAILURES as error:
+                        outcome.failures[name] = error
+        return outcomes
 
     def take(self) -> Tables:
         """Return every table, even one with no rows, and leave the batch empty."""
-        tables = self._tables({name: self._rows.pop(name, []) for name in self._makers})
-        self.size_bytes = 0
-        return tables
+        rows, self._rows = self._rows, self._no_rows(self._layouts)
+        return self._tables(rows)
 
-    def _measure(
-        self,
-        keys: Keys,
-        number: int,
-        segment: Segment,
-        rows: dict[str, list[Rows]],
-        failures: dict[str, BaseException],
-    ) -> int:
-        """Add a segment to `rows`, moving a set that raises to `failures`. Return bytes added."""
-        size_bytes = 0
-        for name in list(rows):
-            try:
-                part = self._makers[name].rows(keys, number, segment)
-            except (Exception, SystemExit) as error:
-                failures[name] = error
-                del rows[name]
-            else:
-                rows[name].append(part)
-                size_bytes += part.size_bytes
-        return size_bytes
+    def _no_rows(self, names: Iterable[str]) -> dict[str, Rows]:
+        return {name: Rows(self._layouts[name]) for name in names}
 
-    def _tables(self, rows: Mapping[str, Sequence[Rows]]) -> Tables:
-        return {
-            name: self._makers[name].table(parts, self._key_names) for name, parts in rows.items()
-        }
+    def _tables(self, rows: Mapping[str, Rows]) -> Tables:
+        return {name: each.table(self._key_names) for name, each in rows.items()}
+
+
+def _size_bytes(rows: Mapping[str, Rows]) -> int:
+    return sum(each.size_bytes for each in rows.values())
 
 
 def warm_up(sets: Sequence[FeatureSet]) -> None:

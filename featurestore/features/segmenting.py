@@ -68,11 +68,22 @@ def check_segment_s(segment_s: float) -> None:
         )
 
 
+def is_short(recording: Readable) -> bool:
+    """Return whether a recording is one segment, whatever length segments have."""
+    return recording.n_samples <= LONGEST_UNCUT_S * recording.fs_hz
+
+
+def whole(recording: Readable) -> Segment:
+    """Return a short recording's one segment."""
+    signal = recording.read(0, recording.n_samples)
+    return Segment(signal, recording.fs_hz, calibrated=recording.calibrated)
+
+
 def cut(recording: Readable, segment_s: float = DEFAULT_SEGMENT_S) -> Iterator[Segment]:
     """Yield the segments in order; the last may be short. Each sample is read once."""
     count, fs_hz = recording.n_samples, recording.fs_hz
-    if count <= LONGEST_UNCUT_S * fs_hz:
-        yield Segment(recording.read(0, count), fs_hz, calibrated=recording.calibrated)
+    if is_short(recording):
+        yield whole(recording)
         return
     reader = _BlockReader(recording)
     number = start = 0

@@ -7,8 +7,9 @@ from featurestore.errors import ReadError
 from featurestore.features import runner
 from featurestore.features.arrow import list_array, number_array, text_array
 from featurestore.features.registry import resolve
-from featurestore.features.runner import Batch
-from featurestore.features.segmenting import InMemory
+from featurestore.features.runner import Batch, Short
+from featurestore.features.segment import Segment
+from featurestore.features.segmenting import InMemory, whole
 from featurestore.signal.simulation import simulate
 
 SHORT = InMemory(simulate().signal, 300.0)
@@ -40,6 +41,40 @@ def test_a_batch_holds_what_its_recordings_give_alone():
     for name, table in together.items():
         assert table.equals(pa.concat_tables(tables[name] for tables in alone)), name
     assert ids(together["hrv"]) == list(recordings)
+
+
+def test_short_recordings_give_the_same_together_as_one_by_one():
+    sets, recordings = resolve(), {"a": SHORT, "b": FLAT, "c": InMemory(SHORT.signal[:4000], 250.0)}
+    tables = {"a": ["segments", "af", "beats"], "b": ["segments", "af"], "c": ["rhythm", "beats"]}
+    together, apart, announced = Batch(sets), Batch(sets), []
+    group = [Short(keys(name), whole(each), tables[name]) for name, each in recordings.items()]
+    outcomes = [apart.add(keys(name), each, tables[name]) for name, each in recordings.items()]
+    assert together.add_together(group, announced.append) == outcomes
+    assert together.take() == apart.take()
+    assert [announced.count(place) for place in range(3)] == [4, 3, 3]
+
+
+def test_what_raises_in_a_group_costs_no_other_recording_its_rows():
+    class Undetectable(Segment):
+        @property
+        def beats(self):
+            raise MemoryError
+
+    @feature_set
+    def fragile(segment):
+        return {"inverse": 1 / int(segment.start_s - 1)}
+
+    segments = {
+        "a": Segment(SHORT.signal, SHORT.fs_hz, start_s=1),
+        "b": Undetectable(SHORT.signal, SHORT.fs_hz),
+        "c": Segment(SHORT.signal, SHORT.fs_hz),
+    }
+    batch = Batch(resolve([fragile, "hrv"]))
+    group = [Short(keys(name), each, ["fragile", "hrv"]) for name, each in segments.items()]
+    first, second, third = batch.add_together(group, print)
+    assert (list(first.failures), type(second), third.failures) == (["fragile"], MemoryError, {})
+    tables = batch.take()
+    assert (ids(tables["fragile"]), ids(tables["hrv"])) == (["c"], ["a", "c"])
 
 
 def test_an_empty_batch_gives_every_table_with_no_rows():
