@@ -80,8 +80,7 @@ def _stream(
         try:
             mentions = _inspect(connection, query)
             views = _views(snapshot, mentions, files)
-            for name, select in views.items():
-                connection.execute(f"CREATE TEMP VIEW {identifier(name)} AS {select}")
+            _create(connection, views, mentions)
             for name, rows in inputs.items():
                 if name.lower() in views:
                     raise UsageError(f"The store has a table {name!r}; give your own another name.")
@@ -110,6 +109,18 @@ def _views(snapshot: Snapshot, mentions: Mentions, files: list[DataFile]) -> dic
         scans[table] = engine.scan(snapshot.storage, snapshot.schema(table), table_files)
         files.extend(table_files)
     return scans | joined
+
+
+def _create(
+    connection: duckdb.DuckDBPyConnection, views: Mapping[str, str], mentions: Mentions
+) -> None:
+    """Create the views. Looking at their files is left to the query, which does so in any case.
+
+    But DuckDB's catalog has no columns for such a view, so one that may be read there is bound now.
+    """
+    option = "" if mentions.tables is None else "WITH (DEFER_BINDING)"
+    for name, select in views.items():
+        connection.execute(f"CREATE TEMP VIEW {identifier(name)} {option} AS {select}")
 
 
 def _inspect(connection: duckdb.DuckDBPyConnection, query: str) -> Mentions:

@@ -73,6 +73,7 @@ def test_an_empty_store_answers_queries(store):
         ("select count(*) from (describe features) where column_name = 'rmssd_ms'", 1),
         ("select count(*) from (show tables)", 5),
         ("select count(*) from information_schema.tables", 5),
+        ("select column_count from duckdb_views() where view_name = 'hrv'", len(toy.HRV)),
         ("select A from (pivot labels on label in ('A') using count(*) group by record_id)", 1),
         ("with recursive t(n) as (select 1 union select 2 from t) select count(*) from t", 2),
         ("select count(*) from range(3); -- a comment", 3),
