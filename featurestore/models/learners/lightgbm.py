@@ -4,11 +4,13 @@ import sys
 from contextlib import redirect_stdout
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from featurestore.errors import FeatureStoreError
 from featurestore.models.learners.base import (
     Blobs,
     Classifier,
@@ -63,8 +65,11 @@ LEAF_SHARE_OF_CLASS = 0.2
 MOST_PENALTY_PER_ROW = 0.02
 # However small its share, a tree sees this many columns, or it could combine none.
 FEWEST_COLUMNS = 8
+# LightGBM fails where a round's share of the rows rounds down to none.
+FEWEST_BAGGED_ROWS = 2
 BATCH_ROWS = 8192
 
+END_OF_TREES = "\nend of trees\n"
 # The bits of a split's `decision_type` in LightGBM's text format.
 NULL_GOES_LEFT_BIT = 0b0010
 SAW_NULLS_BIT = 0b1000
@@ -105,22 +110,30 @@ class Boosted(Classifier):
     @cached_property
     def booster(self) -> Any:
         """The model as a `lightgbm.Booster`."""
-        import lightgbm
-
-        return lightgbm.Booster(model_str=self.text.decode())
+        # The settings that follow the trees aren't needed, and LightGBM would print a warning among
+        # the results for any that another of its versions wrote.
+        trees = self.text.decode().partition(END_OF_TREES)[0]
+        return _library().Booster(model_str=trees + END_OF_TREES)
 
 
 def train(data: TrainingData, parameters: Parameters, seed: int) -> Boosted:
     """Return the boosted trees. LightGBM takes as many threads as OMP_NUM_THREADS allows."""
-    import lightgbm
-
+    lightgbm = _library()
     settings = {**parameters, **FIXED_SETTINGS, "num_class": data.n_classes, "seed": seed}
     settings |= _eased_for_small_sets(data, parameters)
     rounds = settings.pop("trees")
     rows = lightgbm.Dataset(_batches(data), data.y, weight=data.row_weights(), params=settings)
-    with redirect_stdout(sys.stderr):  # Binning ignores `verbosity`, and prints among results.
-        rows.construct()
-    booster = lightgbm.train(settings, rows, rounds, keep_training_booster=True)
+    try:
+        with redirect_stdout(sys.stderr):  # Binning ignores `verbosity`, and prints among results.
+            rows.construct()
+        booster = lightgbm.train(settings, rows, rounds, keep_training_booster=True)
+    except lightgbm.basic.LightGBMError as error:
+        if "bad_alloc" in str(error):
+            raise MemoryError from error
+        raise FeatureStoreError(
+            f"LightGBM gave up ({str(error).partition(' at /')[0].strip()}); use parameters nearer "
+            "their defaults, above all min_sum_hessian_in_leaf and lambda_l2."
+        ) from error
     text = booster.model_to_string()
     gain = booster.feature_importance("gain")
     trees = join(_parse_trees(text, data.n_classes), data.n_classes, gain, log_odds=True)
@@ -132,14 +145,28 @@ def load(blobs: Blobs) -> Boosted:
     return Boosted(blobs[FILE], load_ensemble(blobs))
 
 
+def _library() -> ModuleType:
+    """Return LightGBM, which needs an OpenMP library that pip doesn't bring."""
+    try:
+        import lightgbm
+    except OSError as error:
+        raise FeatureStoreError(
+            f"LightGBM can't be loaded ({error}); install OpenMP, with `apt install libgomp1` on "
+            "Debian or Ubuntu and `brew install libomp` on macOS."
+        ) from error
+    return lightgbm
+
+
 def _eased_for_small_sets(data: TrainingData, parameters: Parameters) -> dict[str, float]:
     """Return the limits on a tree, eased where they would keep it from learning so few values."""
     small_leaf = max(1, int(LEAF_SHARE_OF_CLASS * len(data) / data.n_classes))
     least_fraction = min(1, FEWEST_COLUMNS / as_features(data.x).shape[1])
+    least_bagged = min(1, FEWEST_BAGGED_ROWS / len(data))
     return {
         "min_data_in_leaf": min(parameters["min_data_in_leaf"], small_leaf),
         "lambda_l2": min(parameters["lambda_l2"], MOST_PENALTY_PER_ROW * len(data)),
         "feature_fraction": max(parameters["feature_fraction"], least_fraction),
+        "bagging_fraction": max(parameters["bagging_fraction"], least_bagged),
     }
 
 
@@ -164,7 +191,7 @@ def _batches(data: TrainingData) -> Any:
 
 def _parse_trees(text: str, n_classes: int) -> list[Tree]:
     """Return the trees of a text model. Those of a round serve the classes in turn."""
-    paragraphs = text.partition("\nend of trees")[0].split("\nTree=")[1:]
+    paragraphs = text.partition(END_OF_TREES)[0].split("\nTree=")[1:]
     return [_parse_tree(lines, number % n_classes) for number, lines in enumerate(paragraphs)]
 
 

@@ -1,6 +1,8 @@
 """Our plain arrays answer as the libraries that trained them do."""
 
 import math
+import subprocess
+import sys
 from dataclasses import replace
 
 import lightgbm
@@ -17,7 +19,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 from threadpoolctl import threadpool_limits
 
-from featurestore.errors import FeatureStoreWarning, StoreError
+from featurestore.errors import FeatureStoreError, FeatureStoreWarning, StoreError
 from featurestore.models.learners import lightgbm as our_lightgbm
 from featurestore.models.learners.ensemble import rounded_down
 from featurestore.models.learners.inputs import TrainingData, Waveforms
@@ -56,6 +58,58 @@ def test_lightgbm(data):
     x = probes(data, ours.trees)
     theirs = lightgbm.Booster(model_str=ours.save()["lightgbm.txt"].decode())
     np.testing.assert_allclose(ours.probabilities(x), theirs.predict(x), atol=1e-12)
+
+
+def test_lightgbm_with_trees_of_one_leaf_dropped_rounds_and_a_class_without_rows(data):
+    mostly_null = np.hstack([data.x[:, :3], np.full((len(data), 97), np.nan, np.float32)])
+    sparse = replace(data, x=mostly_null, n_classes=4)
+    ours = get_learner("lightgbm").fit(sparse, {"trees": 30})
+    assert b"num_leaves=1\n" in ours.text
+    assert len(ours.trees.root) < 30 * 4
+    x = probes(sparse, ours.trees)
+    np.testing.assert_allclose(ours.probabilities(x), ours.booster.predict(x), atol=1e-12)
+
+
+def test_lightgbm_takes_each_of_our_names_as_its_own_and_not_as_an_alias(data):
+    text = get_learner("lightgbm").fit(data, {"trees": 1}).text.decode()
+    names = {*our_lightgbm.PARAMETERS, *our_lightgbm.FIXED_SETTINGS} - {"trees"}
+    assert [name for name in names if f"[{name}: " not in text] == []
+
+
+def test_lightgbm_draws_a_share_of_rows_from_a_set_too_small_for_it(features):
+    few = features(8)
+    classifier = get_learner("lightgbm").fit(few, {"bagging_fraction": 0.1})
+    np.testing.assert_allclose(classifier.probabilities(few.x).sum(axis=1), 1)
+
+
+def test_a_check_that_fails_within_lightgbm_gets_a_sentence(features):
+    unrestrained = {"learning_rate": 1, "lambda_l2": 0, "min_sum_hessian_in_leaf": 0}
+    with pytest.raises(FeatureStoreError, match=r"LightGBM gave up.*min_sum_hessian_in_leaf"):
+        get_learner("lightgbm").fit(
+            features(600, spread=0.7), unrestrained | {"min_data_in_leaf": 1}
+        )
+
+
+def test_lightgbm_without_openmp_gets_the_command_that_installs_it(data, tmp_path, monkeypatch):
+    classifier = get_learner("lightgbm").fit(data, {"trees": 1})
+    (tmp_path / "lightgbm.py").write_text("raise OSError('libgomp.so.1: cannot open')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "lightgbm")
+    with pytest.raises(FeatureStoreError, match="apt install libgomp1"):
+        get_learner("lightgbm").fit(data)
+    with pytest.raises(FeatureStoreError, match="apt install libgomp1"):
+        classifier.contributions(data.x)
+
+
+def test_a_model_from_another_lightgbm_is_explained_with_nothing_printed_among_results(data):
+    text = get_learner("lightgbm").fit(data, {"trees": 1}).text
+    text = text.replace(b"[boosting: gbdt]", b"[boosting: gbdt]\n[retired: 1]")
+    # In a process of its own, since any training has silenced LightGBM in this one.
+    script = (
+        "import sys; from featurestore.models.learners.lightgbm import Boosted;"
+        "print(Boosted(sys.stdin.buffer.read(), None).booster.num_trees())"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], input=text).split() == [b"3"]
 
 
 def test_xgboost(data):
