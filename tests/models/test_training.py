@@ -206,3 +206,9 @@ class TestVersionsOfFeatureSets:
             assert len(featurestore.predict("old", source, store)) == 12
         with pytest.warns(FeatureStoreWarning, match="old@1 learned from version . of hrv"):
             assert store.score("old").scored == 12
+
+
+def test_a_fold_that_leaves_only_unusable_recordings_gets_a_sentence(fit, relabel):
+    relabel("record_id,label,subject_id", "rec000,N,person0", "rec001,A,person0")
+    with pytest.raises(FeatureStoreError, match="no usable recording"):
+        fit("tiny", where="subject_id in ('person0', 'person-flat')", cv="subject", holdout=0)

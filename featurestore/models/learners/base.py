@@ -1,7 +1,6 @@
 """The interface of every learner, and of what it has learned."""
 
 import io
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -20,6 +19,9 @@ Value = bool | int | float
 Parameters = Mapping[str, Any]
 Blobs = Mapping[str, bytes]
 Probabilities = NDArray[np.float64]
+
+# The libraries hold settings in 32 bits, and LightGBM lets a larger number wrap round unremarked.
+LARGEST_VALUE = 10**9
 
 
 class Classifier(ABC):
@@ -64,7 +66,7 @@ class Parameter:
     default: Value
     meaning: str
     least: float = 0
-    most: float = math.inf
+    most: float = LARGEST_VALUE
     search: tuple[Value, ...] = ()
 
     def checked(self, name: str, value: object) -> Value:
@@ -74,16 +76,13 @@ class Parameter:
                 return value
             raise UsageError(f"The parameter {name} must be true or false, not {value!r}.")
         whole = isinstance(self.default, int)
-        if (
-            isinstance(value, int | float | np.integer | np.floating)
-            and not isinstance(value, bool)
-            and math.isfinite(value)
-            and self.least <= value <= self.most
-            and (not whole or value == int(value))
-        ):
-            return int(value) if whole else float(value)
+        limit = "up" if self.most == LARGEST_VALUE else f"to {self.most:g}"
+        if isinstance(value, int | float | np.integer | np.floating) and type(value) is not bool:
+            if self.least <= value <= self.most and (not whole or value == int(value)):
+                return int(value) if whole else float(value)
+            if value > self.most:
+                limit = f"to {self.most:,}"
         kind = "a whole number" if whole else "a number"
-        limit = "up" if math.isinf(self.most) else f"to {self.most:g}"
         raise UsageError(
             f"The parameter {name} must be {kind} from {self.least:g} {limit}, not {value!r}."
         )
@@ -129,7 +128,18 @@ class Learner:
         self, data: TrainingData, parameters: Parameters | None = None, seed: int = 0
     ) -> Classifier:
         """Return a classifier of the data. The same arguments give the same classifier."""
-        return self.train(data, self.resolve(parameters), seed)
+        if not len(data):
+            raise FeatureStoreError(
+                "A fold leaves no usable recording to learn from; label more recordings, or leave "
+                "out --cv and --balance thresholds."
+            )
+        try:
+            return self.train(data, self.resolve(parameters), seed)
+        except MemoryError as error:
+            raise FeatureStoreError(
+                f"Training {self.name} ran out of memory; lower --max-rows, or those of its "
+                "parameters that set the size of the model or of a batch."
+            ) from error
 
 
 def pack(arrays: Mapping[str, Any]) -> bytes:

@@ -94,8 +94,14 @@ def train(data: TrainingData, parameters: Parameters, seed: int) -> Network:
     training, validation = set_aside(data, parameters["validation_share"], seed)
     with torch.random.fork_rng(), torch.backends.cudnn.flags(enabled=True, deterministic=True):
         torch.manual_seed(seed)
-        trainer = _Trainer(shape, training, parameters, seed)
-        return best_state(trainer.run_epoch, Network.probabilities, validation, parameters)
+        try:
+            trainer = _Trainer(shape, training, parameters, seed)
+            return best_state(trainer.run_epoch, Network.probabilities, validation, parameters)
+        except RuntimeError as error:
+            # Only a GPU's lack of memory has a class of its own.
+            if isinstance(error, torch.OutOfMemoryError) or "allocate memory" in str(error):
+                raise MemoryError from error
+            raise
 
 
 class _Trainer:

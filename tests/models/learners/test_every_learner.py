@@ -99,6 +99,26 @@ def test_classes_that_a_fold_lacks_keep_their_columns(trained, seen):
     assert np.mean(probabilities.argmax(axis=1) == fold.y) >= 0.9
 
 
+def test_a_fold_with_no_rows_gets_a_sentence(trained):
+    with pytest.raises(FeatureStoreError, match="no usable recording"):
+        trained.fit(trained.unseen.take(slice(0)))
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [
+        ("mlp", {"units": 10**9}),
+        ("knn-dtw", {"points": 10**9, "samples_per_point": 10**6}),
+        ("cnn", {"width": 10**4, "kernel_radius": 10**9}),
+    ],
+)
+def test_a_model_too_large_for_any_memory_gets_a_sentence(name, parameters, features, waveforms):
+    learner = get_learner(name)
+    wide = replace(features(6), x=np.ones((6, 20_000), np.float32))
+    with pytest.raises(FeatureStoreError, match="ran out of memory"):
+        learner.fit(waveforms(6) if learner.input == "waveform" else wide, parameters)
+
+
 def test_weights_decide_between_rows_that_look_alike(trained):
     data = trained.problem(60)
     alike = data.x[np.zeros(60, int)]
@@ -136,6 +156,8 @@ def test_its_defaults_and_searched_values_are_allowed_and_plain_json(name):
         ({"num_leafs": 3}, "no lightgbm parameter 'num_leafs'; did you mean 'num_leaves'"),
         ({"zzz": 3}, "choose from bagging_fraction, "),
         ({"trees": 0}, "trees must be a whole number from 1 up, not 0"),
+        ({"max_depth": 2**32 + 1}, "whole number from 0 to 1,000,000,000, not 4294967297"),
+        ({"trees": 10**400}, "whole number from 1 to 1,000,000,000"),
         ({"trees": 1.5}, "whole number"),
         ({"trees": True}, "whole number"),
         ({"learning_rate": "fast"}, "a number from 0.0001 to 1, not 'fast'"),
