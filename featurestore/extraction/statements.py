@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import posixpath
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -12,6 +11,7 @@ import pyarrow.compute as pc
 
 from featurestore.errors import FeatureStoreWarning, ReadError, UsageError, counted, listed
 from featurestore.extraction.datasets import Dataset
+from featurestore.extraction.erased_names import erased_among, without_short_names
 from featurestore.extraction.selecting import Ids, joined, not_of, of
 from featurestore.extraction.tables import LABELS_SCHEMA, RECORDS_SCHEMA
 from featurestore.readers.matching import match_labels
@@ -97,9 +97,11 @@ def match_statements(
     folder, below = split(absolute(path))[0], root.rstrip("/") + "/"
     folder = folder.removeprefix(below) if folder.startswith(below) else ""
     # Erased recordings take part, or their rows would go to others of a similar name.
-    gone = _erased_among(label_rows["record_id"], folder, dataset.name, erased)
-    matched = match_labels(label_rows, [*record_ids.to_pylist(), *gone], folder)
-    if not len(matched.table):
+    gone = erased_among(label_rows["record_id"], folder, dataset.name, erased)
+    known = [*record_ids.to_pylist(), *gone]
+    clear = without_short_names(label_rows, known, folder, dataset.name, erased)
+    matched = match_labels(clear, known, folder)
+    if not len(matched.table) and len(clear) == len(label_rows):
         raise ReadError(
             f"No id in {path} ({listed(matched.unmatched, EXAMPLES)}) names a recording in {root} "
             f"({listed(record_ids[:EXAMPLES].to_pylist())}); check the file, or name its column "
@@ -120,17 +122,6 @@ def match_statements(
         keyed = labels.append_column("dataset", pa.repeat(dataset.name, len(labels)))
         labels = blanked(labels, erased.mentions(keyed))
     return Statements(labels, _first_facts(facts.filter(says_something)), matched.unmatched)
-
-
-def _erased_among(written: pa.ChunkedArray, folder: str, dataset: str, erased: Erased) -> list[str]:
-    """Return the erased recordings that ids may mean, with more or fewer folders or a suffix."""
-    forms: set[str] = set()
-    for text in pc.unique(written).to_pylist() if erased else ():
-        path = posixpath.normpath(text.replace("\\", "/"))
-        for whole in (path, posixpath.splitext(path)[0]):
-            parts = posixpath.join(folder, whole).split("/")
-            forms.update("/".join(parts[first:]) for first in range(len(parts)))
-    return [form for form in forms if erased.has_record(dataset, form)]
 
 
 def _first_facts(facts: pa.Table) -> pa.Table:

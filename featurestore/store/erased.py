@@ -1,6 +1,7 @@
 """Erased ids, remembered as keyed hashes, and taking their rows out of a table."""
 
 import hashlib
+import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
@@ -27,6 +28,10 @@ class Erased:
         """Return whether the recording was erased, alone or with its subject."""
         return bool(self) and self._hash(b"record", dataset, record_id) in self.hashes
 
+    def has_ending(self, dataset: str, path: str) -> bool:
+        """Return whether an erased recording's id is this path or ends in it, `loosely` spelled."""
+        return bool(self) and self._hash(b"ending", dataset, loosely(path)) in self.hashes
+
     def has_subject(self, dataset: str, subject_id: str | None) -> bool:
         """Return whether the subject was erased."""
         if not self or subject_id is None:
@@ -37,8 +42,11 @@ class Erased:
         self, records: Iterable[tuple[str, str]] = (), subjects: Iterable[tuple[str, str]] = ()
     ) -> "Erased":
         """Return these ids and more, each given as (dataset, id)."""
-        more = {self._hash(b"record", *record) for record in records}
-        more |= {self._hash(b"subject", *subject) for subject in subjects}
+        more = {self._hash(b"subject", *subject) for subject in subjects}
+        for dataset, record_id in records:
+            more.add(self._hash(b"record", dataset, record_id))
+            # A label file may name it without its folders, and a hash can't be searched for that.
+            more.update(self._hash(b"ending", dataset, end) for end in endings(loosely(record_id)))
         return Erased(self.key, self.hashes | more)
 
     def of_records(self, rows: pa.Table) -> np.ndarray:
@@ -72,6 +80,20 @@ class Erased:
         message = f"{len(dataset)}:{dataset}{identifier}".encode(errors="surrogatepass")
         digest = hashlib.blake2b(message, key=self.key, person=kind, digest_size=HASH_BYTES)
         return digest.hexdigest()
+
+
+def loosely(path: str) -> str:
+    """Return a path without what label files get wrong: letter case, and a number's zeros."""
+    folder, slash, name = unicodedata.normalize("NFC", path).casefold().rpartition("/")
+    if name.isdecimal():
+        name = name.lstrip("0") or "0"
+    return folder + slash + name
+
+
+def endings(path: str) -> list[str]:
+    """Return the path, the path less one folder, less two, and so on."""
+    parts = path.split("/")
+    return ["/".join(parts[first:]) for first in range(len(parts))]
 
 
 def rows_where(rows: pa.Table, column: str, test: Callable[[str, str], bool]) -> np.ndarray:

@@ -140,6 +140,51 @@ def test_an_erased_recordings_row_goes_to_no_other_of_a_similar_name(site, writt
     assert site.store.label(labels).version == site.extract(labels=labels).version == version
 
 
+@pytest.mark.parametrize(
+    ("erased", "namesake", "written"),
+    [
+        ("old/r1", "new/r1", "r1"),
+        ("old/r1", "new/r1", "r1.hea"),
+        ("old/r1", "new/r1", "R1"),
+        ("r1", "new/r1", "R1"),
+        ("old/007", "new/007", "7"),
+        ("2023/p/r1", "2024/p/r1", "p/r1"),
+    ],
+)
+def test_a_short_name_for_an_erased_recording_goes_to_no_namesake(site, erased, namesake, written):
+    site.records(erased, namesake, "other")
+    site.extract()
+    site.store.erase(record=erased)
+    site.remove(erased)
+    file = site.file("l.csv", f"id,label,subject\n{written},A,alice\nother,N,bob\n")
+    for apply in (site.store.label, lambda file: site.extract(labels=file)):
+        with pytest.warns(FeatureStoreWarning, match="could mean an erased recording"):
+            apply(file)
+        assert labels(site) == [("other", "N")]
+    assert toy.traces(site.store.path, "alice") == []
+
+
+def test_namesakes_of_an_erased_recording_are_labelled_by_names_that_tell_them_apart(site):
+    site.records("x/old/r1", "x/new/r1", "r1", "x/old/r2")
+    site.extract()
+    site.store.erase(record="x/old/r1")
+    site.store.erase(record="x/old/r2")
+    assert label(site, "id,label\nr2,O\n").unmatched == 0
+    site.extract(labels=site.file("l.csv", "id,label\nnew/r1,A\nR1,N\nold/r1,O\nr2,O\n"))
+    assert labels(site) == [("r1", "N"), ("x/new/r1", "A")]
+
+
+def test_an_erased_subjects_recording_stays_out_when_it_moves_to_another_folder(site):
+    site.records("inbox/r1", "inbox/r2")
+    file = site.file("l.csv", "id,label,subject\nr1,A,alice\nr2,N,bob\n")
+    site.extract(labels=file)
+    site.store.erase(subject="alice")
+    site.remove("inbox/r1")
+    site.record("archive/r1")
+    site.extract(labels=file)
+    assert site.ids() == ["inbox/r2"]
+
+
 def test_an_erased_id_leaves_other_recordings_columns_and_stays_out(site):
     site.records("rec-alice", "rec-bob")
     text = (
