@@ -59,6 +59,7 @@ class Inspection:
 
 def inspect(
     path: str | os.PathLike[str],
+    *,
     lead: str | None = None,
     fs: float | None = None,
     unit: str | None = None,

@@ -38,11 +38,14 @@ class Registry(StoreBase):
         catalog = self._catalog
         return registry.promote(catalog, registry.resolve_exact(catalog.snapshot(), model))
 
-    def promotions(self, name: str | None = None) -> list[Promotion]:
+    def promotions(self, model: str | None = None) -> list[Promotion]:
         """Return every move of a model's champion, or of all models', oldest first."""
         from featurestore.models import registry
 
-        return registry.promotions(self._catalog.snapshot(), name)
+        snapshot = self._catalog.snapshot()
+        if model is not None:
+            registry.known_numbers(snapshot, model)
+        return registry.promotions(snapshot, model)
 
     def compare(
         self,

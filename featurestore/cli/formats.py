@@ -60,13 +60,18 @@ FormatOption = Annotated[
         help="Default: what the extension of --output says, else table.",
     ),
 ]
+JsonOption = Annotated[bool, Option("--json", help="The same as --format json.")]
 OutputOption = Annotated[
     Path | None, Option("--output", metavar="FILE", help="Write to this file.")
 ]
 
 
-def choose_format(chosen: Format | None, output: Path | None) -> Format:
+def choose_format(chosen: Format | None, output: Path | None, as_json: bool = False) -> Format:
     """Return the format to write, or refuse the options. Call it before any long work."""
+    if as_json:
+        if chosen not in (None, Format.JSON):
+            raise UsageError(f"--json and --format {chosen} disagree; give one of them.")
+        chosen = Format.JSON
     if output is None:
         if chosen is Format.PARQUET and sys.stdout.isatty():
             raise UsageError("Parquet can't be shown in a terminal; add --output FILE.parquet.")

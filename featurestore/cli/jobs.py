@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 import featurestore
 from featurestore.cli import options
+from featurestore.cli.models import Model
 from featurestore.cli.output import ExitStatus, note, print_json, print_rows, say
 from featurestore.cli.progress import progress_bar
 
@@ -32,7 +33,7 @@ def run(
     store: JobStore = None,
     as_json: options.Json = False,
 ) -> None:
-    """Run a job once: extract, label, train, gate, score and report.
+    """Run a job once: extract, label, train, gate, check drift, score and report.
 
     The exit status is 4 if the gate refused a model, and 3 if some recordings failed.
     """
@@ -66,7 +67,7 @@ def schedule(
 @commands.command()
 def runs(
     job: Annotated[str | None, Argument(help="A job's name or file. Default: all jobs.")] = None,
-    limit: Annotated[int, Option(metavar="N", min=1, help="The newest N of each job.")] = 20,
+    limit: Annotated[int, Option(metavar="N", help="The newest N of each job.")] = 20,
     store: JobStore = None,
     as_json: options.Json = False,
 ) -> None:
@@ -86,7 +87,7 @@ def runs(
 
 @commands.command()
 def drift(
-    model: Annotated[str, Argument(metavar="MODEL[@VERSION]", help="The model.")],
+    model: Model,
     dataset: Annotated[
         str | None, Option(metavar="NAME", help="The new recordings. Default: the model's dataset.")
     ] = None,

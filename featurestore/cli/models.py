@@ -9,7 +9,14 @@ from typer import Argument, Option
 
 import featurestore
 from featurestore.cli import options
-from featurestore.cli.formats import Format, FormatOption, OutputOption, choose_format, write_result
+from featurestore.cli.formats import (
+    Format,
+    FormatOption,
+    JsonOption,
+    OutputOption,
+    choose_format,
+    write_result,
+)
 from featurestore.cli.output import ExitStatus, note, print_json, say
 from featurestore.cli.progress import progress_bar
 from featurestore.errors import UsageError, counted
@@ -184,11 +191,23 @@ def predict(
     ] = None,
     format_: FormatOption = None,
     output: OutputOption = None,
-    as_json: options.Json = False,
-    lead: options.Lead = None,
+    as_json: JsonOption = False,
+    lead: Annotated[
+        str | None,
+        _option(
+            options.READING, "The channel to read. Default: as for the model's dataset.", "NAME"
+        ),
+    ] = None,
     fs: options.Fs = None,
     unit: options.Unit = None,
-    segment_s: options.SegmentS = None,
+    segment_s: Annotated[
+        float | None,
+        _option(
+            options.READING,
+            "Length of long recordings' segments. Default: as for the model's dataset.",
+            "SECONDS",
+        ),
+    ] = None,
     modules: options.Modules = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
@@ -199,7 +218,7 @@ def predict(
     """Classify new recordings, a row for each segment."""
     from featurestore.cli.answers import readable
 
-    chosen = choose_format(Format.JSON if as_json else format_, output)
+    chosen = choose_format(format_, output, as_json)
     with progress_bar("Predicting") as progress:
         answers = featurestore.predict(
             model,

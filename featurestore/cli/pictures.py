@@ -20,7 +20,10 @@ def plot(
     dataset: options.Dataset = None,
     model: Annotated[
         str | None,
-        Option(metavar="NAME", help="Show its answers. Default: the dataset's only model."),
+        Option(
+            metavar="MODEL[@VERSION|@ALIAS]",
+            help="Show its answers. Default: the dataset's only model.",
+        ),
     ] = None,
     start: Annotated[float, Option(metavar="SECONDS", help="Where the paper begins.")] = 0.0,
     duration: Annotated[

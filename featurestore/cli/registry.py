@@ -21,10 +21,6 @@ if TYPE_CHECKING:
 
 commands = typer.Typer()
 
-OtherDataset = Annotated[
-    str | None, Option("--dataset", metavar="NAME", help="Default: the model's own dataset.")
-]
-
 
 @commands.command()
 def models(
@@ -79,7 +75,9 @@ def compare(
     models: Annotated[
         list[str], Argument(metavar="MODEL...", help="The models; the first is the baseline.")
     ],
-    dataset: OtherDataset = None,
+    dataset: Annotated[
+        str | None, Option(metavar="NAME", help="Default: the first model's own dataset.")
+    ] = None,
     where: Where = None,
     at: options.At = None,
     store: options.StorePath = None,
@@ -96,7 +94,9 @@ def compare(
 @commands.command()
 def score(
     model: Model,
-    dataset: OtherDataset = None,
+    dataset: Annotated[
+        str | None, Option(metavar="NAME", help="Default: the model's own dataset.")
+    ] = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     store: options.StorePath = None,

@@ -7,9 +7,14 @@ from rich import filesize
 
 import featurestore
 from featurestore.cli import options
-from featurestore.cli.formats import Format, FormatOption, OutputOption, choose_format, write_result
+from featurestore.cli.formats import (
+    FormatOption,
+    JsonOption,
+    OutputOption,
+    choose_format,
+    write_result,
+)
 from featurestore.cli.output import print_json, print_rows, say
-from featurestore.errors import UsageError
 
 commands = typer.Typer()
 
@@ -20,13 +25,11 @@ def query(
     at: options.At = None,
     format_: FormatOption = None,
     output: OutputOption = None,
-    json: Annotated[bool, typer.Option("--json", help="The same as --format json.")] = False,
+    json: JsonOption = False,
     store: options.StorePath = None,
 ) -> None:
     """Run SQL on the tables and the view `features`."""
-    if json and format_ not in (None, Format.JSON):
-        raise UsageError(f"--json and --format {format_} disagree; give one of them.")
-    chosen = choose_format(Format.JSON if json else format_, output)
+    chosen = choose_format(format_, output, json)
     write_result(featurestore.Store(store).query(sql, at), chosen, output)
 
 

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass
 from datetime import datetime
 from typing import Literal, TypeAlias
 
+from featurestore.errors import UsageError
 from featurestore.store.catalog import Catalog
 
 StepName: TypeAlias = Literal["extract", "label", "train", "gate", "drift", "score", "report"]
@@ -61,6 +62,8 @@ def save_run(catalog: Catalog, run: Run) -> None:
 
 def load_runs(catalog: Catalog, job: str | None = None, limit: int | None = None) -> list[Run]:
     """Return the runs of one job or of all, newest first, and at most `limit` of each job."""
+    if limit is not None and limit < 1:
+        raise UsageError(f"--limit must be 1 or more, not {limit}.")
     keys_by_job: dict[str, list[str]] = {}
     for key in sorted(catalog.storage.list(f"{PREFIX}{job}/" if job else PREFIX), reverse=True):
         folder, _, name = key.partition("/runs/")

@@ -116,3 +116,9 @@ def test_a_mistake_gets_a_sentence_and_changes_nothing(command, trained, argumen
     assert (done.status, done.out) == (status, "")
     assert words in done.err.splitlines()[-1]
     assert Catalog.open(trained.path).version() == version
+
+
+def test_predict_refuses_two_formats_as_query_does(trained, archive, command):
+    arguments = ["base", archive / "rec000.hea", "--json", "--format", "csv"]
+    outcome = command("predict", *arguments, "--store", trained.path)
+    assert (outcome.status, "--json and --format csv disagree" in outcome.err) == (2, True)

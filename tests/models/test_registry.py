@@ -41,6 +41,8 @@ def test_each_move_is_logged_and_promoting_the_champion_is_none(store, fit):
     version = Catalog.open(store.path).version()
     store.promote("base@1")
     assert Catalog.open(store.path).version() == version
+    with pytest.raises(FeatureStoreError, match="did you mean 'base'"):
+        store.promotions(model="bass")
     moves = [(move.previous, move.version) for move in store.promotions("base")]
     assert moves == [(None, 1), (1, 2), (2, 1)]
 
