@@ -1,4 +1,4 @@
-"""The gate: whether a newly trained version may replace the champion."""
+"""The gate: whether a newly trained version may replace the one in use."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -23,6 +23,7 @@ INTERVAL = 0.90
 FEWEST_SUBJECTS = 5
 # Equal scores can differ by this much where two models sum their classes in another order.
 ROUNDING = 1e-12
+THE_CHAMPION = "the champion"
 
 
 @dataclass(frozen=True)
@@ -58,15 +59,21 @@ def awaits_gate(snapshot: Snapshot, version: ModelVersion, rules: GateRules) -> 
 
 
 def pass_through_gate(catalog: Catalog, challenger: ModelVersion, rules: GateRules) -> Verdict:
-    """Judge the challenger on subjects that neither model has seen, and promote or refuse it."""
+    """Judge the challenger on subjects that neither model has seen, and promote or refuse it.
+
+    Where none was ever promoted, the version that a bare name meant stands in for the champion.
+    """
     snapshot = catalog.snapshot()
     for name in rules.floors:
         if name not in challenger.classes:
             raise FeatureStoreError(f"[gate] floors: {unknown('class', name, challenger.classes)}")
-    champion = registry.living_champion(snapshot, challenger.name)
-    verdict = judge(rules, *outcomes(snapshot, [challenger, *filter(None, [champion])]))
-    if champion is not None:
-        verdict = replace(verdict, figures={**verdict.figures, "against": champion.version})
+    rival = registry.in_use(snapshot, challenger.name, apart_from=challenger.version)
+    if rival is None:
+        verdict = judge(rules, outcomes(snapshot, [challenger])[0])
+    else:
+        ours, theirs = outcomes(snapshot, [challenger, rival])
+        verdict = judge(rules, ours, theirs, THE_CHAMPION if rival.aliases else rival.reference)
+        verdict = replace(verdict, figures={**verdict.figures, "against": rival.version})
     if verdict.passed:
         registry.promote(catalog, challenger, reason="passed the gate", verdict=verdict)
     else:
@@ -74,8 +81,16 @@ def pass_through_gate(catalog: Catalog, challenger: ModelVersion, rules: GateRul
     return verdict
 
 
-def judge(rules: GateRules, challenger: Outcomes, champion: Outcomes | None = None) -> Verdict:
-    """Return the verdict on two models' answers to the same cases. The first has only floors."""
+def judge(
+    rules: GateRules,
+    challenger: Outcomes,
+    champion: Outcomes | None = None,
+    called: str = THE_CHAMPION,
+) -> Verdict:
+    """Return the verdict on two models' answers to the same cases. The first has only floors.
+
+    `called` is how the reasons name the second.
+    """
     metrics = measure(challenger)
     metric = rules.metric or metrics.headline
     score = getattr(metrics, metric)
@@ -90,19 +105,19 @@ def judge(rules: GateRules, challenger: Outcomes, champion: Outcomes | None = No
     if champion is not None:
         gain = paired_differences(challenger, champion, INTERVAL)[metric]
         figures |= {"champion_score": score - gain.value, "lowest_gain": gain.low}
-        objections += _doubts(title, score, gain, rules.margin, metrics.subjects)
-        finding = f"Its {title} is {score:.3f}, the champion's {score - gain.value:.3f}."
+        objections += _doubts(title, score, gain, rules.margin, metrics.subjects, called)
+        finding = f"Its {title} is {score:.3f}, {called}'s {score - gain.value:.3f}."
     reasons = tuple(objections or [finding])
     return Verdict(not objections, reasons, {**figures, "rules": asdict(rules)})
 
 
 def _doubts(
-    title: str, score: float, gain: Difference, margin: float, subjects: int
+    title: str, score: float, gain: Difference, margin: float, subjects: int, called: str
 ) -> Iterator[str]:
     if gain.value < -ROUNDING:
         digits = max(3, math.ceil(-math.log10(-gain.value)))  # So that the two scores differ.
         yield (
-            f"Its {title} of {score:.{digits}f} is below the champion's "
+            f"Its {title} of {score:.{digits}f} is below {called}'s "
             f"{score - gain.value:.{digits}f}."
         )
     elif subjects < FEWEST_SUBJECTS:

@@ -74,7 +74,12 @@ def resolve(snapshot: Snapshot, reference: str) -> ModelVersion:
     name, marked, which = reference.partition("@")
     known = known_numbers(snapshot, name)
     if not marked:
-        return champion(snapshot, name) or _newest_not_refused(snapshot, name, known)
+        if meant := champion(snapshot, name) or _newest_not_refused(snapshot, name, known):
+            return meant
+        raise NotFoundError(
+            f"A gate refused every version of {name!r}; "
+            f"to use one all the same, name it, as in {name}@{known[-1]}."
+        )
     if which == CHAMPION:
         if chosen := champion(snapshot, name):
             return chosen
@@ -154,9 +159,13 @@ def champion(snapshot: Snapshot, name: str) -> ModelVersion | None:
     return None if number is None else _load(snapshot, name, number)
 
 
-def living_champion(snapshot: Snapshot, name: str) -> ModelVersion | None:
-    """Return the champion, if there is one that can still answer."""
-    found = champion(snapshot, name)
+def in_use(snapshot: Snapshot, name: str, apart_from: int | None = None) -> ModelVersion | None:
+    """Return the version that a bare name means, if there is one and it can still answer.
+
+    With `apart_from`, it is what the name would mean had that unpromoted version not been trained.
+    """
+    others = [number for number in numbers(snapshot).get(name, []) if number != apart_from]
+    found = champion(snapshot, name) or _newest_not_refused(snapshot, name, others)
     return None if found is None or is_deleted(found) else found
 
 
@@ -237,14 +246,11 @@ def _names_erased_id(snapshot: Snapshot, dataset: str, where: str) -> bool:
     )
 
 
-def _newest_not_refused(snapshot: Snapshot, name: str, known: list[int]) -> ModelVersion:
+def _newest_not_refused(snapshot: Snapshot, name: str, known: list[int]) -> ModelVersion | None:
     for number in reversed(known):
         if not (version := _load(snapshot, name, number)).refused:
             return version
-    raise NotFoundError(
-        f"A gate refused every version of {name!r}; "
-        f"to use one all the same, name it, as in {name}@{known[-1]}."
-    )
+    return None
 
 
 def _with_verdict(

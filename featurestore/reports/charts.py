@@ -72,7 +72,7 @@ def history(versions: Sequence[ModelVersion], promoted: set[int], metric: str) -
             )
             figures = version.verdict.figures if version.verdict else {}
             if figures.get("metric") == metric and "champion_score" in figures:
-                (seen["champion then"],) = axes.plot(
+                (seen["in use then"],) = axes.plot(
                     version.version, figures["champion_score"], "_", color=INK, ms=14, mew=1.5
                 )
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -55,7 +55,7 @@ def store_summary(snapshot: Snapshot) -> str:
     return _template("store.html").render(
         snapshot=snapshot,
         datasets=list(load_datasets(snapshot)),
-        models=[registry.champion(snapshot, name) or version for name, version in newest.items()],
+        models=[registry.in_use(snapshot, name) or version for name, version in newest.items()],
     )
 
 

@@ -88,7 +88,7 @@ class Steps:
 
     def _maintain(self, model: Model) -> Iterator[Step]:
         skip = self.job.skip
-        served_before = registry.living_champion(self.catalog.snapshot(), model.name)
+        served_before = registry.in_use(self.catalog.snapshot(), model.name)
         if "train" not in skip:
             step, challenger = self._train(model)
             yield step

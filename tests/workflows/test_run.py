@@ -29,6 +29,8 @@ def test_a_first_run_takes_every_step_and_a_second_none(clinic):
     assert len(clinic.store.read("predictions")) == 60
     assert "Model rhythm" in (clinic.folder / "nightly.html").read_text()
     assert clinic.store.runs() == [second, first]
+    with pytest.raises(featurestore.FeatureStoreError, match="--limit must be 1 or more"):
+        clinic.store.runs(limit=-1)
 
 
 def test_a_corrected_label_retrains_and_extracts_nothing(clinic):
@@ -54,6 +56,27 @@ def test_a_refusal_has_its_own_status_and_is_judged_again_under_new_rules(clinic
     clinic.write_job('skip = "report"')
     assert statuses(clinic.run())["gate"] == "done"
     assert clinic.champion == 1
+
+
+def test_a_first_version_must_match_the_unpromoted_one_that_is_in_use(clinic):
+    clinic.record(60)
+    job = clinic.job.read_text()
+    labels = clinic.folder / "labels.csv"
+    featurestore.extract(
+        clinic.folder / "recordings", clinic.store, labels=labels, features="hrv,af", workers=0
+    )
+    featurestore.train("rhythm", clinic.store, holdout=0.3, parameters={"trees": 30})
+
+    clinic.job.write_text(job.replace("trees = 30", "trees = 1, min_gain_to_split = 1000"))
+    run = clinic.run()
+    assert run.status == "refused"
+    assert "below rhythm@1's" in clinic.store.models("rhythm@2")[0].verdict.reasons[0]
+    assert featurestore.evaluate("rhythm", clinic.store).model == "rhythm@1"
+
+    as_by_hand = "parameters = { trees = 30 }\nmax_rows = 999"
+    clinic.job.write_text(re.sub("parameters = .*", as_by_hand, job))
+    clinic.run()
+    assert clinic.store.models("rhythm@champion")[0].verdict.figures["against"] == 1
 
 
 def test_the_gate_does_not_undo_a_rollback(clinic):
