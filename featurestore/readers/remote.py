@@ -14,11 +14,16 @@ from featurestore.errors import ReadError, import_extra
 from featurestore.readers.files import STORE_MARKER, FileInfo, FileSystem, Folder, is_hidden_folder
 
 S3_PROTOCOLS = ("s3", "s3a")
-# Beyond the retries of the client itself, which gives up on some server errors within a second.
+# Beyond the five attempts of botocore, which may all fall within a few seconds.
 RETRY_DELAYS_S = (0.2, 1.0)
 # The one folder of a store that a listing in order of name reaches before the store's marker.
 STORE_FOLDER_BEFORE_MARKER = "blobs"
 LAST_CHARACTER = "\U0010ffff"
+# fsspec prescribes no name for a file's time: these are those of its file systems.
+TIME_FIELDS = (
+    *("mtime", "LastModified", "last_modified", "Last-Modified", "modify", "modificationTime"),
+    *("updated", "created"),
+)
 
 Result = TypeVar("Result")
 
@@ -35,11 +40,15 @@ def _connect(root: str, process: int, settings: tuple[tuple[str, str], ...]) -> 
     if protocol in S3_PROTOCOLS:
         return S3Files(root, _s3_client(process, settings))
     try:
-        return RemoteFiles(root, fsspec.filesystem(protocol))
+        return RemoteFiles(root, fsspec.url_to_fs(root)[0])
     except (ImportError, ValueError, TypeError):
         raise ReadError(
             f"There is no file system for {protocol}:// addresses; "
             "install and configure fsspec's package for it, or use a folder or s3://."
+        ) from None
+    except Exception as error:
+        raise ReadError(
+            f"{root} can't be reached ({_kind_of(error)}); check its address and your credentials."
         ) from None
 
 
@@ -48,7 +57,13 @@ def _s3_client(process: int, settings: tuple[tuple[str, str], ...]) -> Any:
     """Return a client. The arguments only key the cache: s3fs reads the settings itself."""
     s3fs = import_extra("s3fs", "s3")
     # Without concurrency, s3fs doesn't ask for a file's size before it fetches it.
-    return s3fs.S3FileSystem(skip_instance_cache=True, use_listings_cache=False, max_concurrency=1)
+    client = s3fs.S3FileSystem(
+        skip_instance_cache=True, use_listings_cache=False, max_concurrency=1
+    )
+    # s3fs repeats a read in two nested loops of five. With botocore's attempts and ours, a server
+    # that has stopped answering would be waited for 375 times a file.
+    client.retries = 1
+    return client
 
 
 class RemoteFiles:
@@ -60,6 +75,7 @@ class RemoteFiles:
 
     def info(self, path: str) -> FileInfo | None:
         """Return a file's size and time, or None where there is no such file."""
+        self._client.invalidate_cache()
         try:
             details = _patiently(lambda: self._client.info(self._root + path))
         except FileNotFoundError:
@@ -68,6 +84,7 @@ class RemoteFiles:
 
     def is_folder(self, path: str) -> bool:
         """Return whether the path is a folder."""
+        self._client.invalidate_cache()
         return _patiently(lambda: self._client.isdir(self._root + path))
 
     def read(self, path: str, start: int = 0, stop: int | None = None) -> bytes:
@@ -78,18 +95,12 @@ class RemoteFiles:
 
     def walk(self, enters: Callable[[str], bool], unreadable: list[str]) -> Iterator[Folder]:
         """Yield folders in order of name."""
+        # A client keeps its listings for good, and a schedule keeps its client.
+        self._client.invalidate_cache()
         waiting = [""]
         while waiting:
             prefix = waiting.pop()
-            files, subfolders = {}, set()
-            for details in _patiently(
-                functools.partial(self._client.ls, self._root + prefix, True)
-            ):
-                name = details["name"].rstrip("/").rpartition("/")[2]
-                if details["type"] == "directory":
-                    subfolders.add(name)
-                else:
-                    files[prefix + name] = _file_info(prefix + name, details)
+            files, subfolders = self._scan(prefix)
             if prefix + STORE_MARKER not in files:
                 yield Folder(prefix, [path[len(prefix) :] for path in files], subfolders, files.get)
                 inner = (f"{prefix}{name}/" for name in subfolders if not is_hidden_folder(name))
@@ -97,6 +108,22 @@ class RemoteFiles:
 
     def local_path(self, path: str) -> None:
         """Return None: no other library can open these."""
+
+    def _scan(self, prefix: str) -> tuple[dict[str, FileInfo], set[str]]:
+        folder = self._root + prefix
+        files, subfolders = {}, set()
+        for details in _patiently(lambda: self._client.ls(folder, detail=True)):
+            # Object stores list the placeholder of a folder among what it holds.
+            if details["name"].strip("/") == folder.strip("/"):
+                continue
+            name = details["name"].rstrip("/").rpartition("/")[2]
+            if details["type"] == "directory":
+                subfolders.add(name)
+            elif details["size"] is not None:
+                files[prefix + name] = _file_info(prefix + name, details)
+            elif info := self.info(prefix + name):
+                files[prefix + name] = info
+        return files, subfolders
 
 
 class _OpenFolder:
@@ -195,9 +222,13 @@ class S3Files(RemoteFiles):
 
     def _first_object(self, prefix: str) -> dict[str, Any] | None:
         try:
-            return next(iter(self._page(prefix, MaxKeys=1).get("Contents", [])), None)
+            page = self._page(prefix, MaxKeys=1)
+            # A page may be empty though keys follow, as after many deletions.
+            while page.get("IsTruncated") and not page.get("Contents"):
+                page = self._page(prefix, ContinuationToken=page["NextContinuationToken"])
         except FileNotFoundError:
             return None
+        return next(iter(page.get("Contents", [])), None)
 
     def _page(self, prefix: str, **paging: str | int) -> dict[str, Any]:
         request = {"Bucket": self._bucket, "Prefix": self._key + prefix, **paging}
@@ -212,8 +243,9 @@ def _object_info(path: str, details: dict[str, Any]) -> FileInfo:
 
 
 def _file_info(path: str, details: dict[str, Any]) -> FileInfo:
-    names = ("mtime", "LastModified", "last_modified", "updated", "created")
-    moment = next((details[name] for name in names if details.get(name)), 0)
+    if details["size"] is None:
+        raise OSError(errno.ENOTSUP, "the server doesn't tell the sizes of files")
+    moment = next((details[name] for name in TIME_FIELDS if details.get(name)), 0)
     if isinstance(moment, str):
         return FileInfo(path, details["size"], zlib.crc32(moment.encode()))
     seconds = moment.timestamp() if hasattr(moment, "timestamp") else moment
@@ -231,11 +263,20 @@ def _patiently(request: Callable[[], Result]) -> Result:
         except FileNotFoundError:
             raise FileNotFoundError(errno.ENOENT, "no such file") from None
         except Exception as error:
-            kind = type(error.__cause__ or error).__name__
+            kind = _kind_of(error)
             if isinstance(error, PermissionError) or "Credential" in kind or "Profile" in kind:
-                raise PermissionError(
-                    errno.EACCES, "access is denied with these credentials"
-                ) from None
+                raise PermissionError(errno.EACCES, f"access is denied: {kind}") from None
             if delay_s is not None:
                 time.sleep(delay_s)
     raise OSError(errno.EIO, f"the server failed or didn't answer: {kind}")
+
+
+def _kind_of(error: Exception) -> str:
+    """Return S3's code for a failure, else its class.
+
+    s3fs makes one PermissionError of a wrong key, a wrong clock and an archived object.
+    """
+    cause = error.__cause__ or error
+    response = getattr(cause, "response", None)
+    code = response.get("Error", {}).get("Code") if isinstance(response, dict) else None
+    return code or type(cause).__name__

@@ -1,6 +1,10 @@
+import os
+
 import boto3
+import fsspec
 import numpy as np
 import pytest
+from botocore.exceptions import ConnectionClosedError
 
 from featurestore.errors import ReadError
 from featurestore.readers import remote
@@ -125,3 +129,103 @@ def test_a_key_in_the_address_is_refused_unquoted():
     with pytest.raises(ReadError, match="environment") as raised:
         Source.at("s3://id:secret@bucket/folder")
     assert "secret" not in str(raised.value)
+
+
+def test_a_page_may_be_empty_though_keys_follow(source, monkeypatch):
+    client = source.file_system._client
+    call = client.call_s3
+
+    def empty_at_first(method, **request):
+        if request.pop("ContinuationToken", None) is None:
+            return {"IsTruncated": True, "NextContinuationToken": "next"}
+        return call(method, **request)
+
+    monkeypatch.setattr(client, "call_s3", empty_at_first)
+    assert read_one(source.root).record_id == "a"
+    assert read_one(f"{source.root}/a.hea").record_id == "a"
+
+
+def test_the_retries_of_s3fs_do_not_multiply_ours(source, monkeypatch):
+    attempts = []
+
+    async def hang_up(client, operation, request):
+        attempts.append(operation)
+        raise ConnectionClosedError(endpoint_url="127.0.0.1")
+
+    monkeypatch.setattr("aiobotocore.client.AioBaseClient._make_api_call", hang_up)
+    monkeypatch.setattr(remote, "RETRY_DELAYS_S", (0, 0))
+    with pytest.raises(OSError, match="ConnectionClosedError"):
+        source.file_system.read("a.hea")
+    assert len(attempts) == 3
+
+
+def test_an_archived_object_is_not_blamed_on_the_credentials_alone(source):
+    bucket = source.root.split("/")[2]
+    boto3.client("s3").put_object(
+        Bucket=bucket, Key="ward [2]/a.dat", Body=b"x", StorageClass="GLACIER"
+    )
+    with pytest.raises(RecordingError, match="InvalidObjectState"):
+        read_one(source.root)
+
+
+@pytest.fixture
+def server(tmp_path):
+    """Give a file system that takes its host from the address and caches listings, as FTP does."""
+
+    class Server(fsspec.AbstractFileSystem):
+        protocol = "ward"
+        time_field, lists_sizes, lists_itself = "mtime", True, False
+
+        def __init__(self, host):
+            super().__init__()
+
+        @staticmethod
+        def _get_kwargs_from_urls(address):
+            return {"host": address.split("/")[2]}
+
+        @classmethod
+        def _strip_protocol(cls, path):
+            return path.removeprefix("ward://host").rstrip("/")
+
+        def info(self, path):
+            path = self._strip_protocol(path)
+            status = os.stat(path)
+            kind = "directory" if os.path.isdir(path) else "file"
+            time = {self.time_field: status.st_mtime}
+            return {"name": path, "type": kind, "size": status.st_size, **time}
+
+        def ls(self, path, *, detail):
+            if path not in self.dircache:
+                names = os.listdir(path) + [""] * self.lists_itself
+                sizes = {} if self.lists_sizes else {"size": None}
+                self.dircache[path] = [self.info(path + name) | sizes for name in names]
+            return self.dircache[path]
+
+        def invalidate_cache(self, path=None):
+            self.dircache.clear()
+
+        def _open(self, path, mode, **options):
+            return open(path, mode)
+
+    fsspec.register_implementation("ward", Server, clobber=True)
+    write_wfdb(tmp_path / "a", SIGNAL, FS_HZ)
+    Server.address = f"ward://host{tmp_path}"
+    return Server
+
+
+@pytest.mark.parametrize(("lists_sizes", "lists_itself"), [(False, False), (True, True)])
+def test_a_listing_may_lack_sizes_or_hold_the_folder_itself(server, lists_sizes, lists_itself):
+    server.lists_sizes, server.lists_itself = lists_sizes, lists_itself
+    np.testing.assert_allclose(read_one(server.address).read(), SIGNAL)
+
+
+@pytest.mark.parametrize("field", ["mtime", "modify", "modificationTime", "Last-Modified"])
+def test_a_later_listing_shows_new_and_changed_files(server, tmp_path, field):
+    server.time_field = field
+    [before] = Listing(Source.at(server.address))
+    os.utime(tmp_path / "a.dat", (0, 1_700_000_000))
+    write_wfdb(tmp_path / "b", SIGNAL, FS_HZ)
+    after, new = Listing(Source.at(server.address))
+    assert new.record_id == "b"
+    assert (after.files[0], after.files[1].size) == (before.files[0], before.files[1].size)
+    assert after.files[1].mtime_ns != before.files[1].mtime_ns
