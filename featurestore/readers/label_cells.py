@@ -29,6 +29,8 @@ RARE_SPELLING = 0.1
 # Digits that are a code and not a quantity: a leading zero, or more than a float holds.
 CODE = re.compile(r"0\d+|\+?\d{16,}")
 TIME_OF_DAY = re.compile(r"(?:(?:event|recording|acquisition|ecg|exam)_)?time|(?:uhr)?zeit|hour")
+# What pandas and spreadsheets add to a date that has no time.
+MIDNIGHT = re.compile(r"[ T]0?0:00(?::00)?$")
 ELAPSED = re.compile(r"(?:(\d{1,4}):)?(\d{1,4}):(\d\d(?:[.,]\d+)?)")
 # Of the ways to write "no value", those that can't be somebody's label: "?" and "NA" can.
 NO_TEXT = re.compile(r"|NaN|nan|NULL|null|<NA>|#N/A|#[A-Z/0]+[!?]|[nN]/[aA]")
@@ -64,26 +66,28 @@ def in_usual_spelling(labels: list[str | None], path: str) -> list[str | None]:
 
 
 def find_time(
-    sheet: Sheet, name: str | None, patterns: Sequence[re.Pattern[str]]
+    sheet: Sheet, name: str | None, patterns: Sequence[re.Pattern[str]], taken: int | None = None
 ) -> tuple[Sheet, list[int]]:
     """Return the column of dates, if any, and that of their hours if the sheet now joins the two.
 
-    The first pattern's heading is believed; the others' only above dates.
+    The first pattern's heading is believed; the others' only above dates, and not in the column
+    that is `taken`, whose seconds could pass for a spreadsheet's days.
     """
     column = None if name is None else sheet.named(name, "--time-column")
     if column is None:
         named = (i for p in patterns for i, own in enumerate(sheet.names) if headings.means(p, own))
-        dated = (index for index in named if holds_dates(sheet.columns[index], numbers=True))
+        dated = (i for i in named if i != taken and holds_dates(sheet.columns[i], numbers=True))
         column = next(dated, sheet.find(patterns[:1]))
     if column is None:
         return sheet, []
     clock = sheet.find([TIME_OF_DAY])
-    if clock is None or clock == column or any(":" in date for date in sheet.columns[column]):
+    dates = [MIDNIGHT.sub("", date) for date in sheet.columns[column]]
+    if clock is None or clock == column or any(":" in date for date in dates):
         return sheet, [column]
     if not all(re.fullmatch(r"\d\d?:\d\d.{0,16}|", hour) for hour in sheet.columns[clock]):
         return sheet, [column]
     columns = list(sheet.columns)
-    pairs = zip(columns[column], columns[clock], strict=True)
+    pairs = zip(dates, columns[clock], strict=True)
     columns[column] = [date and f"{date} {hour}" for date, hour in pairs]
     return dataclasses.replace(sheet, columns=columns), [column, clock]
 
@@ -112,16 +116,32 @@ def holds_dates(cells: Sequence[str], numbers: bool = False) -> bool:
     return any(any(reading.values()) for reading in _readings(first, None, numbers))
 
 
+def holds_moments(sheet: Sheet, column: int) -> bool:
+    """Return whether a column begins with a date or Unix time, and not with a time elapsed."""
+    cells = sheet.columns[column]
+    unit_s = seconds_per(split_unit(sheet.names[column])[1] or "s") or 1.0
+    first = next((cell for cell in cells if not is_missing(cell)), "")
+    return holds_dates(cells) or (parse_number(first) or 0) * unit_s > EARLIEST_UNIX_S
+
+
+def split_unit(heading: str) -> tuple[str, str | None]:
+    """Return the name and the unit in a heading, also in one like "startMs"."""
+    name, unit = headings.split_unit(heading)
+    return (name, unit) if unit else headings.split_unit(headings.snake_case(heading))
+
+
 def seconds(sheet: Sheet, column: int) -> list[float | None]:
     """Return a column of times since a recording's start, in seconds."""
     cells = sheet.columns[column]
     mark = decimal_mark(cells) or sheet.decimal_mark
-    own_unit_s = seconds_per(headings.split_unit(sheet.names[column])[1] or "s") or 1.0
+    own_unit = split_unit(sheet.names[column])[1] or "s"
+    own_unit_s = seconds_per(own_unit) or 1.0
     values: list[float | None] = []
     for row, cell in enumerate(cells):
         measure = parse_measure(cell, mark or ".")
         unit_s = seconds_per(measure[1]) if measure and measure[1] else own_unit_s
-        if elapsed := ELAPSED.fullmatch(cell):
+        lacks_seconds = cell.count(":") == 1 and own_unit.lower() == "hh:mm"
+        if elapsed := ELAPSED.fullmatch(f"{cell}:00" if lacks_seconds else cell):
             hours, minutes, rest = elapsed.groups("0")
             values.append((int(hours) * 60 + int(minutes)) * 60 + float(rest.replace(",", ".")))
         elif is_missing(cell):

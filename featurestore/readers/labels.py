@@ -38,10 +38,10 @@ TIME = (
         r"(?:(?:ecg|exam|study|record)_)?(?:date_?time|time_?stamp|date|datum)(?:_utc)?|time"
     ),
 )
-START = re.compile(r"(?:start|onset|begin|from)(?:_?time)?")
-END = re.compile(r"(?:end|stop|offset|to)(?:_?time)?")
+START = re.compile(r"(?:(?:t_?)?start|onset|begin|from)(?:_?time)?")
+END = re.compile(r"(?:(?:t_?)?(?:end|stop)|offset|to)(?:_?time)?")
 DURATION = re.compile(r"duration|length")
-SPAN_IN_SAMPLES = re.compile(r"(?:start|onset)_(?:samples?|index|idx)")
+SPAN_IN_SAMPLES = re.compile(r"(?:start|onset|begin|from)_(?:samples?|index|idx)")
 # The store's own columns, which a file's other columns must not take the names of.
 RESERVED = frozenset(
     {"dataset", "record_id", "subject_id", "recorded_at", "segment", "start_s", "end_s"}
@@ -90,7 +90,7 @@ def read_labels(path: str | os.PathLike[str], options: LabelOptions | None = Non
     id_column = _id_column(sheet, options)
     subject = sheet.column(options.subject_column, "--subject-column", headings.SUBJECT_ID)
     start, end, spans = _spans(sheet, options, id_column)
-    sheet, time_columns = label_cells.find_time(sheet, options.time_column, TIME)
+    sheet, time_columns = label_cells.find_time(sheet, options.time_column, TIME, taken=start)
     roles = {id_column, subject, start, end, *time_columns}
     label_columns = _label_columns(sheet, options, roles)
 
@@ -191,21 +191,30 @@ def _spans(
     sheet: Sheet, options: LabelOptions, id_column: int
 ) -> tuple[int | None, int | None, tuple[Seconds, Seconds] | None]:
     """Return the columns of the spans' starts and ends, and their values."""
-    bare = dataclasses.replace(sheet, names=[headings.split_unit(name)[0] for name in sheet.names])
+    bare = dataclasses.replace(
+        sheet, names=[label_cells.split_unit(name)[0] for name in sheet.names]
+    )
     start = sheet.column(options.start_column, "--start-column", ())
     start = bare.find([START]) if start is None else start
     end = sheet.column(options.end_column, "--end-column", ())
     end = bare.find([END, DURATION]) if end is None else end
     if start is None and sheet.find([SPAN_IN_SAMPLES]) is not None:
         raise ReadError(f"{sheet.path} gives spans in samples; give start_s and end_s in seconds.")
-    if start is None or (
-        not options.start_column and label_cells.holds_dates(sheet.columns[start])
-    ):
+    if start is None:
         return None, None, None
-    if end is None and sheet.names[start] != "start_s" and not options.start_column:
-        ids = sheet.columns[id_column]
-        if len(set(ids)) == len(ids):
-            return None, None, None
+    ids = sheet.columns[id_column]
+    if not options.start_column and label_cells.holds_moments(sheet, start):
+        if end is not None and len(set(zip(ids, sheet.columns[start], strict=True))) > len(
+            set(ids)
+        ):
+            raise ReadError(
+                f"{sheet.path} gives spans as dates; "
+                "give start_s and end_s in seconds since each recording's start."
+            )
+        return None, None, None
+    is_surely_span = end is not None or sheet.names[start] == "start_s" or options.start_column
+    if not is_surely_span and len(set(ids)) == len(ids):
+        return None, None, None
     if end is None:
         raise ReadError(
             f"{sheet.path} says where spans start but not where they end; "

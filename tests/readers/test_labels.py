@@ -150,11 +150,34 @@ def test_other_columns_get_the_narrowest_type_that_loses_nothing(labels):
         ("start_s,end_s", "30,90.0"),
         ("Onset (ms),Duration (min)", "30000,1"),
         ("from,to", "0:30,0:01:30"),
+        ("t_start,t_end", "30,90"),
+        ("startMs,endMs", "30000,90000"),
+        ("start (hh:mm),end (mm:ss)", "0:00:30,1:30"),
     ],
 )
 def test_spans_are_in_seconds(labels, head, span):
     table = labels(f"id,label,{head}", f"a,AF,{span}", "a,N,,")
     assert (table["start_s"], table["end_s"]) == ([30, None], [90, None])
+
+
+def test_the_bounds_of_a_t_wave_are_no_span(labels):
+    assert labels("id,label,T_onset,T_offset", "a,N,200,400")["start_s"] == [None]
+
+
+def test_hours_and_minutes_are_no_minutes_and_seconds(labels):
+    table = labels("id,label,start (hh:mm),end [hh:mm]", "a,AF,1:30,2:00")
+    assert (table["start_s"], table["end_s"]) == ([5400], [7200])
+
+
+def test_a_start_time_is_that_of_a_span_or_of_the_recording_but_not_both(labels):
+    span = labels("id,label,start_time,end_time", "a,AF,12000,13000")
+    assert (span["start_s"], span["recorded_at"]) == ([12000], [None])
+    whole = labels("id,label,start_time,end_time", "a,AF,1711354500,1711354530")
+    assert (whole["start_s"], whole["recorded_at"]) == ([None], [START])
+
+
+def test_a_date_that_was_saved_as_midnight_takes_the_time_beside_it(labels):
+    assert labels("id,date,time", "a,2024-03-25 00:00:00,08:15")["recorded_at"] == [START]
 
 
 def test_day_and_month_are_told_apart_by_the_other_rows_or_by_the_option(labels):
@@ -186,6 +209,8 @@ def test_a_slip_of_spelling_is_mended_aloud_but_two_common_letters_stay_two(labe
         (["id,start_s,end_s", 'a,0,"1,200"'], "decimal comma"),
         (["id,start_s", "a,9"], "--end-column"),
         (["id,start_sample,end_sample", "a,0,9"], "in samples"),
+        (["id,begin_sample,end_sample", "a,0,9"], "in samples"),
+        (["id,start,end", "a,2024-03-25 08:15,", "a,2024-03-25 09:15,"], "as dates"),
     ],
 )
 def test_what_could_be_misread_is_refused(labels, lines, words):
