@@ -4,8 +4,8 @@ import contextlib
 import datetime
 import functools
 import re
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from featurestore.readers.channels import (
 from featurestore.readers.leads import Kind, is_common_name, kind_of
 from featurestore.readers.limits import HIGHEST_RATE_HZ, LOWEST_RATE_HZ
 from featurestore.readers.timebase import Timebase, UnevenTimesError, fit_timebase
-from featurestore.readers.units import is_same_rate, seconds_per
+from featurestore.readers.units import is_same_rate, may_be_voltage, seconds_per
 
 # ECG is sampled at 50 Hz to 5 kHz: a range so narrow that only one unit of time can fit.
 SHORTEST_PERIOD_S, LONGEST_PERIOD_S = 1 / 5_050, 1 / 49.5
@@ -34,6 +34,11 @@ RISING_SHARE = 0.9
 TELLING_SAMPLES = 50_000
 # Some programs head a column with the patient: "Ann Lee", "LEE^ANN", or a year of birth.
 LIKE_A_PERSON = re.compile(r"[A-Z][a-z]+,? [A-Z][a-z]+|\w\^\w|(?<!\d)(?:19|20)\d\d(?!\d)")
+# Samples without a stamp are left out. More than this share, and the stamps aren't theirs.
+MOST_UNSTAMPED = 0.01
+CONTRADICTED = "Its time column contradicts the rate that it states, and is believed."
+
+Value = TypeVar("Value")
 
 
 class Column(NamedTuple):
@@ -60,6 +65,12 @@ class _Timing(NamedTuple):
     origin: str
 
 
+def the_one(values: Iterable[Value]) -> Value | None:
+    """Return the value that all have, or None where they disagree or there are none."""
+    distinct = set(values)
+    return distinct.pop() if len(distinct) == 1 else None
+
+
 def is_time(column: Column) -> bool:
     """Return whether a column's heading or content shows it to be the time."""
     if column.is_clock or headings.means(headings.TIME, column.name):
@@ -82,18 +93,22 @@ def contents_of(
     """
     columns = [column._replace(open=functools.cache(column.open)) for column in columns]
     times, signals = _sort_out(columns)
-    timing, problem = _first_timing(times)
-    fs_hz, rate_origin, notes = stated.fs_hz or _rate_in_column(columns), None, []
-    if timing and not (fs_hz and is_same_rate(timing.timebase.fs_hz, fs_hz)):
-        if fs_hz:
-            notes.append("Its time column contradicts the rate that it states, and is believed.")
-        fs_hz, rate_origin = timing.timebase.fs_hz, timing.origin
-    if problem and not timing:
-        notes.append(f"Its time column {problem}, and is ignored.")
-
+    timing_of, own_time = functools.cache(_timing), _own_times(columns, signals)
+    stated_hz = stated.fs_hz or _rate_in_column(columns)
     trusted = trusted or (len(columns) > 1 and any(_is_known(column) for column in columns))
-    channels = []
+    channels, notes, rate_origin, no_rate_because = [], [], None, None
     for number, column in enumerate(signals, 1):
+        own_times = [own_time[column]] if column in own_time else times
+        timing, problem = _first_timing(column, own_times, timing_of)
+        fs_hz = stated_hz
+        if timing and not (fs_hz and is_same_rate(timing.timebase.fs_hz, fs_hz)):
+            if fs_hz:
+                notes.append(CONTRADICTED)
+            fs_hz, rate_origin = timing.timebase.fs_hz, timing.origin
+        if problem:
+            notes.append(f"Its time column {problem}, and is ignored.")
+            no_rate_because = f"its time column {problem}"
+
         name = column.name or (stated.lead if len(signals) == 1 else None) or f"column {number}"
         is_shown = is_common_name(name) or (trusted and not LIKE_A_PERSON.search(name))
         channels.append(
@@ -105,7 +120,8 @@ def contents_of(
                 None if is_shown else name,
             )
         )
-    if len(signals) > 1 and not any(column.name for column in signals):
+    n_voltages = sum(may_be_voltage(column.unit) for column in signals)
+    if n_voltages > 1 and not any(column.name for column in signals):
         notes.append(
             "Its channels have no names: the first is read, unless --lead numbers another."
         )
@@ -116,8 +132,8 @@ def contents_of(
         origin,
         rate_origin,
         recorded_at or stated.recorded_at,
-        (*notes, *start_notes),
-        f"its time column {problem}" if problem else None,
+        (*dict.fromkeys(notes), *start_notes),
+        no_rate_because,
     )
 
 
@@ -160,24 +176,54 @@ def rises(values: Signal) -> bool:
     return bool(rising > RISING_SHARE * len(values) or (falling == 0 and rising > len(values) / 20))
 
 
-def _first_timing(times: Sequence[Column]) -> tuple[_Timing | None, str | None]:
-    """Return the timing from the first column that has one, or why the first named has none."""
+def _own_times(columns: Sequence[Column], signals: Sequence[Column]) -> dict[Column, Column]:
+    """Return the time before each later signal of a table that goes time, signal, time, signal."""
+    first = columns.index(signals[0]) if signals else 0
+    if not any(map(is_time, columns[:first])):
+        return {}
+    own_time, latest = {}, None
+    for column in columns[first : columns.index(signals[-1]) + 1]:
+        if is_time(column) and rises(_beginning(column)):
+            latest = column
+        elif latest:
+            own_time[column] = latest
+    return own_time
+
+
+def _first_timing(
+    signal: Column, times: Sequence[Column], timing_of: Callable[[Column], _Timing | str]
+) -> tuple[_Timing | None, str | None]:
+    """Return a signal's timing from the first column that has one, or why a named one has none."""
     problems = []
     for column in times:
-        stamps = column.open().whole()
-        has_stamp = ~np.isnan(stamps)
-        try:
-            seconds, unit_name = _unit_of(column, stamps[has_stamp])
-            timebase = fit_timebase(stamps[has_stamp] * seconds)
-            if not LOWEST_RATE_HZ <= timebase.fs_hz <= HIGHEST_RATE_HZ:
-                raise UnevenTimesError(f"gives {timebase.fs_hz:.3g} Hz, which no ECG has")
-        except UnevenTimesError as error:
-            if is_time(column):
-                problems.append(str(error))
-        else:
-            origin = f"the time column, taken as {unit_name}" if unit_name else "the time column"
-            return _Timing(timebase, has_stamp, origin), None
+        timing = timing_of(column)
+        if isinstance(timing, _Timing) and _stamps_nearly_all(timing, signal):
+            return timing, None
+        if is_time(column):
+            problems.append(timing if isinstance(timing, str) else "is empty beside many samples")
     return None, next(iter(problems), None)
+
+
+def _timing(column: Column) -> _Timing | str:
+    """Return a column's timing, or why it has none."""
+    stamps = column.open().whole()
+    has_stamp = ~np.isnan(stamps)
+    try:
+        seconds, unit_name = _unit_of(column, stamps[has_stamp])
+        timebase = fit_timebase(stamps[has_stamp] * seconds)
+    except UnevenTimesError as error:
+        return str(error)
+    if not LOWEST_RATE_HZ <= timebase.fs_hz <= HIGHEST_RATE_HZ:
+        return f"gives {timebase.fs_hz:.3g} Hz, which no ECG has"
+    origin = f"the time column, taken as {unit_name}" if unit_name else "the time column"
+    return _Timing(timebase, has_stamp, origin)
+
+
+def _stamps_nearly_all(timing: _Timing, signal: Column) -> bool:
+    if np.mean(~timing.has_stamp) <= MOST_UNSTAMPED:
+        return True
+    has_sample = ~np.isnan(signal.open().whole())
+    return bool(np.mean(has_sample & ~timing.has_stamp) <= MOST_UNSTAMPED)
 
 
 def _unit_of(column: Column, stamps: Signal) -> tuple[float, str | None]:
@@ -194,7 +240,9 @@ def _unit_of(column: Column, stamps: Signal) -> tuple[float, str | None]:
         if not SHORTEST_PERIOD_S < step * seconds < LONGEST_PERIOD_S:
             continue
         is_unix = EARLIEST_UNIX_S < stamps[0] * seconds < LATEST_UNIX_S
-        counts_rows = np.mean(steps == 1) > RISING_SHARE and np.all(stamps == np.rint(stamps))
+        # Under a heading that doesn't say time, numbers that repeat may be those of packets.
+        by_one = steps == 1 if is_time(column) else (steps == 0) | (steps == 1)
+        counts_rows = np.mean(by_one) > RISING_SHARE and np.all(stamps == np.rint(stamps))
         if counts_rows and not is_unix:
             raise UnevenTimesError("may count samples or milliseconds")
         return seconds, name
@@ -217,7 +265,7 @@ def _start(times: Sequence[Column]) -> tuple[datetime.datetime | None, tuple[str
 
 def _rate_in_column(columns: Sequence[Column]) -> float | None:
     for column in columns:
-        if headings.is_sampling_rate(column.name):
+        if headings.means(headings.SAMPLING_RATE, column.name):
             values = _beginning(column)
             rates_hz = np.unique(values[~np.isnan(values)])
             if len(rates_hz) == 1:

@@ -14,14 +14,24 @@ TIME = re.compile(
     r"|(?:temps|tiempo|tempo|heure|hora|czas|tid|aika|время|时间|時間|時刻|시간)\w*"
 )
 INDEX = re.compile(
-    r"|#|n|nr|no|i?dx|index|level_0|unnamed_\d+|row|n?seq\w*|frame|counter|id|\w*sample\w*"
+    r"|#|i|n|nr|no|i?dx|index|level_0|unnamed_\d+|row|n?seq\w*|frame|counter|id|\w*sample\w*"
 )
 RATE = re.compile(
     r"(?:ecg_)?(?:f_?s|sr|sf|s_?rate|s_?freq|rate|freq|frequency|hz|abtastrate|abtastfrequenz"
     r"|messrate|samples_per_second|samp\w*?_?(?:rate|freq|frequency)"
     r"|fre[cq]uenc\w+_(?:echantillonnage|muestreo)|frequenza_di_campionamento)(?:_in)?(?:_hz)?"
 )
-UNIT = re.compile(r"(?:\w+_)?(?:units?|einheit|unite|unidad|unita)")
+# A bare "rate" may be the heart's, and a bare "frequency" that of the mains.
+SAMPLING_RATE = re.compile(rf"(?!(?:ecg_)?(?:rate|freq|frequency)$){RATE.pattern}")
+# Not that of the time, nor of another signal.
+UNIT = re.compile(
+    r"(?:(?:e[ck]g|sig|signal|data|samples?|values?|y|leads?|ch|channels?|amplitude|voltage"
+    r"|phys|physical|measurement)_)*(?:units?|einheit|unite|unidad|unita)"
+)
+# In a table with a row for each sample of each lead. pandas calls it "variable".
+LEAD_OF_ROW = re.compile(
+    r"(?:lead|channel|ch|ableitung|variable)(?:_?(?:name|id|number|no))?|signal_?(?:name|type)"
+)
 LEADS = re.compile(r"(?:lead|channel|ch|sig|signal)s?(?:_?(?:name|label)s?)?|ableitung|columns")
 START = re.compile(r"recorded(?:_at|_date)?|(?:start|recording|acquisition)(?:_?(?:date|time))+")
 # In order of preference, where a file has several.
@@ -52,26 +62,22 @@ def means(pattern: re.Pattern[str], heading: str) -> bool:
     return pattern.fullmatch(snake_case(heading)) is not None
 
 
-def is_sampling_rate(heading: str) -> bool:
-    """Return whether a heading can mean nothing else: a bare "rate" may be the heart's."""
-    return means(RATE, heading) and not re.fullmatch(
-        r"(?:ecg_)?(?:rate|freq|frequency)", snake_case(heading)
-    )
-
-
 def is_id(heading: str) -> bool:
     """Return whether a heading is that of recordings' or subjects' ids."""
     return any(means(pattern, heading) for pattern in RECORD_ID + SUBJECT_ID)
 
 
-def split_unit(heading: str) -> tuple[str, str | None]:
-    """Return the name and the unit in a heading like "Lead I [uV]", "ecg_mv" or "time/s"."""
+def split_unit(heading: str, has_unit: bool = False) -> tuple[str, str | None]:
+    """Return the name and the unit in a heading like "Lead I [uV]", "ecg_mv" or "time/s".
+
+    Where the column `has_unit` from elsewhere, "ECG V" is lead V, and not in volts.
+    """
     heading = heading.translate(FULL_WIDTH_BRACKETS).strip(" '\"")
     if (found := BRACKETED.fullmatch(heading)) and is_unit(found[2]):
         return found[1], found[2]
     if found := LAST_WORD.fullmatch(heading):
         name, word = found.groups()
-        is_lead_v = word in "vV" and name.casefold() in ("", "lead")
+        is_lead_v = word in "vV" and (has_unit or name.casefold() in ("", "lead"))
         if (millivolts_per(word) and not is_lead_v) or seconds_per(word):
             return name, word
     return heading, None

@@ -76,6 +76,17 @@ def parse_measure(cell: str, mark: str = ".") -> tuple[float, str] | None:
     return (-value if is_negative else value, found["unit"] or "") if math.isfinite(value) else None
 
 
+def parse_rate_hz(text: str) -> float | None:
+    """Return the rate in a setting like "500", "1 kHz" or "250,Hz"; None for other text."""
+    # No ECG has a rate of 1.000 Hz, so there the point groups thousands.
+    mark = "," if re.fullmatch(r"\d\.\d00(?: ?[Hh]z)?", text) else "."
+    measure = parse_measure(re.sub(r"[,;\t] *(?=\D)", " ", text), mark)
+    if measure is None:
+        return None
+    factor = {"": 1, "hz": 1, "hertz": 1, "sps": 1, "khz": 1000}.get(measure[1].casefold())
+    return measure[0] * factor if factor else None
+
+
 def parse_column(cells: Sequence[str], mark: str, unit: str = "") -> tuple[Signal, int]:
     """Return the cells' numbers, NaN where there is none, and how many held other text."""
     text = "\n".join(cells)

@@ -6,7 +6,8 @@ import pytest
 from scipy.io import savemat
 
 from featurestore.readers.failures import RecordingError
-from featurestore.readers.listing import find_entry
+from featurestore.readers.listing import Listing, find_entry
+from featurestore.readers.source import Source
 from tests.readers.forms import FS_HZ, ecg, read_all, read_one
 
 SIGNALS = np.array([ecg(seed) for seed in range(3)])
@@ -101,6 +102,92 @@ def test_the_leads_of_one_recording_stay_together(tmp_path, variables, lead, fac
     recording = read_one(tmp_path, fs_hz=FS_HZ)
     assert (recording.record_id, recording.lead) == ("a", lead)
     np.testing.assert_array_equal(recording.read(), factor * SIGNALS[0])
+
+
+ECG = SIGNALS[0]
+TWICE, HALVES = np.r_[ECG, ECG], np.repeat(["a", "b"], len(ECG))
+
+
+def npz(path, variables):
+    np.savez(path, **variables)
+
+
+def parquet_row(path, variables):
+    parquet(path, {name: [np.asarray(value).tolist()] for name, value in variables.items()})
+
+
+@pytest.mark.parametrize("save", [npz, parquet_row])
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"ecg": ECG, "rate": 72, "fs": FS_HZ, "unit": "mV"},
+        {"ecg": ECG, "ecg_rate": np.full(2000, 72.0), "fs": FS_HZ, "unit": "mV"},
+        {"ecg": ECG, "fs": "0.25 kHz", "unit": "mV"},
+        {"ecg": ECG, "fs": FS_HZ, "resp_unit": "V", "time_unit": "s", "ecg_unit": "mV"},
+        {"ecg_V": ECG, "fs": FS_HZ, "unit": "mV"},
+        {"ecg": ECG, "ecg_corrected": -ECG, "fs": FS_HZ, "unit": "mV"},
+        {"ecg": ECG, "fs": FS_HZ, "unit": "mV", "gain": 200},
+        {"data": np.c_[ECG * 90, ECG], "fs": FS_HZ, "units": ["mmHg", "mV"]},
+    ],
+)
+def test_the_rate_and_the_unit_are_the_ecgs_own(tmp_path, save, variables):
+    save(tmp_path / "a", variables)
+    recording = read_one(tmp_path)
+    assert (recording.fs_hz, recording.calibrated) == (FS_HZ, True)
+    np.testing.assert_array_equal(recording.read(), ECG)
+
+
+def test_each_row_may_have_its_own_unit(tmp_path):
+    np.savez(tmp_path / "a", X=[ECG, ECG * 1000], ids=["a", "b"], fs=FS_HZ, unit=["mV", "uV"])
+    first, second = read_all(tmp_path).values()
+    np.testing.assert_allclose(second.read(), first.read())
+
+
+def test_counts_beside_a_gain_are_not_taken_for_millivolts(tmp_path):
+    np.savez(tmp_path / "a", ecg=(ECG * 200).astype("i2"), adc_gain=200, units="mV", fs=FS_HZ)
+    recording = read_one(tmp_path)
+    assert not recording.calibrated
+    assert "gain" in recording.notes[0]
+
+
+def test_parquet_columns_keep_their_units(tmp_path):
+    time_s = np.arange(len(ECG)) / FS_HZ
+    parquet(tmp_path / "a", {"time": time_s, "rec1_uv": ECG * 1000, "rec2_uv": ECG * 1000})
+    parquet(tmp_path / "b", {"time": time_s, "ecg_mv": ECG})
+    parquet(tmp_path / "c", {"time": time_s, "ecg_V": ECG, "unit": ["mV"] * len(ECG)})
+    parquet(tmp_path / "d", {"time": time_s, "ecg": ECG, "unit": ["ICU"] * len(ECG)})
+    recordings = read_all(tmp_path)
+    assert len(recordings) == 5
+    for recording in recordings.values():
+        np.testing.assert_allclose(recording.read(), ECG)
+
+
+def test_the_lists_of_a_row_are_the_channels_of_one_recording(tmp_path):
+    parquet_row(tmp_path / "a", {"back": -ECG, "chest": ECG, "fs": FS_HZ})
+    np.testing.assert_array_equal(read_one(tmp_path, lead="chest").read(), ECG)
+    parquet_row(tmp_path / "a", {"signal": SIGNALS, "fs": FS_HZ})
+    np.testing.assert_array_equal(read_one(tmp_path, lead="3").read(), SIGNALS[2])
+
+
+def test_a_first_row_without_samples_hides_no_other(tmp_path):
+    parquet(tmp_path / "all", {"record_id": ["a", "b"], "signal": [None, ECG.tolist()]})
+    assert [entry.record_id for entry in Listing(Source.at(tmp_path))] == ["all/a", "all/b"]
+
+
+@pytest.mark.parametrize(
+    ("save", "variables", "words"),
+    [
+        (npz, {"ecg": ECG, "resp": ECG[::5], "fs": [50, 250]}, "--fs"),
+        (npz, {"ecg": TWICE, "record_id": HALVES}, "several recordings"),
+        (parquet, {"subject": HALVES, "record": [1] * 4000, "ecg": TWICE}, "several recordings"),
+        (parquet, {"id": range(4000), "patient_id": HALVES, "ecg": TWICE}, "several recordings"),
+        (parquet, {"lead": ["I", "II"] * 2000, "value": TWICE}, "several leads"),
+    ],
+)
+def test_what_could_be_misread_is_refused(tmp_path, save, variables, words):
+    save(tmp_path / "a", variables)
+    with pytest.raises(RecordingError, match=words):
+        read_all(tmp_path)
 
 
 def test_only_the_struct_of_cpsc_2018_implies_a_rate(tmp_path):

@@ -69,6 +69,13 @@ TIMED = {
     "opened as one column": ('"time,ecg_mv"', lambda i, t, v: f'"{t},{v}"'),
     "milliseconds without headings": ("Unit: mV", lambda i, t, v: f"{4 * i},{v}"),
     "calibrated": ("t,Thorax,ECG calibrated [mV]", lambda i, t, v: f"{t},1,{v}"),
+    "an index named like a lead": ("i,t,ecg_mv", lambda i, t, v: f"{i},{t},{v}"),
+    "lead V above its unit": ("t,ECG V\ns,mV", lambda i, t, v: f"{t},{v}"),
+    "lead V below its unit": ("Unit: mV\nt,ECG V", lambda i, t, v: f"{t},{v}"),
+    "another signal's unit": ("ECG unit: mV\nResp unit: V\nt,ecg", lambda i, t, v: f"{t},{v}"),
+    "a time for each signal": ("X[s],EMG,X[s],ECG[mV]", lambda i, t, v: f"{t / 2},1,{t},{v}"),
+    "an interval before it": ("t [ms],HR,PR [ms],ecg_mv", lambda i, t, v: f"{4 * i},60,160,{v}"),
+    "samples under lead": ("Unit: mV\nt,lead", lambda i, t, v: f"{t},{v}"),
     "rate as a column": ("fs,ecg_mv", lambda i, t, v: f"250,{v}"),
 }
 DATED = {
@@ -98,6 +105,11 @@ UNTIMED = {
     "minutes": ("time,ecg", lambda i, t, v: f"{t / 60},{v}"),
     "named samples": ("sample #,sample", lambda i, t, v: f"{i},{v}"),
     "time that counts rows": ("time,value", lambda i, t, v: f"{i},{v}"),
+    "a stamp a packet": ("time,ecg", lambda i, t, v: f"{'' if i % 5 else t},{v}"),
+    "stamps that end early": ("time,ecg", lambda i, t, v: f"{t if i < 800 else ''},{v}"),
+    "numbered packets": ("packet,ecg", lambda i, t, v: f"{i // 4},{v}"),
+    "an id that wraps": ("id,ecg", lambda i, t, v: f"{i % 256},{v}"),
+    "two rates": ("Sampling rate: 250\nSampling rate: 50\necg,resp", lambda i, t, v: f"{v},1"),
     "a frequency that is another's": ("Mains frequency: 50 Hz\nRate: 72", lambda i, t, v: f"{v}"),
 }
 
@@ -166,6 +178,22 @@ def test_a_recording_may_begin_with_a_long_gap(tmp_path, monkeypatch):
     np.testing.assert_array_equal(read_one(path).read(), np.r_[[np.nan] * 500, SIGNAL[500:]])
 
 
+def test_a_flat_start_does_not_settle_the_decimal_mark(tmp_path, monkeypatch):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 1001)
+    monkeypatch.setattr(table_text, "HELD_LINES", 20)
+    path = save(tmp_path, "t;ecg_mv", lambda i, t, v: comma(f"{4 * i};{v if i >= 300 else 0}"))
+    np.testing.assert_array_equal(read_one(path).read(), np.r_[[0] * 300, SIGNAL[300:]])
+
+
+def test_a_slower_signal_keeps_its_own_times_though_they_end_sooner(tmp_path):
+    path = save(
+        tmp_path,
+        "X[s],EMG,X[s],ECG",
+        lambda i, t, v: f"{t / 4},1," + (f"{t},{v}" if i < 250 else ","),
+    )
+    assert (read_one(path).fs_hz, read_one(path, lead="EMG").fs_hz) == (FS_HZ, 4 * FS_HZ)
+
+
 def test_dropped_rows_leave_a_gap(tmp_path):
     path = save(
         tmp_path, "time,ecg", lambda i, t, v: "# lost" if i == 7 or 500 <= i < 600 else f"{t},{v}"
@@ -193,6 +221,9 @@ def test_a_date_that_reads_both_ways_gives_the_rate_but_no_start(tmp_path):
         ("time,ecg_mv", lambda i, t, v: f"{t % 2},{v}", "backwards after 500 rows"),
         ("time,ecg_mv", lambda i, t, v: f"{t},{v}" + "x" * (i % 9 == 8), "111 rows"),
         ("record_id,ecg_mv", lambda i, t, v: f"r{i // 500},{v}", "several recordings"),
+        ("record_id,ecg_mv", lambda i, t, v: f"{i // 20},{v}", "several recordings"),
+        ("t,lead,value", lambda i, t, v: f"{i // 2 / 250},{'I' * (1 + i % 2)},{v}", "leads"),
+        ("t,channel,ecg", lambda i, t, v: f"{i // 2 / 250},{i % 2},{v}", "leads"),
         ("time,chest,back", lambda i, t, v: f"{t},{v},{v}", "chest, back.*--lead"),
         ("time,ecg_mv", lambda i, t, v: "", "empty"),
     ],

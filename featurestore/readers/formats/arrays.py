@@ -15,7 +15,7 @@ import numpy as np
 
 from featurestore.readers import headings
 from featurestore.readers.channels import Contents, Samples, Signal, in_memory
-from featurestore.readers.columns import Column, Stated, contents_of
+from featurestore.readers.columns import Column, Stated, contents_of, the_one
 from featurestore.readers.failures import library_errors
 from featurestore.readers.formats.array_axes import (
     COMPARED_SAMPLES,
@@ -26,7 +26,8 @@ from featurestore.readers.formats.array_axes import (
 )
 from featurestore.readers.formats.containers import Recordings, member_names
 from featurestore.readers.leads import TWELVE_LEADS, Kind, kind_of
-from featurestore.readers.numbers import parse_measure
+from featurestore.readers.numbers import parse_rate_hz
+from featurestore.readers.stacked import check_one_recording
 from featurestore.readers.units import millivolts_per
 
 MOST_SETTING_VALUES = 10**7
@@ -38,7 +39,12 @@ ANY_SIGNAL = re.compile(
     r"x(?:_\w+)?|arr_0|ans|(?:signal|ecg|recording|record|waveform|tracing|lead)s"
 )
 # Names of recordings, which no lead has: A001, ecg_01, patient2.
-SERIAL_NAME = re.compile(r"(?i)\d{3}|(?<!\d)0\d|arr_\d|rec|subj|pat")
+SERIAL_NAME = re.compile(
+    r"\d{3}|(?<!\d)0\d|arr_\d|(?i:(?<![a-z])(?:rec(?:ord(?:ing)?)?|subj(?:ect)?|pat(?:ient)?))(?![a-z])"
+)
+# Beside whole numbers, these say that the unit is that of other values than the stored ones.
+GAIN = re.compile(r"(?:\w+_)?(?:gains?|scal(?:e|ing)(?:_?factor)?|conversion|lsb)")
+UNSCALED = "Its samples are counts beside a gain, which isn't applied; save them in mV."
 # What WFDB's tools call the matrix of one record's channels.
 WFDB_MATRIX = "val"
 
@@ -46,9 +52,11 @@ WFDB_MATRIX = "val"
 Readers = dict[str, Callable[[], Contents]]
 
 
-def recordings_in(variables: Mapping[str, Any], path: str, format_name: str) -> Recordings:
-    """Return the recordings among a file's arrays."""
-    file = _ArrayFile(variables, path, format_name)
+def recordings_in(
+    variables: Mapping[str, Any], path: str, format_name: str, are_one: bool = False
+) -> Recordings:
+    """Return the recordings among a file's arrays. If they `are_one`, all are its channels."""
+    file = _ArrayFile(variables, path, format_name, are_one)
     found: Readers = {}
     for group in file.signals:
         prefix = group if len(file.signals) > 1 else ""
@@ -61,13 +69,16 @@ def recordings_in(variables: Mapping[str, Any], path: str, format_name: str) -> 
 class _ArrayFile:
     """A file's arrays, sorted by group into signals, times and settings."""
 
-    def __init__(self, variables: Mapping[str, Any], path: str, format_name: str) -> None:
+    def __init__(
+        self, variables: Mapping[str, Any], path: str, format_name: str, are_one: bool
+    ) -> None:
         self.signals: dict[str, list[str]] = collections.defaultdict(list)
         self._times: dict[str, list[str]] = collections.defaultdict(list)
         self._others: dict[str, list[str]] = collections.defaultdict(list)
         self._arrays = variables
         self._path = path
         self._format_name = format_name
+        self._are_one = are_one
         self._own_setting = functools.cache(self._read_setting)
         for name, array in variables.items():
             if _holds_samples(name, array):
@@ -82,7 +93,7 @@ class _ArrayFile:
         best = min(kinds, key=kinds.__getitem__)
         if kinds[best] is Kind.OTHER_SIGNAL:
             return {}
-        if separate := self._separate_recordings(kinds):
+        if not self._are_one and (separate := self._separate_recordings(kinds)):
             return {
                 _joined(posixpath.basename(name), row): read
                 for name in separate
@@ -91,7 +102,7 @@ class _ArrayFile:
         if len(long_axes(self._arrays[best].shape)) > 1:
             return self._within(best, lead=_heading(best)[0])
         columns = self._vectors([*self._times[group], *kinds], max(self._arrays[best].shape))
-        return {"": functools.partial(self._contents, best, columns, None)}
+        return {"": functools.partial(self._contents, best, columns, None, 1)}
 
     def _separate_recordings(self, kinds: dict[str, Kind]) -> list[str]:
         """Return the arrays that each hold recordings; none if they are the channels of one."""
@@ -111,47 +122,64 @@ class _ArrayFile:
         shape = self._arrays[name].shape
         ids = next(filter(len, (self._setting(name, key) for key in headings.RECORD_ID)), [])
         leads = [str(value) for value in self._setting(name, headings.LEADS)]
-        n_leads = min(shape) if name == WFDB_MATRIX else len(leads)
+        n_leads = min(shape) if self._are_one or name == WFDB_MATRIX else len(leads)
         axes = find_axes(shape, len(ids), n_leads, functools.partial(self._starts, name))
         n_channels = 1 if axes.channels is None else shape[axes.channels]
         if len(leads) != n_channels:
             usual = {1: [lead], len(TWELVE_LEADS): list(TWELVE_LEADS)}
             leads = usual.get(n_channels, [""] * n_channels)
         times = self._vectors(self._times[posixpath.dirname(name)], shape[axes.samples])
+        n_rows = 1 if axes.recordings is None else shape[axes.recordings]
+        units = self._units(name)
+        if len(units) != n_channels or n_channels == 1:
+            units = [""] * n_channels
+        own_unit = _heading(name, has_unit=bool(self._units(name)))[1]
 
         def read(row: int | None) -> Contents:
-            openers = (
-                functools.partial(self._samples, name, axes, channel, row or 0)
-                for channel in range(n_channels)
-            )
-            unit = _heading(name)[1]
             channels = [
-                Column(own, unit, opener) for own, opener in zip(leads, openers, strict=True)
+                Column(
+                    leads[channel],
+                    own_unit or units[channel] or None,
+                    functools.partial(self._samples, name, axes, channel, row or 0),
+                )
+                for channel in range(n_channels)
             ]
-            return self._contents(name, times + channels, row)
+            return self._contents(name, times + channels, row, n_rows)
 
         if axes.recordings is None:
             return {"": functools.partial(read, None)}
-        n_rows = shape[axes.recordings]
         names = member_names(ids if len(ids) == n_rows else range(n_rows), self._path)
         return {member: functools.partial(read, row) for row, member in enumerate(names)}
 
-    def _contents(self, name: str, columns: list[Column], row: int | None) -> Contents:
-        rates = self._setting(name, headings.RATE)
-        if row is not None and len(rates) > 1:
-            rates = rates[row : row + 1]
-        rate = parse_measure(str(rates[0])) if rates else None
-        # Of one unit for each channel, a voltage is believed if no channel has another.
-        voltages = {
-            str(unit) for unit in self._setting(name, headings.UNIT) if millivolts_per(str(unit))
-        }
+    def _contents(self, name: str, columns: list[Column], row: int | None, n_rows: int) -> Contents:
+        def own(values: list[Any]) -> list[Any]:
+            return [values[row]] if row is not None and len(values) == n_rows else values
+
+        for key in (*headings.RECORD_ID, *headings.SUBJECT_ID) if row is None else ():
+            if len(ids := self._setting(name, key)) == max(self._arrays[name].shape):
+                check_one_recording(set(map(str, ids)), len(ids), self._path)
+        rates = set(map(str, own(self._setting(name, headings.SAMPLING_RATE))))
         leads = self._setting(name, headings.LEADS)
         stated = Stated(
-            rate[0] if rate else None,
-            voltages.pop() if len(voltages) == 1 else None,
+            the_one(map(parse_rate_hz, rates)),
+            the_one(filter(millivolts_per, own(self._units(name)))),
             str(leads[0]) if len(leads) == 1 else None,
         )
-        return contents_of(self._format_name, "the variables", columns, stated)
+        contents = contents_of(self._format_name, "the variables", columns, stated)
+        if self._holds_counts(name):
+            return contents._replace(notes=(*contents.notes, UNSCALED))
+        return contents
+
+    def _units(self, name: str) -> list[str]:
+        """Return an array's unit, or that of each of its channels or rows."""
+        return (
+            [] if self._holds_counts(name) else list(map(str, self._setting(name, headings.UNIT)))
+        )
+
+    def _holds_counts(self, name: str) -> bool:
+        if self._arrays[name].dtype.kind == "f" or _heading(name, has_unit=True)[1]:
+            return False
+        return any(gain != 1 for gain in self._setting(name, GAIN))
 
     def _vectors(self, names: list[str], length: int) -> list[Column]:
         """Return those of the arrays that are vectors of this length."""
@@ -159,8 +187,10 @@ class _ArrayFile:
         for name in names:
             shape = self._arrays[name].shape
             if math.prod(shape) == max(shape) == length:
-                heading, unit = _heading(name)
-                unit = unit or next(map(str, self._own_setting(name, headings.UNIT)), None)
+                units = self._units(name)
+                heading, unit = _heading(name, has_unit=bool(units))
+                if units and self._own_setting(name, headings.UNIT):
+                    unit = unit or units[0]
                 opener = functools.partial(self._samples, name, Axes(shape.index(length)))
                 columns.append(Column(heading, unit, opener))
         return columns
@@ -205,10 +235,10 @@ def _holds_samples(name: str, array: Any) -> bool:
     return is_long and not is_setting and not headings.is_id(base)
 
 
-def _heading(name: str) -> tuple[str, str | None]:
+def _heading(name: str, has_unit: bool = False) -> tuple[str, str | None]:
     """Return the channel's name and the unit in an array's name."""
     base = posixpath.basename(name)
-    return ("", None) if headings.means(ANY_SIGNAL, base) else headings.split_unit(base)
+    return ("", None) if headings.means(ANY_SIGNAL, base) else headings.split_unit(base, has_unit)
 
 
 def _joined(group: str, name: str) -> str:

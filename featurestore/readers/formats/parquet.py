@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from featurestore.readers import headings
 from featurestore.readers.channels import Contents, Samples, in_memory
 from featurestore.readers.clocks import is_clock_time, parse_clock
-from featurestore.readers.columns import Column, Stated, contents_of, is_time
+from featurestore.readers.columns import Column, Stated, contents_of, is_time, the_one
 from featurestore.readers.content import Content, RecordFiles, check_loadable
 from featurestore.readers.failures import library_errors
 from featurestore.readers.formats.array_axes import FEWEST_SAMPLES
@@ -26,7 +26,9 @@ from featurestore.readers.formats.containers import (
     read_member,
 )
 from featurestore.readers.leads import Kind, kind_of
-from featurestore.readers.numbers import parse_measure
+from featurestore.readers.numbers import parse_rate_hz
+from featurestore.readers.stacked import check_one_lead, check_one_recording
+from featurestore.readers.units import millivolts_per
 
 SECONDS_BY_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 VALUE_BYTES = 8
@@ -60,7 +62,8 @@ def _open(content: Content) -> Recordings:
 
 def _a_row_each(table: pa.Table, ids: Any, path: str) -> Recordings:
     names = member_names(range(len(table)) if ids is None else ids.to_pylist(), path)
-    if not names or not _row(table, 0, path):
+    lengths = (pc.list_value_length(c).fill_null(0) for c in table.columns if _is_list(c.type))
+    if not names or not any(_row(table, int(np.argmax(n)), path) for n in lengths):
         return {}
 
     def read_row(row: int) -> Contents:
@@ -80,7 +83,7 @@ def _row(table: pa.Table, row: int, path: str) -> Recordings:
                 variables[name] = np.stack(values) if _is_list(cell.values.type) else values
             elif cell.is_valid and not headings.is_id(name):
                 variables[name] = np.array(cell.as_py())
-    return recordings_in(variables, path, "Parquet")
+    return recordings_in(variables, path, "Parquet", are_one=True)
 
 
 def _a_row_a_sample(table: pa.Table, ids: Any, path: str) -> Recordings:
@@ -126,28 +129,39 @@ def _a_column_each(table: pa.Table, path: str) -> Recordings:
         return {}
 
     def read_column(name: str) -> Contents:
-        return _contents(table.select([*times, name]).rename_columns([*times, "signal"]), path)
+        unit = headings.split_unit(name)[1]
+        heading = f"signal [{unit}]" if unit else "signal"
+        return _contents(table.select([*times, name]).rename_columns([*times, heading]), path)
 
     return {name: functools.partial(read_column, name) for name in member_names(names, path)}
 
 
 def _contents(table: pa.Table, path: str) -> Contents:
     settings = _metadata(table)
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        if len(table) and headings.means(headings.UNIT, name):
-            settings[name] = str(column[0].as_py())
-    rate = next((v for key, v in settings.items() if headings.means(headings.RATE, key)), "")
-    unit = next((v for key, v in settings.items() if headings.means(headings.UNIT, key)), None)
-    measure = parse_measure(rate)
-    stated = Stated(measure and measure[0], unit)
-    return contents_of("Parquet", "the columns", _columns(table, path), stated)
+    units = [value for key, value in settings.items() if headings.means(headings.UNIT, key)]
+    with library_errors(path, "Parquet"):
+        for name, column in zip(table.column_names, table.columns, strict=True):
+            if pa.types.is_nested(column.type):
+                continue
+            if headings.is_id(name) and not headings.means(headings.INDEX, name):
+                check_one_recording(column.unique().to_pylist(), len(table), path)
+            elif headings.means(headings.LEAD_OF_ROW, name):
+                check_one_lead(column.unique().to_pylist(), path)
+            elif headings.means(headings.UNIT, name):
+                units = list(map(str, column.unique().to_pylist()))
+    rates = (v for key, v in settings.items() if headings.means(headings.SAMPLING_RATE, key))
+    stated = Stated(the_one(map(parse_rate_hz, rates)), the_one(filter(millivolts_per, units)))
+    columns = _columns(table, path, has_unit=stated.unit is not None)
+    return contents_of("Parquet", "the columns", columns, stated)
 
 
-def _columns(table: pa.Table, path: str) -> list[Column]:
+def _columns(table: pa.Table, path: str, has_unit: bool = False) -> list[Column]:
     columns = []
     for field, values in zip(table.schema, table.columns, strict=True):
-        name, unit = headings.split_unit(field.name.replace("__index_level_0__", ""))
-        unit = unit or (field.metadata or {}).get(b"unit", b"").decode(errors="replace") or None
+        own_unit = (field.metadata or {}).get(b"unit", b"").decode(errors="replace")
+        heading = field.name.replace("__index_level_0__", "")
+        name, unit = headings.split_unit(heading, has_unit or bool(own_unit))
+        unit = unit or own_unit or None
         if opener := _opener(values):
             is_clock = not _is_number(field.type)
             columns.append(Column(name, unit, functools.partial(_guarded, opener, path), is_clock))

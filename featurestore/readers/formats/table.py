@@ -9,17 +9,18 @@ import numpy as np
 from featurestore.readers import headings
 from featurestore.readers.channels import Contents, Samples, in_memory
 from featurestore.readers.clocks import parse_clock
-from featurestore.readers.columns import Column, Stated, contents_of, is_time
+from featurestore.readers.columns import Column, Stated, contents_of, is_time, the_one
 from featurestore.readers.content import RecordFiles
 from featurestore.readers.dates import parse_time, possible_orders
 from featurestore.readers.failures import Cause, RecordingError
-from featurestore.readers.formats.table_layout import Cell, Field, Layout, find_layout
+from featurestore.readers.formats.table_layout import Cell, Field, Layout, classify, find_layout
 from featurestore.readers.formats.table_text import Text, numbers_in
 from featurestore.readers.leads import Kind, is_common_name, kind_of
 from featurestore.readers.limits import MOST_CHANNELS
-from featurestore.readers.numbers import parse_measure
+from featurestore.readers.numbers import parse_measure, parse_rate_hz
 from featurestore.readers.registry import DEVICES, reader
 from featurestore.readers.sheets import SEPARATORS, split_line
+from featurestore.readers.stacked import check_one_lead, check_one_recording
 from featurestore.readers.units import millivolts_per
 
 SETTING = re.compile(
@@ -79,12 +80,13 @@ def read_table(text: Text, format_name: str = "Table", unit: str | None = None) 
             "separate and mark decimals; save it with semicolons, or give each column a heading."
         )
     for index, field in enumerate(layout.fields):
-        if _is_record_id(field) and 1 < len(_distinct(text, layout, index)) < len(text.head) / 2:
-            raise RecordingError(
-                f"{text.path} holds several recordings, by its column of ids; "
-                "save each as a file of its own, or all as Parquet."
-            )
+        if _is_record_id(field):
+            check_one_recording(*_distinct(text, layout, index), text.path)
+        elif headings.means(headings.LEAD_OF_ROW, field.name):
+            check_one_lead(_distinct(text, layout, index)[0], text.path)
     stated = _stated(layout)
+    if stated.unit:
+        layout = find_layout(text.head, has_unit=True) or layout
     columns = _columns(text, layout)
     return contents_of(
         format_name, "the headings", columns, stated._replace(unit=stated.unit or unit), False
@@ -136,8 +138,17 @@ def _columns(text: Text, layout: Layout) -> list[Column]:
         )
         for index, field in enumerate(layout.fields)
         if field.holds in (Cell.NUMBER, Cell.CLOCK)
-        or (field.holds is Cell.MISSING and kind_of(field.name) <= Kind.ECG)
+        or (field.holds is Cell.MISSING and _is_needed(text, layout, index))
     ]
+
+
+def _is_needed(text: Text, layout: Layout, index: int) -> bool:
+    """Return whether a column that is empty where it was sampled is an ECG, or times that end."""
+    field = layout.fields[index]
+    if not _is_time(field):
+        return kind_of(field.name) <= Kind.ECG
+    first_row = split_line(text.head[layout.first_line], layout.separator)
+    return index < len(first_row) and classify(first_row[index]) is Cell.NUMBER
 
 
 def _heads_an_ecg(text: Text) -> bool:
@@ -173,41 +184,47 @@ def _is_time(field: Field) -> bool:
 
 
 def _is_record_id(field: Field) -> bool:
-    return headings.is_id(field.name) and len(set(field.sample)) <= len(field.sample) / 2
+    # A bare "id" may count samples or packets, and start again.
+    if (
+        headings.means(headings.INDEX, field.name)
+        and len(set(field.sample)) > len(field.sample) / 2
+    ):
+        return False
+    return headings.is_id(field.name)
 
 
-def _distinct(text: Text, layout: Layout, index: int) -> set[str]:
-    blocks = text.cells(layout.first_line, layout.separator, len(layout.fields), index)
-    return {cell.strip() for cells in blocks for cell in cells} - {""}
+def _distinct(text: Text, layout: Layout, index: int) -> tuple[set[str], int]:
+    """Return the different cells of a column, and the number of its rows."""
+    distinct: set[str] = set()
+    n_rows = 0
+    for cells in text.cells(layout.first_line, layout.separator, len(layout.fields), index):
+        distinct.update(map(str.strip, cells))
+        n_rows += len(cells)
+    return distinct, n_rows
 
 
 def _stated(layout: Layout) -> Stated:
-    """Return the settings in lines like "Sampling rate: 500 Hz" above the table."""
-    stated = Stated(fs_hz=1 / layout.period_s if layout.period_s else None)
+    """Return the settings in lines like "Sampling rate: 500 Hz" above the table.
+
+    Lines that disagree are those of several signals, and none of them is believed.
+    """
+    stated, rates_hz, units = Stated(), set(), set()
     for part in (part for line in layout.preamble for part in NEXT_SETTING.split(line[:500])):
         if not (setting := SETTING.fullmatch(part.strip())):
             continue
         key, value = setting[1], setting[2].strip(' \t,;|"')
-        if headings.is_sampling_rate(key):
-            stated = stated._replace(fs_hz=_rate_hz(value) or stated.fs_hz)
+        if headings.means(headings.SAMPLING_RATE, key) and (rate_hz := parse_rate_hz(value)):
+            rates_hz.add(rate_hz)
         elif headings.means(headings.UNIT, key) and millivolts_per(value):
-            stated = stated._replace(unit=value)
+            units.add(value)
         elif headings.means(headings.LEADS, key) and is_common_name(value):
             stated = stated._replace(lead=value)
         elif headings.means(headings.START, key):
             moments = {parse_time(value, order) for order in possible_orders([value])} - {None}
-            stated = stated._replace(recorded_at=moments.pop() if len(moments) == 1 else None)
-    return stated
-
-
-def _rate_hz(value: str) -> float | None:
-    # No ECG has a rate of 1.000 Hz, so there the point groups thousands.
-    mark = "," if re.fullmatch(r"\d\.\d00(?: ?[Hh]z)?", value) else "."
-    measure = parse_measure(re.sub(r"[,;\t] *(?=\D)", " ", value), mark)
-    if measure is None:
-        return None
-    factor = {"": 1, "hz": 1, "hertz": 1, "sps": 1, "khz": 1000}.get(measure[1].casefold())
-    return measure[0] * factor if factor else None
+            stated = stated._replace(recorded_at=the_one(moments))
+    if layout.period_s and not rates_hz:
+        rates_hz.add(1 / layout.period_s)
+    return stated._replace(fs_hz=the_one(rates_hz), unit=the_one(units))
 
 
 def _sideways_separator(text: Text) -> str | None:

@@ -83,8 +83,11 @@ def classify(cell: str) -> Cell:
     return Cell.DATE if parse_time_day_first(cell) else Cell.TEXT
 
 
-def find_layout(lines: list[str]) -> Layout | None:
-    """Return the layout of the table that the lines begin, or None where they hold no numbers."""
+def find_layout(lines: list[str], has_unit: bool = False) -> Layout | None:
+    """Return the layout of the table that the lines begin, or None where they hold no numbers.
+
+    `has_unit` says that a line above the table states the unit.
+    """
     filled = [line for line in lines if re.search(r"\w", line) and not _is_remark(line)]
     # The later half lies below any title, and in a short file its last lines do.
     is_short = len(filled) < SHORT_FILE_LINES
@@ -103,7 +106,7 @@ def find_layout(lines: list[str]) -> Layout | None:
     if first_line is None:
         return None
     fields = [Field("", None, kind, cells) for kind, cells in zip(kinds, samples, strict=True)]
-    return _headed(Layout(separator, first_line, fields, lines[:first_line]))
+    return _headed(Layout(separator, first_line, fields, lines[:first_line]), has_unit)
 
 
 def _is_remark(line: str) -> bool:
@@ -178,7 +181,7 @@ def _numbers_columns(cells: list[str]) -> bool:
     return len(cells) > 1 and numbers == [str(number) for number in range(len(numbers))]
 
 
-def _headed(layout: Layout) -> Layout:
+def _headed(layout: Layout, has_unit: bool) -> Layout:
     """Return the layout with the names and units from the lines just above the samples."""
     width = len(layout.fields)
     # Spaces part a date from its time, though one heading stands above both.
@@ -192,10 +195,11 @@ def _headed(layout: Layout) -> Layout:
     absent = Field("", None, Cell.MISSING, [])
     for field, name, unit in itertools.zip_longest(layout.fields, names, units[:width]):
         field = field or absent
-        name, own_unit = headings.split_unit(name or "")
+        unit = unit or _unit_in(field.sample)
+        name, own_unit = headings.split_unit(name or "", has_unit or bool(unit))
         if interval := SAMPLE_INTERVAL.match(unit or ""):
             layout, name, unit = layout._replace(period_s=float(interval[1])), "index", None
-        fields.append(field._replace(name=name, unit=own_unit or unit or _unit_in(field.sample)))
+        fields.append(field._replace(name=name, unit=own_unit or unit))
     return layout._replace(fields=fields)
 
 

@@ -78,11 +78,12 @@ class Text:
 
 
 def numbers_in(blocks: Iterable[list[str]], path: str, unit: str | None = None) -> Samples:
-    """Return a column's numbers. Its first block settles the decimal mark."""
+    """Return a column's numbers. The first block that has a decimal mark settles which it is."""
     parts, mark, n_unreadable = [np.empty(0)], None, 0
     for cells in blocks:
-        mark = mark or decimal_mark(cells) or ","
-        values, n_others = parse_column(cells, mark, unit or "")
+        if mark is None and re.search(r"[.,]", "".join(cells)):
+            mark = decimal_mark(cells) or ","
+        values, n_others = parse_column(cells, mark or ".", unit or "")
         parts.append(values)
         n_unreadable += n_others
     values = np.concatenate(parts)
