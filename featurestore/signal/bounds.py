@@ -20,7 +20,7 @@ from featurestore.signal.lanes import (
     store,
     where,
 )
-from featurestore.signal.matrices import WIDTH, matrix_product
+from featurestore.signal.matrices import SUMS_WIDTH, matrix_product
 from featurestore.signal.statistics import extreme_index, median
 from featurestore.signal.templates import LENGTH, QRS_START, QRS_STOP, R_INDEX, TINY
 
@@ -120,8 +120,8 @@ def _convolutions(state: Singles, layers: Singles, biases: Singles) -> Singles:
     active = np.zeros((len(state), LENGTH + 2 * MARGIN), np.float32)
     for layer, dilation in enumerate(DILATIONS):
         for unit in range(len(state)):
-            for k in range(0, LENGTH, WIDTH):
-                sums = load(state[unit], k, WIDTH) + biases[layer, unit]
+            for k in range(0, LENGTH, SUMS_WIDTH):
+                sums = load(state[unit], k, SUMS_WIDTH) + biases[layer, unit]
                 store(active[unit], MARGIN + k, where(sums > 0, sums, 0))
         for unit in range(0, len(state), 4):
             _add_convolution(state[unit:], layers[layer, unit:], active, dilation)
@@ -131,12 +131,12 @@ def _convolutions(state: Singles, layers: Singles, biases: Singles) -> Singles:
 @vector_kernel
 def _add_convolution(state: Singles, weights: Singles, active: Singles, dilation: int) -> None:
     """Add to the first four units, which share each pass over a source."""
-    for k in range(0, LENGTH, WIDTH):
-        a, b = load(state[0], k, WIDTH), load(state[1], k, WIDTH)
-        c, d = load(state[2], k, WIDTH), load(state[3], k, WIDTH)
+    for k in range(0, LENGTH, SUMS_WIDTH):
+        a, b = load(state[0], k, SUMS_WIDTH), load(state[1], k, SUMS_WIDTH)
+        c, d = load(state[2], k, SUMS_WIDTH), load(state[3], k, SUMS_WIDTH)
         for source in range(len(active)):
             for tap in range(3):
-                values = load(active[source], MARGIN + k + (tap - 1) * dilation, WIDTH)
+                values = load(active[source], MARGIN + k + (tap - 1) * dilation, SUMS_WIDTH)
                 a, b = a + weights[0, source, tap] * values, b + weights[1, source, tap] * values
                 c, d = c + weights[2, source, tap] * values, d + weights[3, source, tap] * values
         store(state[0], k, a)

@@ -45,6 +45,16 @@ def recurrence_kernel(function: Callable[Parameters, Result]) -> Callable[Parame
     return _compiled(function, fastmath={"contract"})
 
 
+def has_wide_registers() -> bool:
+    """Return whether kernels are compiled for the 32 registers of 512 bits of AVX-512."""
+    return "+avx512f" in _processor()[-1]
+
+
+def _processor() -> tuple[str, str, str]:
+    """Return the platform, the processor and its features, as compiled for."""
+    return registry.cpu_target.target_context.codegen().magic_tuple()
+
+
 def _compiled(
     function: Callable[Parameters, Result], fastmath: bool | set[str]
 ) -> Callable[Parameters, Result]:
@@ -118,12 +128,13 @@ class _DiskCache(caching.NullCache):  # type: ignore[misc]
 
     def __init__(self, compiled: _Kernel) -> None:
         self._kernel = compiled
-        self._name = f"{compiled.py_func.__module__}.{compiled.py_func.__name__}"
+        function = compiled.py_func
+        self._name = f"{function.__module__}.{function.__name__}-{digest(_processor())}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Numba's cache sets up the whole compiler here. Loading needs only the memory manager.
         runtime.rtsys.initialize(context)
-        if path := self._path(signature, context):
+        if path := self._path(signature):
             # A file that is missing or cut short is compiled again.
             with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
                 return compiler.CompileResult._rebuild(context, *pickle.loads(path.read_bytes()))
@@ -131,7 +142,7 @@ class _DiskCache(caching.NullCache):  # type: ignore[misc]
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        path = self._path(signature, result.target_context)
+        path = self._path(signature)
         if path is None or result.library.has_dynamic_globals:
             return
         draft = path.with_suffix(f".{uuid.uuid4().hex}")
@@ -143,12 +154,12 @@ class _DiskCache(caching.NullCache):  # type: ignore[misc]
                 if self._kernel.fingerprint not in other.name:
                     other.unlink()
 
-    def _path(self, signature: Any, context: Any) -> Path | None:
+    def _path(self, signature: Any) -> Path | None:
         folder = cache_folder()
         if folder is None:
             return None
         toolchain = (numba.__version__, np.__version__, numba.config.BOUNDSCHECK, REVISION)
-        variant = digest(str(signature), context.codegen().magic_tuple(), toolchain)
+        variant = digest(str(signature), toolchain)
         return folder / f"{self._name}-{self._kernel.fingerprint}-{variant}.kernel"
 
 

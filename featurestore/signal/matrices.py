@@ -3,14 +3,16 @@
 import numpy as np
 
 from featurestore.signal.arrays import Floats, Indices, Samples, Singles
-from featurestore.signal.jit import kernel, vector_kernel
+from featurestore.signal.jit import has_wide_registers, kernel, vector_kernel
 from featurestore.signal.lanes import (
     filled,
     load_or,
     store,
 )
 
-# Four rows of sums this wide fill enough registers to keep the multipliers busy.
+# Four rows of sums this wide keep the multipliers busy, and still fit the processor's registers.
+# Each sum is made in the same order at either width.
+SUMS_WIDTH = 32 if has_wide_registers() else 16
 WIDTH = 32
 
 
@@ -20,10 +22,10 @@ def matrix_product(weights: Singles, rows: Singles) -> Singles:
     product, final = np.empty((len(weights), rows.shape[1]), np.float32), len(weights) - 1
     for first in range(0, len(weights), 4):
         second, third, fourth = min(first + 1, final), min(first + 2, final), min(first + 3, final)
-        for k in range(0, rows.shape[1], WIDTH):
-            a = b = c = d = filled(product[first], WIDTH, 0)
+        for k in range(0, rows.shape[1], SUMS_WIDTH):
+            a = b = c = d = filled(product[first], SUMS_WIDTH, 0)
             for j in range(len(rows)):
-                values = load_or(rows[j], k, WIDTH, 0)
+                values = load_or(rows[j], k, SUMS_WIDTH, 0)
                 a, b = a + weights[first, j] * values, b + weights[second, j] * values
                 c, d = c + weights[third, j] * values, d + weights[fourth, j] * values
             store(product[first], k, a)
