@@ -14,9 +14,10 @@ from featurestore.features.registry import built_in
 from featurestore.features.runner import warm_up
 from featurestore.features.segment import Segment
 from featurestore.signal.cache import compile_once
+from featurestore.signal.slopes import delineate_by_slope
 
-# With the delineator that it needs, this set takes as long to compile as everything else.
-SLOWEST_TO_COMPILE = "rhythm"
+# These take as long to compile as the detector, the delineator and the other default sets together.
+FOR_A_SECOND_CORE = ("rhythm", "hrv", "stats")
 
 
 def compile_kernels(sets: Sequence[FeatureSet]) -> None:
@@ -32,19 +33,22 @@ def prepare_process(sets: Sequence[FeatureSet]) -> None:
     importlib.import_module("featurestore.extraction.task")
 
 
-def compile_slowest() -> None:
-    """Compile that set. Its beats are given, so the detector is left to the other process."""
+def compile_alone(names: Sequence[str]) -> None:
+    """Compile built-in sets, and leave the detector and the delineator to the other process."""
     from featurestore.signal.simulation import simulate
 
     ecg = simulate("ectopic")
-    built_in(SLOWEST_TO_COMPILE).function(Segment(ecg.signal, ecg.fs_hz, beats=ecg.beats))
+    segment = Segment(ecg.signal, ecg.fs_hz, beats=ecg.beats)
+    segment.waves = delineate_by_slope(segment.upright, segment.fs_hz, segment.beats)
+    for declared in map(built_in, names):
+        declared.function(segment, **declared.arguments)
 
 
 def _compile(sets: Sequence[FeatureSet]) -> None:
-    others = [each for each in sets if each.name != SLOWEST_TO_COMPILE]
-    if 0 < len(others) < len(sets) and (os.cpu_count() or 1) > 1:
-        with _meanwhile(f"from {__name__} import compile_slowest; compile_slowest()"):
-            warm_up(others)
+    names = [each.name for each in sets if each.name in FOR_A_SECOND_CORE]
+    if names and (os.cpu_count() or 1) > 1:
+        with _meanwhile(f"from {__name__} import compile_alone; compile_alone({names})"):
+            warm_up([each for each in sets if each.name not in names])
     warm_up(sets)
 
 

@@ -21,8 +21,8 @@ def started(monkeypatch):
     return processes
 
 
-@pytest.mark.parametrize(("features", "statuses"), [("hrv,rhythm", [0]), ("hrv", [])])
-def test_a_second_core_compiles_the_slowest_set(started, features, statuses):
+@pytest.mark.parametrize(("features", "statuses"), [("hrv,rhythm", [0]), ("af", [])])
+def test_a_second_core_compiles_the_slowest_sets(started, features, statuses):
     preparation.compile_kernels(resolve(features))
     assert [process.returncode for process in started] == statuses
 
