@@ -28,6 +28,7 @@ from benchmarks.detection_scores import (
 )
 from featurestore.signal import bounds, delineation, detection
 from featurestore.signal.arrays import ABSENT, Floats, Indices
+from featurestore.signal.waves import POINTS
 
 BEAT_DATABASES = ("mitdb", "nstdb", "cpsc2021")
 NEUROKIT_COLUMNS = ("P_Onsets", "P_Offsets", "R_Onsets", "R_Offsets", "T_Offsets")
@@ -135,8 +136,8 @@ def _folds(subjects: set[str]) -> list[Callable[[str], bool]]:
 
 def _waves_by(network: bounds.Network, signal: Floats, fs_hz: float) -> dict[str, ArrayLike]:
     beats = detection.detect_beats(signal, fs_hz)
-    waves = vars(delineation.delineate(signal, fs_hz, beats, network=network))
-    return {point: np.where(samples == ABSENT, np.nan, samples) for point, samples in waves.items()}
+    points = delineation.delineate(signal, fs_hz, beats, network=network).points
+    return dict(zip(POINTS, np.where(points == ABSENT, np.nan, points), strict=True))
 
 
 def _beat_cell(agreement: Agreement) -> str:

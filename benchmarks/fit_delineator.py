@@ -18,13 +18,13 @@ from torch.nn import functional
 from benchmarks.delineation_examples import FS_HZ, Example, training_examples
 from featurestore.signal.arrays import Floats, Singles
 from featurestore.signal.bounds import BOUNDS, DILATIONS, N_CHANNELS, WEIGHTS_FILE, Network
-from featurestore.signal.candidates import WORK_HZ
+from featurestore.signal.candidates import WORK_HZ, at_work_rate
 from featurestore.signal.delineation import find_forms
 from featurestore.signal.detection import detect_beats
 from featurestore.signal.peaks import peak_signs, refine_peaks
 from featurestore.signal.templates import LENGTH, R_INDEX
 
-# An even number, as the kernel takes them in pairs.
+# A multiple of four, as the kernel takes so many at once.
 UNITS = 16
 EPOCHS = 14
 BATCH_SIZE = 32
@@ -57,7 +57,9 @@ def _lessons(example: Example) -> Iterator[Lesson]:
     positions = refine_peaks(signal, FS_HZ, beats)
     onsets, offsets = (bounds[:, BOUNDS.index(name)] for name in ("qrs_onset", "qrs_offset"))
     holds = (onsets <= positions[:, None]) & (positions[:, None] <= offsets)
-    for form in find_forms(signal, FS_HZ, positions, peak_signs(signal, FS_HZ, beats)):
+    for form in find_forms(
+        at_work_rate(signal, FS_HZ), FS_HZ, positions, peak_signs(signal, FS_HZ, beats)
+    ):
         members, rows = np.nonzero(holds[form.members])
         if len(rows):
             lags = bounds[rows] - positions[form.members[members], None]

@@ -22,11 +22,10 @@ from featurestore.signal.anchors import (
     first_anchors,
 )
 from featurestore.signal.arrays import Floats, Indices, Singles
-from featurestore.signal.candidates import WORK_HZ, Candidates, find_candidates
+from featurestore.signal.candidates import WORK_HZ, Candidates, at_work_rate, find_candidates
 from featurestore.signal.detection import WEIGHTS_FILE, Network, Weights, best_sequence
 from featurestore.signal.evidence import Evidence, gather_evidence
 from featurestore.signal.jit import kernel
-from featurestore.signal.resampling import rebin
 
 CANDIDATE_UNITS = 32
 INTERVAL_UNITS = 12
@@ -59,7 +58,7 @@ def prepare(examples: Iterable[Example]) -> list[Lesson]:
     """Return a lesson for each example that has any candidate."""
     lessons = []
     for example in examples:
-        found = find_candidates(rebin(example.signal, example.fs_hz / WORK_HZ))
+        found = find_candidates(at_work_rate(example.signal, example.fs_hz))
         anchors = first_anchors(found)
         if len(anchors):
             truth = _true_candidates(found, example.beats * WORK_HZ / example.fs_hz)

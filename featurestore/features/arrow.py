@@ -4,6 +4,7 @@
 prediction longer than all of its work.
 """
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,11 +34,12 @@ def number_array(values: NDArray[Any], kind: pa.DataType) -> pa.Array:
 
 def text_array(texts: Sequence[str], repeats: Sequence[int] | None = None) -> pa.Array:
     """Return the texts, each as many times over as `repeats` says, or once."""
-    encoded = [text.encode() for text in texts]
-    counts = [1] * len(encoded) if repeats is None else repeats
-    data = b"".join(text * count for text, count in zip(encoded, counts, strict=True))
-    lengths = np.repeat(np.array([len(text) for text in encoded], np.int32), np.array(counts, int))
-    buffers = [None, _offsets(lengths), pa.py_buffer(data)]
+    encoded = list(map(str.encode, texts))
+    lengths = np.fromiter(map(len, encoded), np.int32, len(encoded))
+    if repeats is not None:
+        encoded = list(map(operator.mul, encoded, repeats))
+        lengths = np.repeat(lengths, np.array(repeats, int))
+    buffers = [None, _offsets(lengths), pa.py_buffer(b"".join(encoded))]
     return pa.Array.from_buffers(pa.string(), len(lengths), buffers)
 
 

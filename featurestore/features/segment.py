@@ -1,11 +1,11 @@
 """A stretch of ECG, with everything that feature sets share computed once, when first needed."""
 
-from functools import cached_property
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from featurestore.signal.arrays import ABSENT, LOWEST_FS_HZ, Flags, Floats, Indices
+from featurestore.features.once import once
+from featurestore.signal.arrays import ABSENT, LOWEST_FS_HZ, Flags, Floats, Indices, Singles
+from featurestore.signal.candidates import at_work_rate
 from featurestore.signal.delineation import delineate
 from featurestore.signal.detection import detect_beats
 from featurestore.signal.filters import bandpass
@@ -55,14 +55,14 @@ class Segment:
         """The length, gaps included."""
         return len(self.signal) / self.fs_hz
 
-    @cached_property
+    @once
     def stretches(self) -> Indices:
         """A row of (start, stop) for each stretch between gaps; none at a rate too low to use."""
         if self.fs_hz < LOWEST_FS_HZ:
             return np.empty((0, 2), np.int64)
         return usable_stretches(self.signal, self.fs_hz)
 
-    @cached_property
+    @once
     def usable(self) -> Flags:
         """Whether each sample lies outside every gap."""
         usable = np.zeros(len(self.signal), np.bool_)
@@ -70,7 +70,7 @@ class Segment:
             usable[start:stop] = True
         return usable
 
-    @cached_property
+    @once
     def usable_s(self) -> float:
         """The length outside gaps."""
         return sum(stop - start for start, stop in self.stretches.tolist()) / self.fs_hz
@@ -80,52 +80,52 @@ class Segment:
         """Whether any of it is unusable."""
         return self.usable_s < self.duration_s
 
-    @cached_property
+    @once
     def bridged(self) -> Floats:
         """The unfiltered signal, with a straight line across each gap."""
         return bridge_gaps(self.signal, self.stretches)
 
-    @cached_property
+    @once
     def beats(self) -> Indices:
         """The sample of each beat's R peak."""
         if len(self.stretches) == 0:
             return np.empty(0, np.int64)
-        return detect_beats(self.bridged, self.fs_hz, self.stretches)
+        return detect_beats(self.bridged, self.fs_hz, self.stretches, coarse=self._coarse)
 
-    @cached_property
+    @once
     def r_positions(self) -> Floats:
         """Where each R peak lies between samples."""
         return refine_peaks(self.bridged, self.fs_hz, self.beats)
 
-    @cached_property
+    @once
     def intervals_s(self) -> Floats:
         """The time from each beat to the next, one fewer than the beats; NaN across a gap."""
         return _intervals_s(self.beats, self.r_positions, self.stretches, self.fs_hz)
 
-    @cached_property
+    @once
     def rr_s(self) -> Floats:
         """The RR intervals, without those that span a gap."""
         if len(self.stretches) == 1:
             return self.intervals_s
         return self.intervals_s[~np.isnan(self.intervals_s)]
 
-    @cached_property
+    @once
     def status(self) -> str:
         """Whether a rhythm can be measured: "ok" or "unusable"."""
         is_ok = len(self.rr_s) >= FEWEST_INTERVALS and self.usable_s >= SHORTEST_USABLE_S
         return "ok" if is_ok else "unusable"
 
-    @cached_property
+    @once
     def inverted(self) -> bool:
         """Whether most R peaks point down as recorded."""
         return is_inverted(self.bridged, self.fs_hz, self.beats)
 
-    @cached_property
+    @once
     def waves(self) -> Waves:
         """The samples of each beat's onsets, peaks and offsets; -1 where there is none."""
-        return delineate(self.bridged, self.fs_hz, self.beats, self.stretches)
+        return delineate(self.bridged, self.fs_hz, self.beats, self.stretches, coarse=self._coarse)
 
-    @cached_property
+    @once
     def clean(self) -> Floats:
         """The signal from 0.5 to 40 Hz, in the recorded polarity."""
         return -self.upright if self.inverted else self.upright
@@ -163,6 +163,10 @@ class Segment:
         """Return the segment with whatever is known to either side, and which beats are its own."""
         return self, slice(None)
 
+    @once
+    def _coarse(self) -> Singles:
+        return at_work_rate(self.bridged, self.fs_hz)
+
     def _filter(self, band: Band) -> Floats:
         filtered = bandpass(self.bridged, self.fs_hz, *band)
         return np.negative(filtered, out=filtered) if self.inverted else filtered
@@ -190,7 +194,7 @@ class Excerpt(Segment):
         self.r_positions = context.r_positions[first:last] - start
         self.inverted = context.inverted
 
-    @cached_property
+    @once
     def waves(self) -> Waves:
         """The waves of its own beats, with -1 for a point that falls in the next segment."""
         points = self._context.waves.points[:, self._own] - self._samples.start

@@ -12,12 +12,7 @@ from featurestore.features.segment import CLEAN_BAND, Segment
 from featurestore.signal.arrays import Floats, Indices
 from featurestore.signal.histogram import quantiles
 from featurestore.signal.jit import kernel, vector_kernel
-from featurestore.signal.statistics import (
-    correlation,
-    count_known,
-    quantile,
-    sorted_values,
-)
+from featurestore.signal.statistics import correlation, count_known, quantile, sorted_values
 from featurestore.signal.waves import (
     P_OFFSET,
     P_ONSET,

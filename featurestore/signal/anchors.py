@@ -17,13 +17,7 @@ from featurestore.signal.candidates import (
     highest_before,
 )
 from featurestore.signal.jit import kernel, vector_kernel
-from featurestore.signal.lanes import (
-    filled,
-    higher,
-    load_or,
-    lower,
-    store,
-)
+from featurestore.signal.lanes import filled, higher, load_or, lower, store
 from featurestore.signal.matrices import matrix_product, take_rows, transposed
 from featurestore.signal.statistics import median, quantile
 

@@ -15,11 +15,7 @@ from featurestore.signal.arrays import Floats, Singles
 from featurestore.signal.candidates import WORK_HZ
 from featurestore.signal.filters import convolve
 from featurestore.signal.jit import kernel, vector_kernel
-from featurestore.signal.lanes import (
-    load,
-    store,
-    where,
-)
+from featurestore.signal.lanes import load, store, where
 from featurestore.signal.matrices import SUMS_WIDTH, matrix_product
 from featurestore.signal.statistics import extreme_index, median
 from featurestore.signal.templates import LENGTH, QRS_START, QRS_STOP, R_INDEX, TINY

@@ -7,11 +7,9 @@ import numpy as np
 from featurestore.signal.arrays import Floats, Indices, Singles
 from featurestore.signal.filters import convolve, moving_average
 from featurestore.signal.jit import kernel, vector_kernel
-from featurestore.signal.lanes import (
-    load,
-    store,
-)
+from featurestore.signal.lanes import load, store
 from featurestore.signal.peaks import vertex_offset
+from featurestore.signal.resampling import rebin
 
 # Beats are sought at this one rate, so that one set of weights serves every recording.
 WORK_HZ = 125.0
@@ -68,6 +66,11 @@ class Candidates(NamedTuple):
     """A row of unit length for each: a quarter of a second around the bump."""
     main_levels: Singles
     """The level of every sample of the signal."""
+
+
+def at_work_rate(signal: Floats, fs_hz: float) -> Singles:
+    """Return a finite signal as beats and waves are sought in it."""
+    return rebin(signal, fs_hz / WORK_HZ)
 
 
 def find_candidates(signal: Singles) -> Candidates:

@@ -10,14 +10,13 @@ import numpy as np
 
 from featurestore.signal.arrays import Floats, Indices, Singles
 from featurestore.signal.bounds import Network, describe, find_bounds, shipped_network
-from featurestore.signal.candidates import WORK_HZ
+from featurestore.signal.candidates import WORK_HZ, at_work_rate
 from featurestore.signal.filters import convolve
 from featurestore.signal.fitting import fit_beats, settle_points
 from featurestore.signal.gaps import bridge_gaps, usable_stretches
 from featurestore.signal.jit import kernel
 from featurestore.signal.matrices import take_rows
 from featurestore.signal.peaks import peak_signs, refine_peaks
-from featurestore.signal.resampling import rebin
 from featurestore.signal.templates import BLOCK_SIZE, MOST_FORMS, cut_beats, mean_beat, sort_by_form
 from featurestore.signal.waves import N_POINTS, Waves
 
@@ -41,25 +40,34 @@ def delineate(
     beats: Indices,
     stretches: Indices | None = None,
     network: Network | None = None,
+    coarse: Singles | None = None,
 ) -> Waves:
     """Return the waves of each beat of an unfiltered signal of either polarity.
 
-    A caller that has bridged the gaps already passes that signal and its usable stretches.
+    A caller that has bridged the gaps already passes that signal and its usable stretches, and
+    one that has that signal `at_work_rate` passes it as `coarse`.
     """
     fs_hz = float(fs_hz)
     if stretches is None:
         stretches = usable_stretches(signal, fs_hz)
         signal = bridge_gaps(signal, stretches)
-    return Waves(_find_points(signal, fs_hz, beats, stretches, network or shipped_network()))
+    coarse = at_work_rate(signal, fs_hz) if coarse is None else coarse
+    network = network or shipped_network()
+    return Waves(_find_points(signal, fs_hz, coarse, beats, stretches, network))
 
 
 @kernel
 def _find_points(
-    signal: Floats, fs_hz: float, beats: Indices, stretches: Indices, network: Network
+    signal: Floats,
+    fs_hz: float,
+    coarse: Singles,
+    beats: Indices,
+    stretches: Indices,
+    network: Network,
 ) -> Indices:
     positions, signs = refine_peaks(signal, fs_hz, beats), peak_signs(signal, fs_hz, beats)
     times = np.empty((N_POINTS, len(beats)))
-    for form in find_forms(signal, fs_hz, positions, signs):
+    for form in find_forms(coarse, fs_hz, positions, signs):
         bounds, probabilities = find_bounds(form.channels, network)
         lags = fit_beats(form.rows, form.owned, form.slopes, bounds, probabilities)
         for i, beat in enumerate(form.members):
@@ -69,10 +77,10 @@ def _find_points(
 
 
 @kernel
-def find_forms(signal: Floats, fs_hz: float, positions: Floats, signs: Floats) -> list[Form]:
+def find_forms(coarse: Singles, fs_hz: float, positions: Floats, signs: Floats) -> list[Form]:
     """Return the forms of each block of beats. Every beat is a member of one."""
     step, count = fs_hz / WORK_HZ, len(positions)
-    slopes, positions = convolve(rebin(signal, step), SLOPE_TAPS), positions / step
+    slopes, positions = convolve(coarse, SLOPE_TAPS), positions / step
     rows, owned = cut_beats(slopes, positions, signs)
     intervals = positions[1:] - positions[:-1]
     n_blocks = -(-count // BLOCK_SIZE)

@@ -21,13 +21,12 @@ from featurestore.signal.anchors import (
     first_anchors,
 )
 from featurestore.signal.arrays import ABSENT, Floats, Indices, Singles
-from featurestore.signal.candidates import WORK_HZ, Candidates, find_candidates
+from featurestore.signal.candidates import WORK_HZ, Candidates, at_work_rate, find_candidates
 from featurestore.signal.evidence import Evidence, gather_evidence
 from featurestore.signal.gaps import bridge_gaps, stretch_numbers, usable_stretches
 from featurestore.signal.jit import kernel, vector_kernel
 from featurestore.signal.matrices import matrix_product
 from featurestore.signal.peaks import climb_to_peaks, dominant_peaks
-from featurestore.signal.resampling import rebin
 from featurestore.signal.statistics import median
 
 WEIGHTS_FILE = Path(__file__).with_name("detector.json")
@@ -88,17 +87,26 @@ def shipped_weights() -> Weights:
 
 
 def detect_beats(
-    signal: Floats, fs_hz: float, stretches: Indices | None = None, weights: Weights | None = None
+    signal: Floats,
+    fs_hz: float,
+    stretches: Indices | None = None,
+    weights: Weights | None = None,
+    coarse: Singles | None = None,
 ) -> Indices:
     """Return the sample index of each beat's R peak, in rising order. None lies in a gap.
 
-    A caller that has bridged the gaps already passes that signal and its usable stretches.
+    A caller that has bridged the gaps already passes that signal and its usable stretches, and
+    one that has that signal `at_work_rate` passes it as `coarse`.
     """
     fs_hz = float(fs_hz)
     if stretches is None:
         stretches = usable_stretches(signal, fs_hz)
         signal = bridge_gaps(signal, stretches)
-    beats = _detect_in_blocks(signal, fs_hz, weights or shipped_weights())
+    weights = weights or shipped_weights()
+    if len(signal) <= math.ceil(BLOCK_S * fs_hz) + 2 * round(OVERLAP_S * fs_hz):
+        beats = _detect(signal, fs_hz, weights, coarse)
+    else:
+        beats = _detect_in_blocks(signal, fs_hz, weights)
     return beats[stretch_numbers(beats, stretches) != ABSENT]
 
 
@@ -113,8 +121,6 @@ def continue_beats(settled: Indices, detected: Indices, start: int, fs_hz: float
 
 def _detect_in_blocks(signal: Floats, fs_hz: float, weights: Weights) -> Indices:
     overlap = round(OVERLAP_S * fs_hz)
-    if len(signal) <= math.ceil(BLOCK_S * fs_hz) + 2 * overlap:
-        return _detect(signal, fs_hz, weights)
     beats = np.empty(0, np.int64)
     for block in range(math.ceil(len(signal) / (BLOCK_S * fs_hz))):
         start, stop = round(block * BLOCK_S * fs_hz), round((block + 1) * BLOCK_S * fs_hz)
@@ -124,8 +130,10 @@ def _detect_in_blocks(signal: Floats, fs_hz: float, weights: Weights) -> Indices
     return beats
 
 
-def _detect(signal: Floats, fs_hz: float, weights: Weights) -> Indices:
-    coarse = rebin(signal, fs_hz / WORK_HZ)
+def _detect(
+    signal: Floats, fs_hz: float, weights: Weights, coarse: Singles | None = None
+) -> Indices:
+    coarse = at_work_rate(signal, fs_hz) if coarse is None else coarse
     return _place_beats(signal, fs_hz, coarse, find_candidates(coarse), weights)
 
 

@@ -26,14 +26,7 @@ from featurestore.signal.candidates import (
     highest_before,
 )
 from featurestore.signal.jit import kernel
-from featurestore.signal.lanes import (
-    higher,
-    load,
-    load_or,
-    lower,
-    store,
-    where,
-)
+from featurestore.signal.lanes import higher, load, load_or, lower, store, where
 from featurestore.signal.statistics import quantile
 
 # How far a T wave lies behind its complex, and a P wave or a pacing spike ahead of it.

@@ -10,13 +10,7 @@ import numpy as np
 
 from featurestore.signal.arrays import Floats, Samples
 from featurestore.signal.jit import kernel, recurrence_kernel, vector_kernel
-from featurestore.signal.lanes import (
-    filled,
-    last,
-    load,
-    shifted,
-    store,
-)
+from featurestore.signal.lanes import filled, last, load, shifted, store
 
 # An upper band edge is held to this share of the sampling rate, safely below half of it.
 HIGHEST_EDGE_SHARE = 0.45

@@ -5,11 +5,7 @@ import numpy as np
 from featurestore.signal.arrays import ABSENT, Floats, Indices, Singles
 from featurestore.signal.gaps import stretch_numbers
 from featurestore.signal.jit import kernel, vector_kernel
-from featurestore.signal.lanes import (
-    filled,
-    load_or,
-    store,
-)
+from featurestore.signal.lanes import filled, load_or, store
 from featurestore.signal.peaks import vertex_offset
 from featurestore.signal.statistics import extreme_index
 from featurestore.signal.templates import LENGTH, R_INDEX, TINY

@@ -4,11 +4,7 @@ import numpy as np
 
 from featurestore.signal.arrays import Floats, Indices, Samples, Singles
 from featurestore.signal.jit import has_wide_registers, kernel, vector_kernel
-from featurestore.signal.lanes import (
-    filled,
-    load_or,
-    store,
-)
+from featurestore.signal.lanes import filled, load_or, store
 
 # Four rows of sums this wide keep the multipliers busy, and still fit the processor's registers.
 # Each sum is made in the same order at either width.

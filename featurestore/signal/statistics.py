@@ -4,15 +4,7 @@ import numpy as np
 
 from featurestore.signal.arrays import Floats, Samples
 from featurestore.signal.jit import kernel, vector_kernel
-from featurestore.signal.lanes import (
-    Lanes,
-    filled,
-    first_set,
-    higher,
-    load_or,
-    store,
-    where,
-)
+from featurestore.signal.lanes import Lanes, filled, first_set, higher, load_or, store, where
 
 # Counting ranks has no branch to mispredict, and beats a real sort up to about this many values.
 MOST_RANKED_BY_COUNTING = 256

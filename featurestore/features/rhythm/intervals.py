@@ -10,12 +10,7 @@ from featurestore.features.rhythm.series import differences, largest, magnitudes
 from featurestore.features.rhythm.strip import Strip
 from featurestore.signal.arrays import Floats
 from featurestore.signal.jit import kernel
-from featurestore.signal.lanes import (
-    Lanes,
-    filled,
-    load_or,
-    lower,
-)
+from featurestore.signal.lanes import Lanes, filled, load_or, lower
 from featurestore.signal.statistics import median, quantile_of_sorted, sorted_values
 
 RUN_LENGTH = 5  # intervals: long enough that one ectopic beat and its pause cancel out

@@ -10,11 +10,7 @@ import numpy as np
 from featurestore.features.rhythm.series import only
 from featurestore.signal.arrays import Flags, Floats
 from featurestore.signal.jit import kernel, vector_kernel
-from featurestore.signal.lanes import (
-    filled,
-    load_or,
-    store,
-)
+from featurestore.signal.lanes import filled, load_or, store
 from featurestore.signal.matrices import dot
 from featurestore.signal.statistics import quantile
 
