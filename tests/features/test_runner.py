@@ -1,3 +1,6 @@
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -147,3 +150,16 @@ def test_texts_and_lists_are_those_that_pyarrow_builds():
     assert text_array(["é", "", "no", "'"], [2, 1, 0, 1]).equals(pa.array(["é", "é", "", "'"]))
     rows, kind = [np.array([1, 2]), None, np.array([], int), np.array([3])], pa.list_(pa.int8())
     assert list_array(rows, kind).equals(pa.array(rows, kind))
+
+
+def test_threads_that_share_a_signal_each_get_the_rows_that_one_gets():
+    def rows(_turn):
+        batch = Batch(resolve())
+        batch.add(keys("a"), SHORT)
+        return batch.take()
+
+    alone, references = rows(0), sys.getrefcount(SHORT.signal)
+    with ThreadPoolExecutor(4) as threads:
+        assert all(each == alone for each in threads.map(rows, range(100)))
+    leaked = sys.getrefcount(SHORT.signal) - references
+    assert leaked == 0
