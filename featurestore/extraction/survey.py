@@ -22,6 +22,7 @@ from featurestore.extraction.datasets import (
 )
 from featurestore.extraction.inventory import CHUNK_ENTRIES, SEPARATOR, take_inventory
 from featurestore.extraction.options import ExtractOptions
+from featurestore.extraction.peeking import guarded_peek
 from featurestore.extraction.plan import (
     STORED_COLUMNS,
     Plan,
@@ -131,8 +132,10 @@ def survey(
     label_rows = None
     if options.labels is not None:
         label_rows = read_labels(options.labels, options.label_options or LabelOptions())
-    listing = Listing(request.source, request.dataset.annotations, filter(None, [options.labels]))
-    inventory = _list(listing, len(request.stored), expect)
+    with guarded_peek(options.cluster) as peek:
+        excluded = filter(None, [options.labels])
+        listing = Listing(request.source, request.dataset.annotations, excluded, peek)
+        inventory = _list(listing, len(request.stored), expect)
     if options.annotations:
         _warn_if_unannotated(inventory, str(request.dataset.annotations))
     gone = find_gone(inventory, request.stored, request.source, listing.unreadable)

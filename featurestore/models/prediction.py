@@ -18,6 +18,7 @@ from featurestore.extraction.cluster import do_nothing, open_cluster
 from featurestore.extraction.failures import failed
 from featurestore.extraction.inventory import shares_bytes
 from featurestore.extraction.options import ClusterOptions
+from featurestore.extraction.peeking import guarded_peek
 from featurestore.extraction.preparation import compile_kernels, prepare_process
 from featurestore.extraction.records import Record
 from featurestore.extraction.results import Progress
@@ -156,15 +157,21 @@ def predict_files(
     )
     if options.explain:
         check_explainable(version)
-    listing = Listing(source)
-    if not (entries := list(listing)):
-        raise listing.nothing_found()
-    if listing.unreadable:
-        _warn(f"Can't open the folders {listed(listing.unreadable)}; check their permissions.")
-    reports = _run(task, entries, options.cluster, progress or do_nothing)
+    reports = _run(task, _entries(source, options.cluster), options.cluster, progress or do_nothing)
     _warn_of_reading(version, reports, chose_lead=task.reading.lead is None)
     rows = pa.concat_tables(report.rows for report in reports)
     return rows.sort_by([("record_id", "ascending"), ("start_s", "ascending")])
+
+
+def _entries(source: Source, options: ClusterOptions) -> list[Entry]:
+    # One file has no others to spare, and its answer shouldn't wait for a process.
+    with guarded_peek(replace(options, workers=0) if source.file else options) as peek:
+        listing = Listing(source, peek=peek)
+        if not (entries := list(listing)):
+            raise listing.nothing_found()
+    if listing.unreadable:
+        _warn(f"Can't open the folders {listed(listing.unreadable)}; check their permissions.")
+    return entries
 
 
 def _feature_sets(version: ModelVersion, modules: Modules) -> list[FeatureSet]:

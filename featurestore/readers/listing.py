@@ -3,7 +3,7 @@
 import collections
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from featurestore.errors import ReadError, counted, listed
 from featurestore.readers.content import Entry, RecordFiles
@@ -27,6 +27,16 @@ NUMBERING = re.compile(r"[0-9a-f]*\d[0-9a-f]*")
 SURROGATE = re.compile("[\ud800-\udfff]")
 
 Suffixes = tuple[str, ...]
+Members = list[str | None] | None
+Peek = Callable[[Source, Entry], Members]
+
+
+def peek(source: Source, entry: Entry) -> Members:
+    """Return the recordings in a file, as its format's `members` does; None if that fails."""
+    try:
+        return reader(entry.format).members(RecordFiles(source.file_system, entry, PEEKED_BYTES))
+    except Exception:
+        return None
 
 
 class Listing:
@@ -43,10 +53,12 @@ class Listing:
         source: Source,
         annotations: str | None = None,
         exclude: Iterable[str | os.PathLike[str]] = (),
+        peek: Peek = peek,
     ) -> None:
         """Prepare to list; files with the suffix `annotations` count as companions."""
         self.source = source
         self.found = 0
+        self._peek = peek
         self.passed_over: collections.Counter[str] = collections.Counter()
         self.unreadable: list[str] = []
         self._annotations = "." + annotations.lstrip(".").lower() if annotations else None
@@ -216,10 +228,8 @@ class Listing:
         n_single, largest = self._series.get(series, (0, 0))
         if n_single >= TRUSTED_AFTER and entry.size <= TRUSTED_GROWTH * largest:
             return [None]
-        files = RecordFiles(self.source.file_system, entry, kept_bytes=PEEKED_BYTES)
-        try:
-            members = reader(entry.format).members(files)
-        except Exception:
+        members = self._peek(self.source, entry)
+        if members is None:
             return [None]  # Reading it fails in the same way, and the failure gets its row.
         if len(self._series) > MOST_SERIES:
             self._series.clear()

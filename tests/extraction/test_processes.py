@@ -7,8 +7,11 @@ import subprocess
 import sys
 import time
 
+import h5py
+import numpy as np
 import psutil
 import pytest
+from scipy.io import savemat
 
 import featurestore
 from featurestore.errors import FeatureStoreError
@@ -126,6 +129,37 @@ def test_a_reader_that_crashes_or_hangs_costs_its_file_and_waits_for_a_retry(sit
     assert site.extract().extracted == 1
     assert site.extract(retry_failed=True).extracted == 1
     assert site.rows("select distinct status, held_fingerprint from records") == [("ok", None)]
+
+
+def test_files_that_bring_down_their_library_cost_a_listing_only_themselves(site):
+    site.records("a", "z")
+    signal_mv = np.sin(np.arange(3000) / 9)
+    savemat(site.folder / "many.mat", {"ecg_01": signal_mv, "ecg_02": signal_mv, "fs": 300.0})
+    savemat(site.folder / "crashes.mat", {"ecg": signal_mv, "fs": 300.0})
+    with h5py.File(site.folder / "hangs.h5", "w") as file:
+        file["ecg"], file.attrs["fs"], file.attrs["unit"] = signal_mv, 300.0, "mV"
+    # Downloads that left zeros at the end: SciPy 1.17 crashes on one, and HDF5 loops on the other.
+    for name, kept_bytes in [("crashes.mat", 172), ("hangs.h5", -4064)]:
+        whole = (site.folder / name).read_bytes()
+        (site.folder / name).write_bytes(whole[:kept_bytes].ljust(len(whole), b"\0"))
+    site.extract(workers=1, timeout_s=5, unit="mV")
+    assert site.ids("segments") == ["a", "many/ecg_01", "many/ecg_02", "z"]
+    assert site.ids() == ["a", "crashes", "hangs", "many/ecg_01", "many/ecg_02", "z"]
+
+
+def test_a_set_that_crashes_costs_one_recording_of_those_computed_together(site):
+    @featurestore.feature_set(columns=["length_s"])
+    def brittle(segment):
+        if segment.duration_s == 13:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return {"length_s": segment.duration_s}
+
+    site.records("a", "b", "z")
+    site.record("crashes", duration_s=13)
+    site.extract(workers=1, features=["hrv", brittle])
+    assert site.ids("hrv") == site.ids("brittle") == ["a", "b", "z"]
+    failed = site.rows("select record_id, error_kind from records where status = 'failed'")
+    assert failed == [("crashes", "crash")]
 
 
 def test_a_script_needs_no_main_guard_and_may_define_its_own_set(site):
