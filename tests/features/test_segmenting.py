@@ -61,7 +61,7 @@ def test_blocks_find_the_simulators_beats_whatever_the_segments(segment_s):
 def test_a_beat_that_two_blocks_put_on_different_sides_of_a_seam_counts_once(monkeypatch, shifts):
     turns = iter(shifts * 2)
 
-    def on_every_second(signal, fs_hz, stretches):
+    def on_every_second(signal, fs_hz, stretches, coarse):
         return np.arange(100, len(signal) - 1, 100) + next(turns)
 
     monkeypatch.setattr(segment_module, "detect_beats", on_every_second)
