@@ -75,6 +75,8 @@ def _options(name: str, command: Any) -> Promises:
 
 def _job_keys() -> Promises:
     schema = Job.model_json_schema()
+    # In a file, a model's options stand beside its name.
+    del schema["$defs"]["Model"]["properties"]["options"]
     for section, definition in {"Job": schema, **schema["$defs"]}.items():
         for key in definition.get("properties", ()):
             yield f"job {section}.{key}", True
