@@ -1,5 +1,6 @@
 """Running whole commands for the benchmarks of extraction, and making their inputs."""
 
+import compileall
 import contextlib
 import os
 import re
@@ -52,6 +53,11 @@ def linked_copies(headers: Sequence[Path], folder: Path, copies: int) -> Path:
             if file.name not in present:
                 _link(file, copy / file.name)
     return folder
+
+
+def write_bytecode() -> None:
+    """Do for a checkout what pip does for an installed package, such as the peer."""
+    compileall.compile_dir(Path(__file__).parents[1] / "featurestore", quiet=1)
 
 
 def featurestore(*arguments: object, environment: dict[str, str] | None = None) -> Cost:

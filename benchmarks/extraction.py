@@ -6,7 +6,9 @@ Run it on an idle machine. The parts are: whole, recording, workers, commands, c
 """
 
 import argparse
+import shutil
 import statistics
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
@@ -39,21 +41,33 @@ class Inputs:
 
 def whole(inputs: Inputs) -> None:
     """Time both as whole commands on the same files, and ours again with nothing to do."""
-    command = ("extract", inputs.source, "--store", inputs.scratch / "whole")
-    ours = commands.featurestore(*command, "--workers", PROCESSES)
-    again = commands.featurestore(*command)
-    peer = commands.python("-m", "benchmarks.neurokit_peer", inputs.source, PROCESSES)
-    show(f"extract, {inputs.count:,} recordings", f"{ours.wall_s:.1f} s ({ours.cpu_s:.1f} s CPU)")
-    show("NeuroKit2, lean", f"{peer.wall_s:.1f} s ({peer.cpu_s:.1f} s CPU)")
-    show("NeuroKit2 / extract", f"{peer.wall_s / ours.wall_s:.1f} times")
-    show("extract again", f"{again.wall_s:.1f} s, 1/{ours.wall_s / again.wall_s:.0f} of the first")
+    store = inputs.scratch / "whole"
+    command = ("extract", inputs.source, "--store", store, "--workers", PROCESSES)
+
+    def afresh_s() -> float:
+        shutil.rmtree(store, ignore_errors=True)
+        return commands.featurestore(*command).wall_s
+
+    # The peer's long run evens out a shared machine's drift, and ours needs repeats for that.
+    times_s = [afresh_s(), afresh_s()]
+    peer_s = commands.python("-m", "benchmarks.neurokit_peer", inputs.source, PROCESSES).wall_s
+    times_s += [afresh_s(), afresh_s()]
+    ours_s, again_s = statistics.mean(times_s), commands.featurestore(*command).wall_s
+    spread = f"{min(times_s):.1f} to {max(times_s):.1f}"
+    show(f"extract, {inputs.count:,} recordings", f"{ours_s:.1f} s ({spread})")
+    show("NeuroKit2, lean", f"{peer_s:.1f} s")
+    show("NeuroKit2 / extract", f"{peer_s / ours_s:.1f} times")
+    show("extract again", f"{again_s:.1f} s, 1/{ours_s / again_s:.0f} of the first")
 
 
 def recording(inputs: Inputs) -> None:
     """Time one recording from its file to Arrow rows, beside the peer and the floor."""
     from benchmarks.neurokit_peer import FS_HZ, measure
+    from featurestore.extraction.cluster import do_nothing
+    from featurestore.extraction.task import GROUP_RECORDINGS
+    from featurestore.features import segmenting
     from featurestore.features.registry import resolve
-    from featurestore.features.runner import Batch
+    from featurestore.features.runner import Batch, Short
     from featurestore.readers.listing import Listing
     from featurestore.readers.recording import ReadOptions, open_recording
     from featurestore.readers.source import Source
@@ -64,10 +78,17 @@ def recording(inputs: Inputs) -> None:
     paths = [header.with_suffix(".mat") for header in inputs.headers[:SAMPLE]]
 
     def ours(features: str | None) -> None:
-        batch = Batch(resolve(features))
-        for entry in entries:
-            keys = {"dataset": "", "record_id": entry.record_id}
-            batch.add(keys, open_recording(source, entry, options))
+        sets = resolve(features)
+        batch = Batch(sets)
+        tables = {each.name for each in (segmenting.SEGMENTS, *sets)}
+        for first in range(0, len(entries), GROUP_RECORDINGS):
+            group = []
+            for entry in entries[first : first + GROUP_RECORDINGS]:
+                segment = segmenting.whole(open_recording(source, entry, options))
+                group.append(Short({"dataset": "", "record_id": entry.record_id}, segment, tables))
+            for outcome in batch.add_together(group, do_nothing):
+                if isinstance(outcome, Exception) or outcome.failures:
+                    sys.exit(f"A recording failed: {outcome}")
         batch.take()
 
     def floor() -> None:
@@ -99,21 +120,19 @@ def workers(inputs: Inputs) -> None:
 
     class Timed(run.Extraction):
         def __call__(self, partition: Any, watch: Any) -> Any:
-            stopwatch = _Stopwatch(watch)
+            stopwatch, began = _Stopwatch(watch), time.perf_counter()
             report = super().__call__(partition, stopwatch)
             with log.open("a") as file:
-                print(stopwatch.busy_s, file=file)
+                print(stopwatch.busy_s, time.perf_counter() - began, file=file)
             return report
 
     started = time.perf_counter()
     with mock.patch.object(run, "Extraction", Timed):
         featurestore.extract(inputs.source, inputs.scratch / "workers", workers=PROCESSES)
     available_s = PROCESSES * (time.perf_counter() - started)
-    busy_s = sum(map(float, log.read_text().split()))
-    show(
-        "Workers outside reading and computing, start and commit too",
-        f"{1 - busy_s / available_s:.0%}",
-    )
+    busy_s, in_tasks_s = np.loadtxt(log, ndmin=2).sum(axis=0)
+    for span, span_s in [("of their tasks", in_tasks_s), ("start and commit too", available_s)]:
+        show(f"Workers outside reading and computing, {span}", f"{1 - busy_s / span_s:.1%}")
 
 
 def short_commands(inputs: Inputs) -> None:
@@ -191,6 +210,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         source = commands.linked_copies(headers, scratch / "source", arguments.copies)
+        commands.write_bytecode()
         # Compiles, so that only the part on compilation pays for it.
         commands.featurestore("extract", headers[0], "--store", scratch / "warm")
         for name in arguments.parts:

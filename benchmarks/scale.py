@@ -204,6 +204,7 @@ def main() -> None:
     headers = sorted(commands.database("cinc2017").glob("*.hea"))[: arguments.limit]
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(headers, arguments.inputs or Path(folder, "inputs"), Path(folder))
+        commands.write_bytecode()
         # Compiles, so that no part pays for it.
         bench.extract(headers[0])
         for name in arguments.parts:
