@@ -9,7 +9,6 @@ INSTALL := -m pip install --quiet --disable-pip-version-check --constraint const
 demo: $(VENV)/.product
 	$(BIN)/featurestore demo
 
-# Kernels are compiled first, and so once, rather than by each of the test processes.
 test: lint
 	$(BIN)/python -m tools.compile_kernels
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile

@@ -1,7 +1,11 @@
-"""Compile the feature sets' kernels into the cache, unless they are there already."""
+"""Compile the package and its kernels once, rather than in each process that the tests start."""
 
+import compileall
+
+from featurestore.extraction.preparation import compile_kernels
 from featurestore.features.registry import BUILT_IN, resolve
-from featurestore.features.runner import warm_up
+from featurestore.signal.cache import PACKAGE
 
 if __name__ == "__main__":
-    warm_up(resolve(list(BUILT_IN)))
+    compileall.compile_dir(PACKAGE, quiet=1)
+    compile_kernels(resolve(list(BUILT_IN)))
