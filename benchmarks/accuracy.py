@@ -17,8 +17,8 @@ import wfdb
 
 import featurestore
 from benchmarks.detection_scores import SCORED_LEADS, records_in
+from featurestore._jit.arrays import Floats
 from featurestore.models.metrics import Metrics
-from featurestore.signal.arrays import Floats
 
 FOLDS = 5
 AF_CLASS, AF_RHYTHM = "A", "AFIB"  # as CinC 2017 and the annotation files spell it

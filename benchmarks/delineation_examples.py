@@ -8,10 +8,9 @@ from pathlib import Path
 import numpy as np
 import wfdb
 
-from featurestore.signal.arrays import Floats
-from featurestore.signal.bounds import BOUNDS
-from featurestore.signal.filters import bandpass
-from featurestore.signal.resampling import resample
+from featurestore._jit.arrays import Floats
+from featurestore.signal.delineation.cnn import BOUNDS
+from featurestore.signal.filters import bandpass, resample
 from featurestore.signal.simulation import simulate
 
 FS_HZ = 250.0

@@ -26,9 +26,11 @@ from benchmarks.detection_scores import (
     score_beats,
     score_waves,
 )
-from featurestore.signal import bounds, delineation, detection
-from featurestore.signal.arrays import ABSENT, Floats, Indices
-from featurestore.signal.waves import POINTS
+from featurestore._jit.arrays import ABSENT, Floats, Indices
+from featurestore.signal.delineation import cnn
+from featurestore.signal.delineation import delineate as delineation
+from featurestore.signal.delineation.waves import POINTS
+from featurestore.signal.qrs import detect as detection
 
 BEAT_DATABASES = ("mitdb", "nstdb", "cpsc2021")
 NEUROKIT_COLUMNS = ("P_Onsets", "P_Offsets", "R_Onsets", "R_Offsets", "T_Offsets")
@@ -134,7 +136,7 @@ def _folds(subjects: set[str]) -> list[Callable[[str], bool]]:
     return [frozenset(people[fold::2]).__contains__ for fold in range(2)]
 
 
-def _waves_by(network: bounds.Network, signal: Floats, fs_hz: float) -> dict[str, ArrayLike]:
+def _waves_by(network: cnn.DelineatorNetwork, signal: Floats, fs_hz: float) -> dict[str, ArrayLike]:
     beats = detection.detect_beats(signal, fs_hz)
     points = delineation.delineate(signal, fs_hz, beats, network=network).points
     return dict(zip(POINTS, np.where(points == ABSENT, np.nan, points), strict=True))

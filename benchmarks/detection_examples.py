@@ -10,7 +10,7 @@ import wfdb
 from scipy.signal import oaconvolve
 
 from benchmarks.detection_scores import BEAT_SYMBOLS
-from featurestore.signal.arrays import Floats, Indices
+from featurestore._jit.arrays import Floats, Indices
 from featurestore.signal.filters import bandpass, moving_average
 from featurestore.signal.simulation import simulate
 

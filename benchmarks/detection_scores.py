@@ -9,7 +9,7 @@ import numpy as np
 import wfdb
 from numpy.typing import ArrayLike
 
-from featurestore.signal.arrays import Floats, Indices
+from featurestore._jit.arrays import Floats, Indices
 
 Detector = Callable[[Floats, float], ArrayLike]
 Delineator = Callable[[Floats, float], Mapping[str, ArrayLike]]

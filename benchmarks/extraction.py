@@ -63,17 +63,19 @@ def whole(inputs: Inputs) -> None:
 def recording(inputs: Inputs) -> None:
     """Time one recording from its file to Arrow rows, beside the peer and the floor."""
     from benchmarks.neurokit_peer import FS_HZ, measure
-    from featurestore.extraction.cluster import do_nothing
+    from featurestore.execution.cluster import do_nothing
     from featurestore.extraction.task import GROUP_RECORDINGS
-    from featurestore.features import segmenting
+    from featurestore.features.framework import segmenting
+    from featurestore.features.framework.runner import Batch, Short
     from featurestore.features.registry import resolve
-    from featurestore.features.runner import Batch, Short
-    from featurestore.readers.listing import Listing
     from featurestore.readers.recording import ReadOptions, open_recording
-    from featurestore.readers.source import Source
+    from featurestore.readers.sources.listing import Listing
+    from featurestore.readers.sources.source import RecordingSource
     from featurestore.signal.filters import bandpass
 
-    source = Source.at(commands.linked_copies(inputs.headers[:SAMPLE], inputs.scratch / "few", 1))
+    source = RecordingSource.at(
+        commands.linked_copies(inputs.headers[:SAMPLE], inputs.scratch / "few", 1)
+    )
     entries, options = list(Listing(source)), ReadOptions()
     paths = [header.with_suffix(".mat") for header in inputs.headers[:SAMPLE]]
 

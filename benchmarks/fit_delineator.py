@@ -16,13 +16,19 @@ import torch
 from torch.nn import functional
 
 from benchmarks.delineation_examples import FS_HZ, Example, training_examples
-from featurestore.signal.arrays import Floats, Singles
-from featurestore.signal.bounds import BOUNDS, DILATIONS, N_CHANNELS, WEIGHTS_FILE, Network
-from featurestore.signal.candidates import WORK_HZ, at_work_rate
-from featurestore.signal.delineation import find_forms
-from featurestore.signal.detection import detect_beats
-from featurestore.signal.peaks import peak_signs, refine_peaks
-from featurestore.signal.templates import LENGTH, R_INDEX
+from featurestore._jit.arrays import Floats, Singles
+from featurestore.signal.delineation.cnn import (
+    BOUNDS,
+    DILATIONS,
+    N_CHANNELS,
+    WEIGHTS_FILE,
+    DelineatorNetwork,
+)
+from featurestore.signal.delineation.delineate import find_forms
+from featurestore.signal.delineation.templates import LENGTH, R_INDEX
+from featurestore.signal.qrs.candidates import WORK_HZ, at_work_rate
+from featurestore.signal.qrs.detect import detect_beats
+from featurestore.signal.qrs.r_peaks import peak_signs, refine_peaks
 
 # A multiple of four, as the kernel takes so many at once.
 UNITS = 16
@@ -83,7 +89,7 @@ def logits_of(network: list[torch.Tensor], channels: torch.Tensor) -> torch.Tens
     return exit_weights @ state
 
 
-def fit(lessons: list[Lesson]) -> Network:
+def fit(lessons: list[Lesson]) -> DelineatorNetwork:
     """Return the network that these lessons teach."""
     torch.manual_seed(0)
     network = [
@@ -112,10 +118,10 @@ def fit(lessons: list[Lesson]) -> Network:
         torch.nn.utils.clip_grad_norm_(network, 1.0)
         optimiser.step()
         schedule.step()
-    return Network(*(part.detach().numpy() for part in network))
+    return DelineatorNetwork(*(part.detach().numpy() for part in network))
 
 
-def _as_json(network: Network) -> str:
+def _as_json(network: DelineatorNetwork) -> str:
     parts = {
         part: array.astype(float).round(4).tolist() for part, array in network._asdict().items()
     }

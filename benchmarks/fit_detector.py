@@ -15,17 +15,22 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.detection_examples import Example, training_examples
-from featurestore.signal.anchors import (
+from featurestore._jit.arrays import Floats, Indices, Singles
+from featurestore._jit.jit import kernel
+from featurestore.signal.qrs.anchors import (
     BIN_OF_INTERVAL,
     LONGEST_INTERVAL,
     SHORTEST_INTERVAL,
     first_anchors,
 )
-from featurestore.signal.arrays import Floats, Indices, Singles
-from featurestore.signal.candidates import WORK_HZ, Candidates, at_work_rate, find_candidates
-from featurestore.signal.detection import WEIGHTS_FILE, Network, Weights, best_sequence
-from featurestore.signal.evidence import Evidence, gather_evidence
-from featurestore.signal.jit import kernel
+from featurestore.signal.qrs.candidates import WORK_HZ, Candidates, at_work_rate, find_candidates
+from featurestore.signal.qrs.detect import (
+    WEIGHTS_FILE,
+    DetectorNetwork,
+    DetectorWeights,
+    best_sequence,
+)
+from featurestore.signal.qrs.network_inputs import NetworkInputs, gather_evidence
 
 CANDIDATE_UNITS = 32
 INTERVAL_UNITS = 12
@@ -50,7 +55,7 @@ class Lesson:
 
     subject: str
     found: Candidates
-    evidence: Evidence
+    evidence: NetworkInputs
     truth: Indices
 
 
@@ -66,10 +71,10 @@ def prepare(examples: Iterable[Example]) -> list[Lesson]:
     return lessons
 
 
-def fit(lessons: list[Lesson]) -> Weights:
+def fit(lessons: list[Lesson]) -> DetectorWeights:
     """Return the weights that these lessons teach."""
     random = np.random.default_rng(0)
-    weights = Weights(
+    weights = DetectorWeights(
         _untrained(CANDIDATE_UNITS, len(lessons[0].evidence.on_candidates), random),
         _untrained(INTERVAL_UNITS, len(lessons[0].evidence.on_intervals), random),
     )
@@ -90,15 +95,15 @@ def _true_candidates(found: Candidates, marks: Floats) -> Indices:
     return np.array(chosen, np.int64)
 
 
-def _untrained(units: int, inputs: int, random: np.random.Generator) -> Network:
-    return Network(
+def _untrained(units: int, inputs: int, random: np.random.Generator) -> DetectorNetwork:
+    return DetectorNetwork(
         hidden=random.normal(0, 0.15, (units, inputs)).astype(np.float32),
         bias=np.zeros(units, np.float32),
         output=random.normal(0, 0.2, units).astype(np.float32),
     )
 
 
-def _revised(lesson: Lesson, weights: Weights) -> Lesson:
+def _revised(lesson: Lesson, weights: DetectorWeights) -> Lesson:
     """Return the lesson as the detector's second pass sees it."""
     found, evidence = lesson.found, lesson.evidence
     anchors = best_sequence(found.samples, evidence.groups, *weights.scores(evidence))
@@ -106,7 +111,7 @@ def _revised(lesson: Lesson, weights: Weights) -> Lesson:
 
 
 def _descend(
-    weights: Weights, lessons: list[Lesson], epochs: int, random: np.random.Generator
+    weights: DetectorWeights, lessons: list[Lesson], epochs: int, random: np.random.Generator
 ) -> None:
     """Change the weights in place by AdamW, at a rate that falls to zero."""
     parameters = [*weights.candidates, *weights.intervals]
@@ -123,7 +128,7 @@ def _descend(
             parameter -= rate * (mean / (np.sqrt(square) + 1e-6) + WEIGHT_DECAY * parameter)
 
 
-def gradients_of(lesson: Lesson, weights: Weights) -> list[Singles]:
+def gradients_of(lesson: Lesson, weights: DetectorWeights) -> list[Singles]:
     """Return the gradient of the lesson's loss for each array of the weights."""
     samples, evidence, truth = lesson.found.samples, lesson.evidence, lesson.truth
     on_candidates, on_bins = expected_counts(samples, evidence.groups, *weights.scores(evidence))
@@ -137,7 +142,7 @@ def gradients_of(lesson: Lesson, weights: Weights) -> list[Singles]:
     ]
 
 
-def _backpropagate(network: Network, inputs: Singles, errors: Floats) -> list[Singles]:
+def _backpropagate(network: DetectorNetwork, inputs: Singles, errors: Floats) -> list[Singles]:
     activations, outer = network.activations(inputs), errors.astype(np.float32)
     inner = (activations > 0) * network.output[:, None] * outer
     return [inner @ inputs.T, inner.sum(axis=1), activations @ outer]
@@ -182,7 +187,7 @@ def _normalise(logs: Floats) -> float:
     return top + np.log(total)
 
 
-def _as_json(weights: Weights) -> str:
+def _as_json(weights: DetectorWeights) -> str:
     """Return the weights with a line for each hidden unit."""
     networks = {
         name: {part: array.astype(float).round(4).tolist() for part, array in net._asdict().items()}

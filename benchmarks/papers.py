@@ -24,8 +24,8 @@ from sklearn.model_selection import KFold, cross_val_predict
 
 from featurestore import FeatureStoreError, Store
 from featurestore.api.base import open_catalog
-from featurestore.models.evaluation import outcomes
-from featurestore.models.learners.tree import new_tree
+from featurestore.models.evaluation.evaluate import outcomes
+from featurestore.models.learners.trees.tree import new_tree
 from featurestore.models.metrics import CHALLENGE_CLASSES, Difference, paired_differences
 from featurestore.models.registry import resolve
 

@@ -114,10 +114,10 @@ def report(bench: Bench) -> None:
 def saturation(bench: Bench) -> None:
     """Measure what a driver and its scheduler spend on a partition, and the driver on a record."""
     import featurestore
+    from featurestore.datasets.records import Attempt, RecordRow, to_json
+    from featurestore.execution.cluster import open_cluster
+    from featurestore.execution.options import ClusterOptions
     from featurestore.extraction import run, task
-    from featurestore.extraction.cluster import open_cluster
-    from featurestore.extraction.options import ClusterOptions
-    from featurestore.extraction.records import Attempt, Record, to_json
 
     with open_cluster(ClusterOptions(workers=PROCESSES)) as cluster:
         list(cluster.map(lambda partition, watch: None, range(PROCESSES)))
@@ -126,16 +126,18 @@ def saturation(bench: Bench) -> None:
         partition_ms = 1000 * (time.process_time() - started) / EMPTY_PARTITIONS
     show("Driver, scheduler and Dask worker: CPU an empty partition", f"{partition_ms:.1f} ms")
 
-    class StandIn(task.Extraction):
+    class StandIn(task.ExtractionTask):
         """Reports each recording as a worker would, without reading it."""
 
-        def __call__(self, partition: Any, watch: Any) -> task.Report:
-            usual = Record(self.dataset.name, "", status="ok", set_versions=to_json(self.revisions))
+        def __call__(self, partition: Any, watch: Any) -> task.PartitionResult:
+            usual = RecordRow(
+                self.dataset.name, "", status="ok", set_versions=to_json(self.revisions)
+            )
             rows = [
                 usual._replace(record_id=name, source=name, fingerprint=mark, content_hash=2 * mark)
                 for name, mark in zip(partition["record_id"], partition["fingerprint"], strict=True)
             ]
-            return task.Report(list(map(Attempt, rows)), notes={})
+            return task.PartitionResult(list(map(Attempt, rows)), notes={})
 
     def driver_cpu_s(source: Path, store: str) -> tuple[float, float]:
         """Return the CPU time until the first partition is sent, and from then on."""

@@ -16,12 +16,12 @@ from pathlib import Path
 import duckdb
 
 import featurestore
-from featurestore.readers.listing import Listing
-from featurestore.readers.source import Source
+from featurestore.readers.sources.listing import Listing
+from featurestore.readers.sources.source import RecordingSource
 from featurestore.readers.writing import write_wfdb
 from featurestore.signal.simulation import simulate_cohort
 from featurestore.store.catalog import Catalog
-from featurestore.store.change import Change
+from featurestore.store.transaction.change import Change
 
 FOLDER_RECORDINGS = 100
 FEW_COMMITS = 10
@@ -80,7 +80,9 @@ def measure_increment(clock: Clock, base: Path, recordings: int) -> None:
         link_folder(originals, source, number)
         added.append(seconds(clock, lambda: extract(source, base / "large")))
         new_s = seconds(clock, lambda n=number: extract(originals, base / f"new{n}"))
-        alone.append(new_s + seconds(clock, lambda: sum(1 for _ in Listing(Source.at(source)))))
+        alone.append(
+            new_s + seconds(clock, lambda: sum(1 for _ in Listing(RecordingSource.at(source))))
+        )
     report(
         f"Adding {FOLDER_RECORDINGS} recordings to {recordings:,}",
         statistics.median(added),

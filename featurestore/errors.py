@@ -1,11 +1,17 @@
 """The errors and warnings that users are meant to read, and the wording that they share."""
 
+import dataclasses
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from types import ModuleType
+from typing import Any, TypeVar
 
 MOST_NAMES_LISTED = 20
+# Lists in a result stop here, so that a run over millions still prints. The tables hold the rest.
+MOST_REPORTED = 100
+
+Stored = TypeVar("Stored")
 
 
 class FeatureStoreError(Exception):
@@ -64,3 +70,16 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs the package {error.name}, which isn't installed; "
             f'run pip install ".[{extra}]" in your copy of featurestore.'
         ) from error
+
+
+def from_stored(kind: type[Stored], stored: Mapping[str, Any], what: str) -> Stored:
+    """Return a dataclass from its stored fields, which a newer release may have added to.
+
+    `what` is the subject of the refusal, such as "The dataset 'holter'".
+    """
+    known = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    if newer := sorted(stored.keys() - known):
+        raise StoreError(
+            f"{what} was stored by a newer release, with {listed(newer)}; upgrade featurestore."
+        )
+    return kind(**stored)

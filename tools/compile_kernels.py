@@ -2,9 +2,9 @@
 
 import compileall
 
-from featurestore.extraction.preparation import compile_kernels
+from featurestore._jit.cache import PACKAGE
+from featurestore.extraction.warmup import compile_kernels
 from featurestore.features.registry import BUILT_IN, resolve
-from featurestore.signal.cache import PACKAGE
 
 if __name__ == "__main__":
     compileall.compile_dir(PACKAGE, quiet=1)

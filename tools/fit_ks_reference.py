@@ -13,9 +13,9 @@ import numpy as np
 import wfdb
 from scipy import optimize, stats
 
+from featurestore._jit.arrays import Floats
 from featurestore.features.af.ks_reference import RECORDS
-from featurestore.features.segment import Segment
-from featurestore.signal.arrays import Floats
+from featurestore.features.framework.segment import Segment
 
 
 def interval_ratios(folder: Path) -> Floats:

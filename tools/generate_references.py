@@ -13,13 +13,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from featurestore.extraction.tables import SCHEMAS
+from featurestore.datasets.schema import SCHEMAS
 from featurestore.features.af import ks_reference
-from featurestore.features.declaration import FeatureSet, Parameter
+from featurestore.features.framework.declaration import FeatureSet, Parameter
+from featurestore.features.framework.segmenting import SEGMENTS
 from featurestore.features.registry import BUILT_IN, DEFAULT_NAMES, resolve
-from featurestore.features.segmenting import SEGMENTS
-from featurestore.models.scoring import PREDICTIONS_SCHEMA
-from featurestore.models.splits import SPLITS_SCHEMA
+from featurestore.models.data.splits import SPLITS_SCHEMA
+from featurestore.models.inference.stored import PREDICTIONS_SCHEMA
 
 ROOT = Path(__file__).parents[1]
 OTHER_TABLES = {**SCHEMAS, "splits": SPLITS_SCHEMA, "predictions": PREDICTIONS_SCHEMA}

@@ -19,9 +19,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from featurestore import compute_features
+from featurestore._jit.arrays import Floats
+from featurestore.features.framework.segmenting import SEGMENTS
 from featurestore.features.registry import BUILT_IN, resolve
-from featurestore.features.segmenting import SEGMENTS
-from featurestore.signal.arrays import Floats
 from featurestore.signal.simulation import simulate
 
 FILE = Path(__file__).parents[1] / "tests" / "features" / "golden.json"

@@ -7,13 +7,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from featurestore.api.base import PathLike, StoreBase, StoreLike, store_path
-from featurestore.extraction.options import (
-    DEFAULT_PUBLISH_EVERY_S,
-    DEFAULT_TIMEOUT_S,
-    ClusterOptions,
-    ExtractOptions,
-)
-from featurestore.extraction.results import ExtractResult, LabelResult, Progress
+from featurestore.datasets.labelling import LabelResult
+from featurestore.execution.options import DEFAULT_TIMEOUT_S, ClusterOptions
+from featurestore.extraction.options import DEFAULT_PUBLISH_EVERY_S, ExtractOptions
+from featurestore.extraction.results import ExtractResult, Progress
 
 if TYPE_CHECKING:
     from featurestore.features.registry import Names
@@ -101,7 +98,7 @@ def extract(
         progress: Called now and then with the recordings done, and the number to do.
     """
     from featurestore.extraction.run import run_extraction
-    from featurestore.readers.labels import LabelOptions
+    from featurestore.readers.labels.read import LabelOptions
 
     columns = (id_column, label_column, subject_column, time_column, start_column, end_column)
     options = ExtractOptions(
@@ -164,8 +161,8 @@ class Labelling(StoreBase):
             encoding: The code page of a file that is neither Unicode nor Windows-1252.
             sheet: The sheet of a workbook, if not the first.
         """
-        from featurestore.extraction.labelling import label_dataset
-        from featurestore.readers.labels import LabelOptions
+        from featurestore.datasets.labelling import label_dataset
+        from featurestore.readers.labels.read import LabelOptions
 
         columns = (id_column, label_column, subject_column, time_column, start_column, end_column)
         options = LabelOptions(*columns, date_order, encoding, sheet)

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from featurestore.errors import FeatureStoreError, UsageError
 from featurestore.features.registry import Names, resolve
-from featurestore.features.user_code import explain
-from featurestore.features.user_sets import Function, UserSet
+from featurestore.features.user.code import explain
+from featurestore.features.user.sets import Function, UserSet
 
 Columns = Mapping[str, str] | Sequence[str]
 
@@ -39,8 +39,8 @@ def compute_features(
         segment_s: The length of the segments that a signal over two minutes long is cut into.
     """
     from featurestore.api.signal import checked_rate, checked_signal
-    from featurestore.features.runner import Batch
-    from featurestore.features.segmenting import InMemory
+    from featurestore.features.framework.runner import Batch
+    from featurestore.features.framework.segmenting import InMemory
 
     recording = InMemory(checked_signal(signal), checked_rate(fs))
     batch = Batch(resolve(features, define, modules), segment_s, keyed=False)

@@ -6,8 +6,8 @@ import dask.dataframe
 import pandas as pd
 import pyarrow as pa
 
-from featurestore.store import layout
-from featurestore.store.manifest import DataFile
+from featurestore.store.format import layout
+from featurestore.store.format.manifest import DataFile
 from featurestore.store.snapshot import Snapshot
 
 # Left to itself, pandas would choose a partition's types by whether it happens to hold a null.

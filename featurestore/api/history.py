@@ -8,9 +8,9 @@ from featurestore.api.base import StoreBase
 from featurestore.errors import UsageError
 
 if TYPE_CHECKING:
-    from featurestore.store.difference import Diff
-    from featurestore.store.history import DropResult, LogEntry, RestoreResult, Tag
-    from featurestore.store.versions import At
+    from featurestore.store.format.manifest import At
+    from featurestore.store.maintenance.history import DropResult, LogEntry, RestoreResult, Tag
+    from featurestore.store.query.diff import Diff
 
 
 class History(StoreBase):
@@ -23,7 +23,7 @@ class History(StoreBase):
 
     def log(self, limit: int | None = None) -> list[LogEntry]:
         """Return when and how each version was made, newest first."""
-        from featurestore.store import history
+        from featurestore.store.maintenance import history
 
         return history.log(self._catalog, limit)
 
@@ -32,7 +32,7 @@ class History(StoreBase):
 
         A tag that exists changes only with `move`, and goes with `delete`.
         """
-        from featurestore.store import history
+        from featurestore.store.maintenance import history
 
         if not delete:
             return history.tag(self._catalog, name, at, move)
@@ -42,20 +42,20 @@ class History(StoreBase):
 
     def diff(self, before: At, after: At = None) -> Diff:
         """Return the recordings added, changed and removed, and the columns that moved."""
-        from featurestore.store.difference import diff
+        from featurestore.store.query.diff import diff
 
         newest = self._catalog.snapshot()
         return diff(newest.at(before), newest.at(after))
 
     def restore(self, version: At) -> RestoreResult:
         """Make a new version with an older one's tables. Models, tags and erasures stay."""
-        from featurestore.store import history
+        from featurestore.store.maintenance import history
 
         return history.restore(self._catalog, version)
 
     def drop(self, kind: str, name: str) -> DropResult:
         """Make a new version without a "dataset", or remove a "model" for good."""
-        from featurestore.store import history
+        from featurestore.store.maintenance import history
 
         drops = {"dataset": history.drop_dataset, "model": history.drop_model}
         if kind not in drops:

@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 
 from featurestore.errors import ReadError
 from featurestore.readers.channels import Channel, Contents
-from featurestore.readers.content import RecordFiles
-from featurestore.readers.leads import Kind, choose_channel, kind_of
-from featurestore.readers.listing import Listing
+from featurestore.readers.formats.registry import read_contents
+from featurestore.readers.leads import ChannelKind, choose_channel, kind_of
 from featurestore.readers.recording import ReadOptions, Recording
-from featurestore.readers.registry import read_contents
-from featurestore.readers.source import Source
+from featurestore.readers.sources.content import RecordFiles
+from featurestore.readers.sources.listing import Listing
+from featurestore.readers.sources.source import RecordingSource
 
 REASON_BY_KIND = {
-    Kind.LEAD_II: "lead II is preferred",
-    Kind.LEAD_I: "lead I is preferred where there is no II",
-    Kind.ECG: "the first ECG channel",
-    Kind.UNNAMED: "the first channel, since none is named as an ECG",
-    Kind.UNKNOWN: "the only channel that may be an ECG",
+    ChannelKind.LEAD_II: "lead II is preferred",
+    ChannelKind.LEAD_I: "lead I is preferred where there is no II",
+    ChannelKind.ECG: "the first ECG channel",
+    ChannelKind.UNNAMED: "the first channel, since none is named as an ECG",
+    ChannelKind.UNKNOWN: "the only channel that may be an ECG",
 }
 
 
@@ -65,7 +65,7 @@ def inspect(
     unit: str | None = None,
 ) -> Inspection:
     """Return how `extract`, with the same options, would read a file or a folder's first."""
-    options, source = ReadOptions(lead, fs, unit), Source.at(path)
+    options, source = ReadOptions(lead, fs, unit), RecordingSource.at(path)
     listing = Listing(source)
     entries = iter(listing)
     entry = next(entries, None)

@@ -10,7 +10,7 @@ from featurestore.api.base import PathLike, StoreBase, open_catalog, store_path
 from featurestore.errors import NotFoundError, unknown
 
 if TYPE_CHECKING:
-    from featurestore.models.drift import Drift
+    from featurestore.models.evaluation.drift import Drift
     from featurestore.workflows.job import Job
     from featurestore.workflows.runs import Run
 
@@ -74,7 +74,7 @@ class Jobs(StoreBase):
             where: An SQL condition on the view `features`, which narrows the new recordings.
         """
         from featurestore.models import registry
-        from featurestore.models.drift import check_drift
+        from featurestore.models.evaluation.drift import check_drift
 
         snapshot = self._catalog.snapshot()
         return check_drift(snapshot, registry.resolve(snapshot, model), dataset, where=where)

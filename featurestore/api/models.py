@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from featurestore.api.base import PathLike, StoreLike, open_catalog
 from featurestore.errors import UsageError
-from featurestore.extraction.options import DEFAULT_TIMEOUT_S, ClusterOptions
+from featurestore.execution.options import DEFAULT_TIMEOUT_S, ClusterOptions
 from featurestore.models.options import (
     DEFAULT_MAX_ROWS,
     LABEL_TARGET,
@@ -22,9 +22,9 @@ from featurestore.models.options import (
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from featurestore.models.display import Evaluation
+    from featurestore.models.evaluation.display import Evaluation
     from featurestore.models.version import ModelVersion
-    from featurestore.store.versions import At
+    from featurestore.store.format.manifest import At
 
 
 def train(
@@ -73,7 +73,7 @@ def train(
         at: Train on the store as it was at this version, tag or time.
         like: Instead of all the above, repeat the training of this `MODEL@VERSION`.
     """
-    from featurestore.models import training
+    from featurestore.models.training import train as training
 
     options = TrainOptions(
         dataset=dataset,
@@ -120,7 +120,8 @@ def evaluate(
         mistakes: List so many of the wrong answers that the model was surest of.
         at: Take rows and labels from the store as it was at this version, tag or time.
     """
-    from featurestore.models import evaluation, registry
+    from featurestore.models import registry
+    from featurestore.models.evaluation import evaluate as evaluation
 
     snapshot = open_catalog(store).snapshot(at)
     version = registry.resolve(snapshot, model)
@@ -172,8 +173,9 @@ def predict(
         memory_limit: The most memory of one process of a cluster, such as "4GB".
         progress: Called with the number of recordings done, and of all.
     """
-    from featurestore.models import episodes, registry
-    from featurestore.models.prediction import PredictOptions, predict_files
+    from featurestore.models import registry
+    from featurestore.models.inference import af_burden
+    from featurestore.models.inference.files import PredictOptions, predict_files
     from featurestore.readers.recording import ReadOptions
 
     if summary and explain:
@@ -189,9 +191,9 @@ def predict(
     )
     snapshot = open_catalog(store).snapshot()
     version = registry.resolve(snapshot, model)
-    af_label = episodes.af_class(version, af_label) if summary else None
+    af_label = af_burden.af_class(version, af_label) if summary else None
     answers = predict_files(snapshot, version, os.fspath(source), options, progress)
-    return episodes.summarise(answers, af_label, version.noise_label) if af_label else answers
+    return af_burden.summarise(answers, af_label, version.noise_label) if af_label else answers
 
 
 def _names(features: str | Sequence[str] | None) -> tuple[str, ...]:

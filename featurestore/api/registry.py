@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 from featurestore.api.base import PathLike, StoreBase
 
 if TYPE_CHECKING:
-    from featurestore.models.comparison import Comparison
-    from featurestore.models.export import Export
-    from featurestore.models.scoring import Scoring
+    from featurestore.models.evaluation.evaluate import Comparison
+    from featurestore.models.inference.onnx import Export
+    from featurestore.models.inference.stored import Scoring
     from featurestore.models.version import ModelVersion, Promotion
-    from featurestore.store.versions import At
+    from featurestore.store.format.manifest import At
 
 
 class Registry(StoreBase):
@@ -63,7 +63,7 @@ class Registry(StoreBase):
             where: An SQL condition on the view `features`, which narrows the rows.
             at: Take rows and labels from the store as it was at this version, tag or time.
         """
-        from featurestore.models.comparison import compare
+        from featurestore.models.evaluation.evaluate import compare
 
         references = [models] if isinstance(models, str) else models
         return compare(self._catalog.snapshot(at), references, dataset, where)
@@ -88,9 +88,9 @@ class Registry(StoreBase):
             client: A `distributed.Client`, which is left open.
             progress: Called with the number of segments done, and of all.
         """
-        from featurestore.extraction.options import ClusterOptions
+        from featurestore.execution.options import ClusterOptions
         from featurestore.models import registry
-        from featurestore.models.scoring import score
+        from featurestore.models.inference.stored import score
 
         cluster, catalog = ClusterOptions(workers, scheduler, client), self._catalog
         version = registry.resolve(catalog.snapshot(), model)
@@ -99,9 +99,8 @@ class Registry(StoreBase):
     def export(self, model: str, output: PathLike) -> Export:
         """Write the model as an ONNX file, once onnxruntime has given its answers from that."""
         from featurestore.models import registry
-        from featurestore.models.export import export_model
-        from featurestore.models.predictor import load_predictor
-        from featurestore.models.samples import sample_inputs
+        from featurestore.models.inference.onnx import export_model, sample_inputs
+        from featurestore.models.inference.predictor import load_predictor
 
         snapshot = self._catalog.snapshot()
         version = registry.resolve(snapshot, model)

@@ -7,15 +7,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from featurestore._jit.arrays import ABSENT, Floats, Indices
 from featurestore.errors import UsageError, unknown
-from featurestore.signal import delineation, detection, slopes
-from featurestore.signal.arrays import ABSENT, LOWEST_FS_HZ, Floats, Indices
-from featurestore.signal.filters import bandpass
+from featurestore.signal.delineation import boscarino
+from featurestore.signal.delineation import delineate as delineation
+from featurestore.signal.delineation.waves import POINTS, Waves
+from featurestore.signal.delineation.window_voting import SEARCHES, remove_baseline, search_waves
+from featurestore.signal.filters import LOWEST_FS_HZ, bandpass
 from featurestore.signal.gaps import bridge_gaps, stretch_numbers, usable_stretches
-from featurestore.signal.pan_tompkins import FILTERS, pan_tompkins
-from featurestore.signal.peaks import is_inverted
-from featurestore.signal.searches import SEARCHES, remove_baseline, search_waves
-from featurestore.signal.waves import POINTS, Waves
+from featurestore.signal.qrs import detect
+from featurestore.signal.qrs.pan_tompkins import FILTERS, pan_tompkins
+from featurestore.signal.qrs.r_peaks import is_inverted
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -39,7 +41,7 @@ def detect_beats(signal: ArrayLike, fs: float, *, method: str = "default") -> In
     _check_method(method, DETECTORS)
     fs_hz = checked_rate(fs)
     bridged, stretches = _without_gaps(checked_signal(signal), fs_hz)
-    beats = detection.detect_beats(bridged, fs_hz, stretches)
+    beats = detect.detect_beats(bridged, fs_hz, stretches)
     if method == "default":
         return beats
     levelled = remove_baseline(_upright(bridged, fs_hz, beats), fs_hz)
@@ -63,13 +65,13 @@ def delineate(signal: ArrayLike, fs: float, *, method: str = "default") -> "pa.T
     _check_method(method, DELINEATORS)
     fs_hz = checked_rate(fs)
     bridged, stretches = _without_gaps(checked_signal(signal), fs_hz)
-    beats = detection.detect_beats(bridged, fs_hz, stretches)
+    beats = detect.detect_beats(bridged, fs_hz, stretches)
     if method == "default":
         return _as_table(delineation.delineate(bridged, fs_hz, beats, stretches))
     upright = _upright(bridged, fs_hz, beats)
     if method == "slope":
-        filtered = bandpass(upright, fs_hz, *slopes.BAND_HZ, slopes.FILTER_ORDER)
-        waves = slopes.delineate_by_slope(filtered, fs_hz, beats)
+        filtered = bandpass(upright, fs_hz, *boscarino.BAND_HZ, boscarino.FILTER_ORDER)
+        waves = boscarino.delineate_by_slope(filtered, fs_hz, beats)
     else:
         waves = search_waves(remove_baseline(upright, fs_hz), fs_hz, beats, method)
     return _as_table(waves.within(stretches))

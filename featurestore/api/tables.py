@@ -13,9 +13,9 @@ if TYPE_CHECKING:
     import dask.dataframe
     import pyarrow as pa
 
-    from featurestore.store.description import ColumnInfo, TableInfo
-    from featurestore.store.sql import Parameters
-    from featurestore.store.versions import At
+    from featurestore.store.format.manifest import At
+    from featurestore.store.query.sql import Parameters
+    from featurestore.store.snapshot import ColumnInfo, TableInfo
 
 
 class Tables(StoreBase):
@@ -108,29 +108,31 @@ class Tables(StoreBase):
             date_order: `dmy` or `mdy`, for a file with dates like 01/02/2026.
             at: The version to read.
         """
-        from featurestore.store import as_of
+        from featurestore.store.query import point_in_time
 
         if isinstance(events, str | os.PathLike):
-            from featurestore.readers.events import read_events
+            from featurestore.readers.labels.read import read_events
 
             events = read_events(events, subject_column, time_column, date_order)
             subject_column, time_column = events.column_names[:2]
         events, snapshot = _as_table(events), self._catalog.snapshot(at)
-        keys = as_of.keys_of(events, subject_column, time_column, dataset)
+        keys = point_in_time.keys_of(events, subject_column, time_column, dataset)
         repeated = {"subject_id", "dataset"}.intersection(events.column_names)
         every = [name for name in snapshot.schema("features").names if name not in repeated]
-        features = as_of.latest_features(snapshot, keys, _names(columns) or every, max_age, where)
-        return as_of.beside(events, features)
+        features = point_in_time.latest_features(
+            snapshot, keys, _names(columns) or every, max_age, where
+        )
+        return point_in_time.beside(events, features)
 
     def tables(self, at: At = None) -> list[TableInfo]:
         """Return each table's size, and the path and Delta version for other engines."""
-        from featurestore.store import description
+        from featurestore.store import snapshot as description
 
         return self._catalog.reading(at, description.tables)
 
     def describe(self, table: str, at: At = None) -> list[ColumnInfo]:
         """Return the name, type and description of each column of a table or of `features`."""
-        from featurestore.store import description
+        from featurestore.store import snapshot as description
 
         return description.columns(self._catalog.snapshot(at), table)
 

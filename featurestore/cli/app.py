@@ -9,21 +9,21 @@ from typing import Annotated
 import typer
 
 import featurestore
-from featurestore.cli import (
+from featurestore.cli.commands import (
     demo,
     extraction,
     history,
     inspection,
     jobs,
+    maintenance,
     models,
-    pictures,
     registry,
+    reports,
     tables,
-    upkeep,
 )
-from featurestore.cli.output import ExitStatus, note, say
+from featurestore.cli.output.console import ExitStatus, note, say
 from featurestore.errors import FeatureStoreError, FeatureStoreWarning, UsageError
-from featurestore.extraction.stopping import sigterm_as_interrupt
+from featurestore.execution.signals import sigterm_as_interrupt
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -32,10 +32,10 @@ app = typer.Typer(
 )
 PANELS = {
     "Extract": (demo, extraction, inspection),
-    "Query": (tables, pictures),
+    "Query": (tables, reports),
     "Models": (models, registry),
     "Jobs": (jobs,),
-    "History and upkeep": (history, upkeep),
+    "History and upkeep": (history, maintenance),
 }
 for panel, modules in PANELS.items():
     for module in modules:

@@ -11,12 +11,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from featurestore._jit.arrays import Flags
+from featurestore.datasets.records import FAILED, by_set
+from featurestore.datasets.schema import not_of
 from featurestore.extraction.options import ExtractOptions
-from featurestore.extraction.records import FAILED, by_set
-from featurestore.extraction.selecting import not_of
-from featurestore.features.arrow import number_array
-from featurestore.readers.source import Source
-from featurestore.signal.arrays import Flags
+from featurestore.features.framework.rows import number_array
+from featurestore.readers.sources.source import RecordingSource
 
 # What a worker must know of the stored row, to tell what is out of date.
 EARLIER_COLUMNS = ("content_hash", "given_fs_hz", "given_unit", "annotations_hash", "set_versions")
@@ -34,7 +34,7 @@ STORED_COLUMNS = (
 
 
 @dataclass(frozen=True)
-class Plan:
+class ExtractionPlan:
     """The work of one run.
 
     Attributes:
@@ -52,9 +52,9 @@ def make_plan(
     inventory: pa.Table,
     stored: pa.Table,
     revisions: Mapping[str, str],
-    source: Source,
+    source: RecordingSource,
     options: ExtractOptions,
-) -> Plan:
+) -> ExtractionPlan:
     """Return what it takes to bring the stored records up to the inventory and the revisions."""
     places = pc.index_in(inventory["record_id"], stored["record_id"])
     earlier = stored.take(places)
@@ -69,11 +69,11 @@ def make_plan(
     work = inventory
     for name in EARLIER_COLUMNS:
         work = work.append_column(name, earlier[name])
-    return Plan(_keep_rows(work, ~held & ~undecided), reasons, int(held.sum()))
+    return ExtractionPlan(_keep_rows(work, ~held & ~undecided), reasons, int(held.sum()))
 
 
 def find_gone(
-    inventory: pa.Table, stored: pa.Table, source: Source, unreadable: Sequence[str]
+    inventory: pa.Table, stored: pa.Table, source: RecordingSource, unreadable: Sequence[str]
 ) -> list[str]:
     """Return the ids of the stored recordings that the listing should have found, and did not."""
     missing = not_of(stored, inventory["record_id"])
@@ -117,7 +117,7 @@ def _reasons(
     inventory: pa.Table,
     earlier: pa.Table,
     revisions: Mapping[str, str],
-    source: Source,
+    source: RecordingSource,
     options: ExtractOptions,
 ) -> Iterator[tuple[str, Flags]]:
     yield "new", _flags(pc.is_null(earlier["record_id"]))
@@ -145,7 +145,7 @@ def _shortfall(had: Mapping[str, str], revisions: Mapping[str, str]) -> str:
     return "; ".join(f"{verb} {', '.join(names)}" for verb, names in parts if names)
 
 
-def _have_changed(files: str, source: Source) -> bool:
+def _have_changed(files: str, source: RecordingSource) -> bool:
     return any(source.info(path) != (path, *rest) for path, *rest in json.loads(files))
 
 

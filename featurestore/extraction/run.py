@@ -13,22 +13,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from featurestore.datasets.schema import of
 from featurestore.errors import FeatureStoreError
-from featurestore.extraction import partitions
-from featurestore.extraction.cluster import Cluster, apply_numbered, do_nothing, open_cluster
-from featurestore.extraction.inventory import decode_entry
+from featurestore.execution import partitions
+from featurestore.execution.cluster import Executor, apply_numbered, do_nothing, open_cluster
+from featurestore.extraction.commit import Publisher
+from featurestore.extraction.discover import (
+    Discovery,
+    ExtractionRequest,
+    decode_entry,
+    survey,
+    understand,
+)
 from featurestore.extraction.options import ExtractOptions
-from featurestore.extraction.preparation import compile_kernels, prepare_process
-from featurestore.extraction.publisher import Publisher
-from featurestore.extraction.results import ExtractResult, Progress
-from featurestore.extraction.selecting import of
-from featurestore.extraction.survey import Request, Survey, survey, understand
-from featurestore.extraction.tally import Tally
-from featurestore.extraction.task import Extraction, Report
+from featurestore.extraction.results import ExtractResult, Progress, RunCounts
+from featurestore.extraction.task import ExtractionTask, PartitionResult
 from featurestore.extraction.visibility import check_of_future_store, check_visible
-from featurestore.features.arrow import text_array
+from featurestore.extraction.warmup import compile_kernels, prepare_process
+from featurestore.features.framework.rows import text_array
 from featurestore.store.catalog import Catalog
-from featurestore.store.writer import Writer
+from featurestore.store.format.parquet import ParquetWriter
 
 
 def run_extraction(
@@ -40,7 +44,7 @@ def run_extraction(
     if options.dry_run:
         found = survey(request, snapshot, options, do_nothing)
         version = snapshot.version if snapshot else 0
-        foreseen = _result(version, request, found, Tally(extracted=len(found.plan.work)))
+        foreseen = _result(version, request, found, RunCounts(extracted=len(found.plan.work)))
         return dataclasses.replace(foreseen, dry_run=True)
 
     prepare = functools.partial(prepare_process, request.sets)
@@ -63,7 +67,9 @@ def run_extraction(
 class _Starter:
     """Starts processes once there is work for them, and not before their kernels are compiled."""
 
-    def __init__(self, cluster: Cluster, request: Request, options: ExtractOptions) -> None:
+    def __init__(
+        self, cluster: Executor, request: ExtractionRequest, options: ExtractOptions
+    ) -> None:
         self._cluster = cluster
         is_local = not options.cluster.is_remote and options.cluster.workers != 0
         self._uncompiled = request.sets if is_local else []
@@ -81,16 +87,16 @@ class _Starter:
 class _Run:
     def __init__(
         self,
-        cluster: Cluster,
-        request: Request,
+        cluster: Executor,
+        request: ExtractionRequest,
         options: ExtractOptions,
-        writer: Writer,
+        writer: ParquetWriter,
         progress: Progress,
     ) -> None:
-        self.tally = Tally()
+        self.tally = RunCounts()
         self._cluster = cluster
         self._progress = progress
-        self._task = Extraction(
+        self._task = ExtractionTask(
             request.dataset,
             options.fs,
             options.unit,
@@ -100,7 +106,7 @@ class _Run:
             writer,
         )
 
-    def carry_out(self, found: Survey, publisher: Publisher) -> int:
+    def carry_out(self, found: Discovery, publisher: Publisher) -> int:
         """Do the planned work, and return the version that holds the last of it."""
         if not len(found.plan.work):
             return publisher.finish(found.pruned, map)
@@ -116,7 +122,7 @@ class _Run:
             raise
         return publisher.finish(found.pruned, self._map_in_order)
 
-    def _reports(self, work: pa.Table) -> Iterator[Report]:
+    def _reports(self, work: pa.Table) -> Iterator[PartitionResult]:
         total = len(work)
 
         def show(unreported: int) -> None:
@@ -146,7 +152,7 @@ class _Run:
 
 
 def _check_workers(
-    cluster: Cluster, root: str, work: pa.Table, check_store: Callable[[], object]
+    cluster: Executor, root: str, work: pa.Table, check_store: Callable[[], object]
 ) -> None:
     """Refuse workers that don't see the store, or any of a few files from all over the work."""
     sample = (work.slice(place, 1).to_pylist()[0] for place in {0, len(work) // 2, len(work) - 1})
@@ -157,7 +163,7 @@ def _check_workers(
 
 
 def _result(
-    version: int, request: Request, found: Survey, tally: Tally, labelled: int = 0
+    version: int, request: ExtractionRequest, found: Discovery, tally: RunCounts, labelled: int = 0
 ) -> ExtractResult:
     return ExtractResult(
         version=version,

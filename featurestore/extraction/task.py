@@ -1,4 +1,7 @@
-"""What a worker does with a partition: read, compute, write Parquet, and describe what it did."""
+"""What a worker does with a partition: read, compute, write Parquet, and describe what it did.
+
+The rows of one partition on their way into Parquet files.
+"""
 
 from __future__ import annotations
 
@@ -6,31 +9,129 @@ import collections
 import functools
 import json
 import time
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from featurestore.datasets.records import Attempt, RecordRow, by_set, failed, to_json
+from featurestore.datasets.schema import ANNOTATIONS, ANNOTATIONS_SCHEMA
+from featurestore.datasets.settings import DatasetSettings
 from featurestore.errors import StoreError
-from featurestore.extraction.datasets import Dataset
-from featurestore.extraction.failures import failed
-from featurestore.extraction.inventory import decode_entry
-from featurestore.extraction.output import Output
-from featurestore.extraction.read_ahead import in_turn
-from featurestore.extraction.records import Attempt, Record, by_set, to_json
-from featurestore.extraction.watch import Fault, Watch
-from featurestore.features.declaration import FeatureSet
-from featurestore.features.runner import Outcome, Short
-from featurestore.features.segmenting import is_short, whole
-from featurestore.features.user_code import explain
+from featurestore.execution.heartbeat import Crash, Heartbeat
+from featurestore.extraction.discover import decode_entry
+from featurestore.features.framework.declaration import FeatureSet
+from featurestore.features.framework.rows import Keys, number_array, text_array
+from featurestore.features.framework.runner import Batch, RecordingResult, Short, Tables
+from featurestore.features.framework.segmenting import Readable, is_short, whole
+from featurestore.features.user.code import explain
 from featurestore.readers.annotations import Span, read_annotations
-from featurestore.readers.content import Entry
 from featurestore.readers.recording import ReadOptions, Recording, open_recording
-from featurestore.readers.source import Source
-from featurestore.store.manifest import DataFile
-from featurestore.store.writer import Writer
+from featurestore.readers.sources.content import Entry
+from featurestore.readers.sources.prefetch import in_turn
+from featurestore.readers.sources.source import RecordingSource
+from featurestore.store.format.manifest import DataFile
+from featurestore.store.format.parquet import ParquetWriter
+
+if TYPE_CHECKING:
+    from featurestore.readers.annotations import Annotations
+    from featurestore.readers.recording import Recording
+
+# Rows are written once they take this much, which bounds a worker's memory whatever the sets.
+FLUSH_BYTES = 64 * 2**20
+
+
+class PartitionWriter:
+    """Collects rows, and writes a file for each table whenever asked."""
+
+    def __init__(
+        self, dataset: DatasetSettings, sets: Sequence[FeatureSet], writer: ParquetWriter
+    ) -> None:
+        self._dataset = dataset
+        self._writer = writer
+        self._batch = Batch(sets, dataset.segment_s)
+        self._marks: list[pa.Table] = []
+        self._marks_bytes = 0
+        self._files: list[DataFile] = []
+        self._spilled: dict[str, list[DataFile]] = {}
+        self._added_last: str | None = None
+        self._withdrawn: list[str] = []
+
+    @property
+    def is_full(self) -> bool:
+        """Whether it is time to flush."""
+        return self._batch.size_bytes + self._marks_bytes > FLUSH_BYTES
+
+    def add(self, record_id: str, recording: Readable, tables: Sequence[str]) -> RecordingResult:
+        """Compute a recording's rows of these tables. A long one gets files of its own."""
+
+        def spill(rows: Tables) -> None:
+            self._spilled.setdefault(record_id, []).extend(self._write(rows.items()))
+
+        outcome = self._batch.add(self.keys(record_id), recording, tables, spill)
+        self._added_last = record_id
+        if outcome.failures and (spilled := self._spilled.get(record_id)):
+            self._writer.discard([file for file in spilled if file.table in outcome.failures])
+            spilled[:] = [file for file in spilled if file.table not in outcome.failures]
+        return outcome
+
+    def add_together(
+        self, group: Sequence[Short], announce: Callable[[int], object]
+    ) -> list[RecordingResult | Exception]:
+        """Compute the rows of some short recordings; see `Batch.add_together`."""
+        return self._batch.add_together(group, announce)
+
+    def keys(self, record_id: str) -> Keys:
+        """Return the keys of a recording's rows."""
+        return {"dataset": self._dataset.name, "record_id": record_id}
+
+    def marks_of(self, recording: Recording, annotations: Annotations) -> pa.Table:
+        """Return a recording's beat marks as rows of `annotations`."""
+        count, time_s = len(annotations.time_s), annotations.time_s
+        segments = np.zeros(count) if is_short(recording) else time_s // self._dataset.segment_s
+        columns = [
+            text_array([self._dataset.name], [count]),
+            text_array([recording.record_id], [count]),
+            number_array(segments, pa.int32()),
+            number_array(time_s, pa.float64()),
+            text_array(annotations.symbol),
+        ]
+        return pa.Table.from_arrays(columns, schema=ANNOTATIONS_SCHEMA)
+
+    def add_marks(self, marks: pa.Table) -> None:
+        """Add such rows."""
+        self._marks.append(marks)
+        self._marks_bytes += marks.nbytes
+
+    def withdraw(self, record_id: str) -> None:
+        """Take back whatever `add` made of a recording that has failed after all."""
+        self._writer.discard(self._spilled.pop(record_id, []))
+        if record_id == self._added_last:
+            self._withdrawn.append(record_id)
+
+    def flush(self) -> None:
+        """Write the rows that are held."""
+        tables = self._batch.take()
+        if self._withdrawn:
+            import pyarrow.compute as pc
+
+            is_kept = ~pc.field("record_id").isin(self._withdrawn)
+            tables = {name: rows.filter(is_kept) for name, rows in tables.items()}
+        if self._marks:
+            tables[ANNOTATIONS] = pa.concat_tables(self._marks)
+        self._files += self._write(tables.items())
+        self._marks, self._marks_bytes, self._withdrawn = [], 0, []
+
+    def finish(self) -> list[DataFile]:
+        """Write what is left, and return every file."""
+        self.flush()
+        return [*self._files, *(file for files in self._spilled.values() for file in files)]
+
+    def _write(self, tables: Iterable[tuple[str, pa.Table]]) -> list[DataFile]:
+        return [self._writer.write(name, rows) for name, rows in tables if len(rows)]
+
 
 UNCALIBRATED_NOTE = "No unit is stated, so amplitude features are null; give it with --unit."
 LOST_SET_NOTE = "The file changed, so its rows of {} were removed; add --module to compute them."
@@ -45,7 +146,7 @@ MOST_FAULTS = 8
 GROUP_RECORDINGS, GROUP_SAMPLES = 32, 300_000
 
 
-class Item(NamedTuple):
+class WorkItem(NamedTuple):
     """A recording to work on, and what the store has of it; a row of `Plan.work`."""
 
     record_id: str
@@ -60,7 +161,7 @@ class Item(NamedTuple):
 
 
 @dataclass
-class Report:
+class PartitionResult:
     """What returns to the driver: no signal and no feature row.
 
     Attributes:
@@ -77,7 +178,7 @@ class Report:
 
 
 @dataclass(frozen=True)
-class Extraction:
+class ExtractionTask:
     """The task that a run maps over its partitions.
 
     Attributes:
@@ -90,17 +191,17 @@ class Extraction:
         writer: Writes into the store.
     """
 
-    dataset: Dataset
+    dataset: DatasetSettings
     fs_hz: float | None
     unit: str | None
     sets: Sequence[FeatureSet]
     revisions: Mapping[str, str]
     wanted: Sequence[str]
-    writer: Writer
+    writer: ParquetWriter
 
-    def __call__(self, partition: Mapping[str, Sequence[Any]], watch: Watch) -> Report:
+    def __call__(self, partition: Mapping[str, Sequence[Any]], watch: Heartbeat) -> PartitionResult:
         """Work on the items, which come as a list for each field."""
-        items = list(map(Item, *(partition[name] for name in Item._fields)))
+        items = list(map(WorkItem, *(partition[name] for name in WorkItem._fields)))
         return _Shift(self, watch).work(items)
 
     def tables_due(
@@ -118,8 +219,8 @@ class _Read(NamedTuple):
     """A recording that has been read: its row of `records`, but for what computing tells."""
 
     place: int
-    listed: Record
-    record: Record
+    listed: RecordRow
+    record: RecordRow
     tables: tuple[str, ...]
     notes: Sequence[str]
     marks: pa.Table | None
@@ -129,11 +230,11 @@ class _Read(NamedTuple):
 class _Shift:
     """The state of the work on one partition."""
 
-    def __init__(self, task: Extraction, watch: Watch) -> None:
+    def __init__(self, task: ExtractionTask, watch: Heartbeat) -> None:
         self._task = task
         self._watch = watch
-        self._output = Output(task.dataset, task.sets, task.writer)
-        self._report = Report()
+        self._output = PartitionWriter(task.dataset, task.sets, task.writer)
+        self._report = PartitionResult()
         self._waiting: list[tuple[_Read, Short]] = []
         self._waiting_samples = 0
         self._read_options = functools.cache(functools.partial(ReadOptions, task.dataset.lead))
@@ -142,7 +243,7 @@ class _Shift:
             lambda names: to_json({name: task.revisions[name] for name in names})
         )
 
-    def work(self, items: Sequence[Item]) -> Report:
+    def work(self, items: Sequence[WorkItem]) -> PartitionResult:
         entries = [decode_entry(item.record_id, item.entry) for item in items]
         deadline = time.monotonic() + MOST_PARTITION_S
         faults = self._watch.faults
@@ -162,8 +263,8 @@ class _Shift:
         self._report.files = self._output.finish()
         return self._report
 
-    def _attempt(self, place: int, item: Item, source: Source, entry: Entry) -> None:
-        listed = Record(
+    def _attempt(self, place: int, item: WorkItem, source: RecordingSource, entry: Entry) -> None:
+        listed = RecordRow(
             self._task.dataset.name,
             item.record_id,
             source=entry.files[0].path,
@@ -182,7 +283,7 @@ class _Shift:
             self._fail(listed, error)
 
     def _extract(
-        self, place: int, item: Item, source: Source, entry: Entry, listed: Record
+        self, place: int, item: WorkItem, source: RecordingSource, entry: Entry, listed: RecordRow
     ) -> None:
         task = self._task
         options = self._read_options(task.fs_hz or item.given_fs_hz, task.unit or item.given_unit)
@@ -243,7 +344,7 @@ class _Shift:
             else:
                 self._finish(read, outcome)
 
-    def _finish(self, read: _Read, outcome: Outcome | None) -> None:
+    def _finish(self, read: _Read, outcome: RecordingResult | None) -> None:
         record = read.record
         if outcome:
             for note in read.notes:
@@ -260,7 +361,7 @@ class _Shift:
             self._output.add_marks(read.marks)
         self._report.attempts.append(Attempt(record, read.spans))
 
-    def _fail(self, record: Record, problem: Fault | Exception) -> None:
+    def _fail(self, record: RecordRow, problem: Crash | Exception) -> None:
         self._output.withdraw(record.record_id)
         self._report.attempts.append(Attempt(failed(record, problem)))
 
@@ -268,7 +369,7 @@ class _Shift:
 class Watched:
     """A recording whose every block that is read counts as a sign of life."""
 
-    def __init__(self, recording: Recording, watch: Watch) -> None:
+    def __init__(self, recording: Recording, watch: Heartbeat) -> None:
         self.fs_hz = recording.fs_hz
         self.n_samples = recording.n_samples
         self.calibrated = recording.calibrated

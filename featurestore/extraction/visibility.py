@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from featurestore.errors import ReadError
-from featurestore.readers.source import Source
-from featurestore.store.layout import MARKER
-from featurestore.store.storage import storage_at
+from featurestore.readers.sources.source import RecordingSource
+from featurestore.store.format.layout import MARKER
+from featurestore.store.io.storage import storage_at
 
 
 def check_visible(root: str, some_files: Sequence[str], check_store: Callable[[], object]) -> None:
@@ -21,7 +21,7 @@ def check_visible(root: str, some_files: Sequence[str], check_store: Callable[[]
 
 def check_source_visible(root: str, some_files: Sequence[str]) -> None:
     """Raise unless this machine sees any of these files below the root."""
-    source = Source(root)
+    source = RecordingSource(root)
     if some_files and not any(map(source.info, some_files)):
         raise ReadError(
             f"The source {root} isn't visible there; mount it at the same path on all machines, "

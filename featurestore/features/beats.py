@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from featurestore.features.declaration import FLOAT64, Column, FeatureSet
+from featurestore._jit.arrays import ABSENT, Floats, Indices
+from featurestore._jit.jit import kernel
+from featurestore.features.framework.declaration import FLOAT64, Column, FeatureSet
+from featurestore.features.framework.rows import Matrix
+from featurestore.features.framework.segment import Segment
 from featurestore.features.measures import MS_PER_S, heights, values_at
-from featurestore.features.rows import Matrix
-from featurestore.features.segment import Segment
-from featurestore.signal.arrays import ABSENT, Floats, Indices
-from featurestore.signal.jit import kernel
-from featurestore.signal.waves import POINTS, QRS_ONSET
+from featurestore.signal.delineation.waves import POINTS, QRS_ONSET
 
 POINT_WORDS = {
     "p_onset": "the P wave's onset",

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from featurestore.signal.arrays import ABSENT, Floats, Indices
-from featurestore.signal.jit import kernel
+from featurestore._jit.arrays import ABSENT, Floats, Indices
+from featurestore._jit.jit import kernel
 
 MS_PER_S = 1000.0
 

@@ -5,9 +5,9 @@ import os
 from collections.abc import Iterable, Sequence
 
 from featurestore.errors import UsageError, unknown
-from featurestore.features.declaration import FeatureSet
-from featurestore.features.plugins import entry_point_names, load_entry_point, load_module
-from featurestore.features.user_sets import UserSet
+from featurestore.features.framework.declaration import FeatureSet
+from featurestore.features.user.plugins import entry_point_names, load_entry_point, load_module
+from featurestore.features.user.sets import UserSet
 
 # Each module declares its set under the same name in capitals, and is imported when asked for.
 BUILT_IN = {

@@ -5,15 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from featurestore.features.declaration import INT32, Column, FeatureSet, Parameter
+from featurestore._jit.arrays import Floats, Indices
+from featurestore._jit.jit import kernel, vector_kernel
+from featurestore._jit.numeric import correlation, count_known, quantile, quantiles, sorted_values
+from featurestore.features.framework.declaration import INT32, Column, FeatureSet, Parameter
+from featurestore.features.framework.rows import Matrix
+from featurestore.features.framework.segment import CLEAN_BAND, Segment
 from featurestore.features.measures import MS_PER_S, durations_ms, fill
-from featurestore.features.rows import Matrix
-from featurestore.features.segment import CLEAN_BAND, Segment
-from featurestore.signal.arrays import Floats, Indices
-from featurestore.signal.histogram import quantiles
-from featurestore.signal.jit import kernel, vector_kernel
-from featurestore.signal.statistics import correlation, count_known, quantile, sorted_values
-from featurestore.signal.waves import (
+from featurestore.signal.delineation.waves import (
     P_OFFSET,
     P_ONSET,
     QRS_OFFSET,
@@ -24,7 +23,7 @@ from featurestore.signal.waves import (
 )
 
 
-class Summary(NamedTuple):
+class SeriesStatistics(NamedTuple):
     """The statistics of the thesis's Table B.3."""
 
     min: float
@@ -76,7 +75,7 @@ COLUMNS = (
             f"{STATISTIC_WORDS[statistic]} of {words}.",
         )
         for series, (unit, words) in SERIES.items()
-        for statistic in Summary._fields
+        for statistic in SeriesStatistics._fields
     ),
 )
 NAMES = [column.name for column in COLUMNS]
@@ -134,7 +133,7 @@ def beat_correlations(signal: Floats, fs_hz: float, beats: Indices, intervals_s:
 
 
 @kernel
-def summarise(values: Floats) -> Summary:
+def summarise(values: Floats) -> SeriesStatistics:
     """Return the statistics, passing over NaN. The sd needs two, skewness three, kurtosis four."""
     count = count_known(values)
     known = values if count == len(values) else sorted_values(values)
@@ -142,7 +141,7 @@ def summarise(values: Floats) -> Summary:
     mean, variance, third, fourth = _moments(known)
     sd = np.sqrt(variance)
     has_shape = sd > LEAST_RELATIVE_SD * abs(mean)
-    return Summary(
+    return SeriesStatistics(
         min=least,
         max=greatest,
         mean=mean,

@@ -3,11 +3,11 @@
 import numpy as np
 import pyarrow as pa
 
-from featurestore.features.declaration import FLOAT32, Column, FeatureSet, Parameter
-from featurestore.features.segment import Segment
+from featurestore._jit.arrays import Singles
+from featurestore.features.framework.declaration import FLOAT32, Column, FeatureSet, Parameter
+from featurestore.features.framework.segment import Segment
 from featurestore.features.stats import BAND_PARAMETERS
-from featurestore.signal.arrays import LOWEST_FS_HZ, Singles
-from featurestore.signal.resampling import resample
+from featurestore.signal.filters import LOWEST_FS_HZ, resample
 
 
 def prepare_waveform(

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from featurestore.features.declaration import FLOAT64, Column, FeatureSet, Parameter
+from featurestore._jit.arrays import Floats, Indices
+from featurestore._jit.jit import kernel
+from featurestore.features.framework.declaration import FLOAT64, Column, FeatureSet, Parameter
+from featurestore.features.framework.rows import Matrix
+from featurestore.features.framework.segment import Segment
 from featurestore.features.measures import MS_PER_S
-from featurestore.features.rows import Matrix
-from featurestore.features.segment import Segment
-from featurestore.signal import searches
-from featurestore.signal.arrays import Floats, Indices
-from featurestore.signal.jit import kernel
-from featurestore.signal.pan_tompkins import FILTERS, pan_tompkins
-from featurestore.signal.waves import P_PEAK, Q_PEAK, R_PEAK, S_PEAK, T_PEAK
+from featurestore.signal.delineation import window_voting
+from featurestore.signal.delineation.waves import P_PEAK, Q_PEAK, R_PEAK, S_PEAK, T_PEAK
+from featurestore.signal.qrs.pan_tompkins import FILTERS, pan_tompkins
 
 
 class Quantity(NamedTuple):
@@ -95,10 +95,10 @@ def measure_windows(
     if fs_hz:
         segment = segment.resampled(fs_hz)
     sign = -1.0 if segment.inverted else 1.0
-    levelled = searches.remove_baseline(segment.bridged, segment.fs_hz, baseline_radius, sign)
+    levelled = window_voting.remove_baseline(segment.bridged, segment.fs_hz, baseline_radius, sign)
     if filter != "default":
         segment = segment.with_beats(pan_tompkins(levelled, segment.fs_hz, filter))
-    waves = searches.search_waves(
+    waves = window_voting.search_waves(
         levelled, segment.fs_hz, segment.beats, search, qs_radius, pt_radius
     )
     series = _per_interval(levelled, segment.fs_hz, waves.points, segment.intervals_s)
@@ -220,11 +220,11 @@ WINDOWS = FeatureSet(
             "search",
             "minmax",
             "How P, Q, S and T are found (Table 3).",
-            choices=tuple(searches.SEARCHES),
+            choices=tuple(window_voting.SEARCHES),
         ),
-        _radius("baseline_radius", searches.BASELINE_RADIUS, "is subtracted as the baseline"),
-        _radius("qs_radius", searches.QS_RADIUS, "smooths for Q and S"),
-        _radius("pt_radius", searches.PT_RADIUS, "smooths for P and T"),
+        _radius("baseline_radius", window_voting.BASELINE_RADIUS, "is subtracted as the baseline"),
+        _radius("qs_radius", window_voting.QS_RADIUS, "smooths for Q and S"),
+        _radius("pt_radius", window_voting.PT_RADIUS, "smooths for P and T"),
         Parameter(
             "fs_hz",
             0,

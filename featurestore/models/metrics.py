@@ -27,7 +27,7 @@ Codes = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
-class Outcomes:
+class ScoredCases:
     """What a model answered beside what is true, an entry a case (a segment or a frame).
 
     `truth` and `answers` index `classes`. Cases with one code in `subjects` are resampled together.
@@ -88,7 +88,7 @@ class Difference:
     high: float
 
 
-def measure(outcomes: Outcomes) -> Metrics:
+def measure(outcomes: ScoredCases) -> Metrics:
     """Return the scores of the answers, each with its 95 % interval."""
     by_subject = _tally_by_subject(outcomes)
     tally = by_subject.sum(axis=0)
@@ -107,7 +107,7 @@ def measure(outcomes: Outcomes) -> Metrics:
 
 
 def paired_differences(
-    first: Outcomes, second: Outcomes, confidence: float = CONFIDENCE
+    first: ScoredCases, second: ScoredCases, confidence: float = CONFIDENCE
 ) -> dict[str, Difference]:
     """Return each metric of `first` minus that of `second`, which answer the same cases in order.
 
@@ -137,7 +137,7 @@ def headline_score(truth: Codes, answers: Codes, classes: Sequence[str]) -> floa
     return float(scores.get("challenge_score", scores["macro_f1"]))
 
 
-def _tally_by_subject(outcomes: Outcomes) -> Floats:
+def _tally_by_subject(outcomes: ScoredCases) -> Floats:
     _, subjects = np.unique(outcomes.subjects, return_inverse=True)
     return _tally(outcomes.truth, outcomes.answers, subjects, len(outcomes.classes))
 
@@ -207,7 +207,7 @@ def _per_class(tally: Floats, classes: Sequence[str]) -> dict[str, ClassScores]:
     }
 
 
-def _confusion(outcomes: Outcomes) -> dict[str, dict[str, int]]:
+def _confusion(outcomes: ScoredCases) -> dict[str, dict[str, int]]:
     names = [*outcomes.classes, NO_ANSWER_KEY]
     counts = np.zeros((len(names), len(names)), np.int64)
     np.add.at(counts, (outcomes.truth, outcomes.answers), 1)

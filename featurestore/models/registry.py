@@ -13,14 +13,14 @@ from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 from featurestore.errors import NotFoundError, UsageError, listed, unknown
+from featurestore.models.data.splits import SPLITS, TRAIN
 from featurestore.models.learners.registry import get_learner
-from featurestore.models.splits import SPLITS, TRAIN
 from featurestore.models.version import CHAMPION, ModelVersion, Promotion, Verdict
-from featurestore.store.change import Change
-from featurestore.store.layout import COHORT_BLOB
-from featurestore.store.manifest import Artifact
-from featurestore.store.objects import get
-from featurestore.store.quoting import literal
+from featurestore.store.format.layout import COHORT_BLOB
+from featurestore.store.format.manifest import Artifact
+from featurestore.store.format.objects import get
+from featurestore.store.query.quoting import literal
+from featurestore.store.transaction.change import Change
 
 if TYPE_CHECKING:
     from featurestore.store.catalog import Catalog

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from featurestore.readers.channels import Signal
-from featurestore.readers.content import Content, Entry, RecordFiles
-from featurestore.readers.failures import Cause, RecordingError
-from featurestore.readers.formats.wfdb_header import parse_header
+from featurestore.readers.errors import FailureCause, RecordingError
+from featurestore.readers.formats.wfdb.header import parse_header
 from featurestore.readers.recording import ReadOptions, open_recording
-from featurestore.readers.source import Source
-from featurestore.readers.text import decode
+from featurestore.readers.sources.content import Content, Entry, RecordFiles
+from featurestore.readers.sources.source import RecordingSource
+from featurestore.readers.tabular.text import decode
 
 # The codes that mark a beat, in ecgcodes.h.
 BEAT_SYMBOLS = dict(enumerate("NLRaVFJASEj/Q", 1)) | {25: "B", 30: "?", 34: "e", 35: "n"}
@@ -52,7 +52,7 @@ class _Mark(NamedTuple):
 
 
 def read_annotations(
-    source: Source, entry: Entry, suffix: str, options: ReadOptions | None = None
+    source: RecordingSource, entry: Entry, suffix: str, options: ReadOptions | None = None
 ) -> Annotations | None:
     """Return the annotations in a WFDB record's file with this suffix, or None if it has none."""
     files = RecordFiles(source.file_system, entry)
@@ -93,7 +93,7 @@ def _marks(content: Content) -> Iterator[_Mark]:
         if position + n_following > len(words):
             raise RecordingError(
                 f"{content.path} ends within an annotation; it was cut short, so copy it again.",
-                Cause.TRUNCATED,
+                FailureCause.TRUNCATED,
             )
         if code == SKIP:
             # A signed 32-bit interval, its high word first.

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from featurestore.errors import listed
 from featurestore.readers.channels import Channel
-from featurestore.readers.failures import Cause, RecordingError
+from featurestore.readers.errors import FailureCause, RecordingError
 from featurestore.readers.units import may_be_voltage
 
 TWELVE_LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")
@@ -38,7 +38,7 @@ NO_NAME = re.compile(
 )
 
 
-class Kind(enum.IntEnum):
+class ChannelKind(enum.IntEnum):
     """What a channel's name says of it, in order of preference."""
 
     LEAD_II = enum.auto()
@@ -70,20 +70,20 @@ def same_lead(one: str, other: str) -> bool:
 
 
 @functools.lru_cache(maxsize=1024)
-def kind_of(name: str, unit: str | None = None) -> Kind:
+def kind_of(name: str, unit: str | None = None) -> ChannelKind:
     """Return what a channel is, by its name and unit."""
     lead, plain = canonical(name), _plain(name)
     if not may_be_voltage(unit) or OTHER_SIGNAL.search(plain):
-        return Kind.OTHER_SIGNAL
+        return ChannelKind.OTHER_SIGNAL
     if LIKELY_OTHER_SIGNAL.search(plain) and not ECG_WORD.search(plain):
-        return Kind.OTHER_SIGNAL
+        return ChannelKind.OTHER_SIGNAL
     if lead == "ii":
-        return Kind.LEAD_II
+        return ChannelKind.LEAD_II
     if lead == "i":
-        return Kind.LEAD_I
+        return ChannelKind.LEAD_I
     if lead.startswith(("ecg", "iii")) or OTHER_LEAD.fullmatch(lead) or LEAD_WORD.search(plain):
-        return Kind.ECG
-    return Kind.UNNAMED if NO_NAME.fullmatch(lead) else Kind.UNKNOWN
+        return ChannelKind.ECG
+    return ChannelKind.UNNAMED if NO_NAME.fullmatch(lead) else ChannelKind.UNKNOWN
 
 
 def is_common_name(name: str) -> bool:
@@ -96,7 +96,8 @@ def choose_channel(channels: Sequence[Channel], lead: str | None, path: str) -> 
     """Return the channel that `lead` names, or with none the best ECG channel."""
     if not channels:
         raise RecordingError(
-            f"{path} holds no signal; remove it from the source, or export it again.", Cause.NO_LEAD
+            f"{path} holds no signal; remove it from the source, or export it again.",
+            FailureCause.NO_LEAD,
         )
     if lead is not None:
         if named := _named(channels, lead):
@@ -104,17 +105,17 @@ def choose_channel(channels: Sequence[Channel], lead: str | None, path: str) -> 
         if canonical(lead) != "ecg":
             raise RecordingError(
                 f"{path} has no lead {lead!r}; pass --lead with one of {_names(channels)}.",
-                Cause.NO_LEAD,
+                FailureCause.NO_LEAD,
             )
 
     kinds = [kind_of(channel.heading or channel.name, channel.unit) for channel in channels]
     best = min(kinds)
-    if best < Kind.UNKNOWN or (best == Kind.UNKNOWN and kinds.count(best) == 1):
+    if best < ChannelKind.UNKNOWN or (best == ChannelKind.UNKNOWN and kinds.count(best) == 1):
         return channels[kinds.index(best)]
     raise RecordingError(
         f"{path} has no channel that is named as an ECG; "
         f"if one of {_names(channels)} is one, name it with --lead.",
-        Cause.NO_LEAD,
+        FailureCause.NO_LEAD,
     )
 
 

@@ -6,14 +6,21 @@ from dataclasses import dataclass
 import xxhash
 
 from featurestore.errors import UsageError
-from featurestore.readers.channels import Channel, Contents, Samples, Signal
-from featurestore.readers.content import Entry, RecordFiles
-from featurestore.readers.failures import Cause, RecordingError
-from featurestore.readers.files import FileInfo
+from featurestore.readers.channels import (
+    HIGHEST_RATE_HZ,
+    LONGEST_DURATION_DAYS,
+    LOWEST_RATE_HZ,
+    Channel,
+    Contents,
+    Samples,
+    Signal,
+)
+from featurestore.readers.errors import FailureCause, RecordingError
+from featurestore.readers.formats.registry import read_contents
 from featurestore.readers.leads import choose_channel
-from featurestore.readers.limits import HIGHEST_RATE_HZ, LONGEST_DURATION_DAYS, LOWEST_RATE_HZ
-from featurestore.readers.registry import read_contents
-from featurestore.readers.source import Source
+from featurestore.readers.sources.content import Entry, RecordFiles
+from featurestore.readers.sources.filesystem import FileInfo
+from featurestore.readers.sources.source import RecordingSource
 from featurestore.readers.units import is_same_rate, millivolts_per
 
 HASHED_SAMPLES = 2**20
@@ -74,13 +81,13 @@ class Recording:
             self.notes += ("The file states another unit than --unit, and its own is used.",)
         if self.n_samples == 0:
             raise RecordingError(
-                f"{files.path} is empty of samples; copy or export it again.", Cause.EMPTY
+                f"{files.path} is empty of samples; copy or export it again.", FailureCause.EMPTY
             )
         if self.duration_s > LONGEST_DURATION_DAYS * 86_400:
             raise RecordingError(
                 f"{files.path} spans more than the limit of {LONGEST_DURATION_DAYS} days; "
                 "check its times and its length, or split it.",
-                Cause.OVER_LIMIT,
+                FailureCause.OVER_LIMIT,
             )
 
     @property
@@ -114,7 +121,7 @@ class Recording:
         return digest.hexdigest()
 
 
-def open_recording(source: Source, entry: Entry, options: ReadOptions) -> Recording:
+def open_recording(source: RecordingSource, entry: Entry, options: ReadOptions) -> Recording:
     """Return the entry's recording, or raise a `RecordingError`."""
     files = RecordFiles(source.file_system, entry)
     contents = read_contents(files)
@@ -127,12 +134,12 @@ def _rate_hz(contents: Contents, channel: Channel, options: ReadOptions, path: s
     if rate_hz is None:
         reason = f" ({contents.no_rate_because})" if contents.no_rate_because else ""
         raise RecordingError(
-            f"{path} states no sampling rate{reason}; give it with --fs HZ.", Cause.NO_RATE
+            f"{path} states no sampling rate{reason}; give it with --fs HZ.", FailureCause.NO_RATE
         )
     if not LOWEST_RATE_HZ <= rate_hz <= HIGHEST_RATE_HZ:
         raise RecordingError(
             f"{path} has a sampling rate of {rate_hz:.4g} Hz, outside {RATE_RANGE}; "
             "correct the file, or pick another channel with --lead.",
-            Cause.OVER_LIMIT,
+            FailureCause.OVER_LIMIT,
         )
     return float(rate_hz)

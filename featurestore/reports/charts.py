@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from featurestore.models.metrics import Outcomes
+from featurestore.models.metrics import ScoredCases
 from featurestore.models.version import ModelVersion
 from featurestore.reports.style import (
     BLUE,
@@ -82,7 +82,7 @@ def history(versions: Sequence[ModelVersion], promoted: set[int], metric: str) -
         return _svg(axes)
 
 
-def precision_recall(outcomes: Outcomes) -> Markup:
+def precision_recall(outcomes: ScoredCases) -> Markup:
     """Return each class's precision against its recall, with a dot where the model decides."""
     from sklearn.metrics import precision_recall_curve
 
@@ -103,7 +103,7 @@ def precision_recall(outcomes: Outcomes) -> Markup:
         return _svg(axes)
 
 
-def calibration(outcomes: Outcomes) -> Markup:
+def calibration(outcomes: ScoredCases) -> Markup:
     """Return, for each class, how often it is true against the probability that it was given."""
     with styled():
         axes, lines = _unit_square("probability given", "share truly of the class"), {}
@@ -120,13 +120,13 @@ def calibration(outcomes: Outcomes) -> Markup:
         return _svg(axes)
 
 
-def _classes(outcomes: Outcomes) -> list[tuple[int, str, str]]:
+def _classes(outcomes: ScoredCases) -> list[tuple[int, str, str]]:
     colour_of = colours(outcomes.classes)
     codes = np.unique(outcomes.truth).tolist()
     return [(code, outcomes.classes[code], colour_of[outcomes.classes[code]]) for code in codes]
 
 
-def _probabilities(outcomes: Outcomes, code: int) -> np.ndarray:
+def _probabilities(outcomes: ScoredCases, code: int) -> np.ndarray:
     return np.nan_to_num(outcomes.probabilities[:, code])
 
 

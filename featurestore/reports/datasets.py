@@ -10,7 +10,7 @@ from markupsafe import Markup
 
 from featurestore.reports import charts
 from featurestore.reports.style import colours
-from featurestore.store.quoting import identifier
+from featurestore.store.query.quoting import identifier
 
 if TYPE_CHECKING:
     from featurestore.store.snapshot import Snapshot

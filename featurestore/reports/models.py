@@ -10,9 +10,9 @@ from markupsafe import Markup
 
 from featurestore.errors import FeatureStoreError, NotFoundError
 from featurestore.models import registry
-from featurestore.models.cohort import SUBJECT_KEY
-from featurestore.models.drift import Drift, checks
-from featurestore.models.evaluation import outcomes
+from featurestore.models.data.cohort import SUBJECT_KEY
+from featurestore.models.evaluation.drift import Drift, checks
+from featurestore.models.evaluation.evaluate import outcomes
 from featurestore.models.learners.registry import get_learner
 from featurestore.models.metrics import Metrics
 from featurestore.models.version import ModelVersion, Promotion

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from featurestore._jit.arrays import Floats
+from featurestore.reports.plot_data import PlotData
 from featurestore.reports.style import BLUE, FAINT, GREEN, INK, ORANGE
-from featurestore.reports.tracing import Tracing
-from featurestore.signal.arrays import Floats
 
 STRIP_S = 10.0
 MM_PER_S = 25.0
@@ -25,7 +25,7 @@ R_MARK_ABOVE_MM = 1.5
 class Paper:
     """An excerpt of a recording, at one gain for all of its strips."""
 
-    def __init__(self, tracing: Tracing, start_s: float, end_s: float) -> None:
+    def __init__(self, tracing: PlotData, start_s: float, end_s: float) -> None:
         self.tracing, self.start_s = tracing, start_s
         self.n_strips = max(math.ceil(round((end_s - start_s) / STRIP_S, 2)), 1)
         self.times_s, signal = tracing.excerpt(start_s, end_s)

@@ -11,9 +11,9 @@ from matplotlib.ticker import FuncFormatter, MultipleLocator
 
 from featurestore.errors import UsageError, counted
 from featurestore.reports.paper import MM_PER_S, STRIP_MM, STRIP_S, Paper, clock, wave_legend
+from featurestore.reports.plot_data import PlotData, PlottedPredictions
 from featurestore.reports.style import BLUE, FAINT, INK, RULE, colours, short, styled
-from featurestore.reports.tracing import Opinion, Tracing
-from featurestore.store.outputs import output_file
+from featurestore.store.io.export import output_file
 
 DEFAULT_DURATION_S = 30.0
 LONGEST_DURATION_S = 300.0
@@ -29,7 +29,7 @@ MOST_TICKS = 8
 MANY_BEATS = 300
 
 
-def draw(tracing: Tracing, start_s: float = 0.0, duration_s: float | None = None) -> Figure:
+def draw(tracing: PlotData, start_s: float = 0.0, duration_s: float | None = None) -> Figure:
     """Return the picture. The paper shows the excerpt; the panels below, the whole recording."""
     end_s = _end_of_excerpt(tracing, start_s, duration_s)
     paper = Paper(tracing, start_s, end_s)
@@ -93,7 +93,7 @@ class _Page:
         return self.figure.add_axes((*corner, width, height), sharex=below)
 
 
-def _end_of_excerpt(tracing: Tracing, start_s: float, duration_s: float | None) -> float:
+def _end_of_excerpt(tracing: PlotData, start_s: float, duration_s: float | None) -> float:
     length_s = tracing.recording.duration_s
     if not 0 <= start_s < length_s:
         raise UsageError(f"The recording is {length_s:g} s long; give --start a time within it.")
@@ -105,7 +105,7 @@ def _end_of_excerpt(tracing: Tracing, start_s: float, duration_s: float | None) 
     return min(start_s + (duration_s or DEFAULT_DURATION_S), length_s)
 
 
-def _draw_header(page: _Page, tracing: Tracing, paper: Paper) -> None:
+def _draw_header(page: _Page, tracing: PlotData, paper: Paper) -> None:
     recording, rr_ms = tracing.recording, tracing.column("rr_ms")
     lead = recording.lead and f"lead {recording.lead.removeprefix('Lead ')}"
     facts = [lead, f"{recording.fs_hz:g} Hz"]
@@ -130,7 +130,7 @@ def _draw_header(page: _Page, tracing: Tracing, paper: Paper) -> None:
     )
 
 
-def _draw_intervals(axes: Axes, tracing: Tracing, start_s: float, end_s: float) -> None:
+def _draw_intervals(axes: Axes, tracing: PlotData, start_s: float, end_s: float) -> None:
     times_s, rr_ms = tracing.column("r_peak_s"), tracing.column("rr_ms")
     if len(times_s) > MANY_BEATS:
         axes.plot(times_s, rr_ms, "o", color=BLUE, ms=1.5, mew=0, rasterized=True)
@@ -147,7 +147,7 @@ def _draw_intervals(axes: Axes, tracing: Tracing, start_s: float, end_s: float) 
     axes.grid(axis="y")
 
 
-def _draw_lorenz(axes: Axes, tracing: Tracing) -> None:
+def _draw_lorenz(axes: Axes, tracing: PlotData) -> None:
     changes_ms = np.diff(tracing.column("rr_ms"))
     many = len(changes_ms) > MANY_BEATS
     known = np.abs(changes_ms[~np.isnan(changes_ms)])
@@ -163,7 +163,7 @@ def _draw_lorenz(axes: Axes, tracing: Tracing) -> None:
     axes.locator_params(nbins=4, symmetric=True)
 
 
-def _draw_answers(axes: Axes, opinion: Opinion) -> None:
+def _draw_answers(axes: Axes, opinion: PlottedPredictions) -> None:
     answers, votes, colour_of = opinion.answers, opinion.votes, colours(opinion.classes)
     for code, name in enumerate(opinion.classes):
         its = answers.codes == code

@@ -10,11 +10,11 @@ import jinja2
 from markupsafe import Markup
 
 from featurestore import __version__
+from featurestore.datasets.settings import choose_dataset, load_datasets
 from featurestore.errors import counted
-from featurestore.extraction.datasets import choose_dataset, load_datasets
 from featurestore.models import registry
-from featurestore.models.display import METRIC_TITLES
-from featurestore.store.outputs import check_output, output_file
+from featurestore.models.evaluation.display import METRIC_TITLES
+from featurestore.store.io.export import check_output, output_file
 
 if TYPE_CHECKING:
     from featurestore.store.snapshot import Snapshot

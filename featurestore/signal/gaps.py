@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from featurestore.signal.arrays import Floats, Indices
-from featurestore.signal.jit import kernel
+from featurestore._jit.arrays import Floats, Indices
+from featurestore._jit.jit import kernel
 
 # So few invalid samples can't hide a beat, and a straight line stands in for them.
 LONGEST_MENDED_S = 0.02

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from typing import Self, TypeVar
 
 from featurestore.errors import NotFoundError
-from featurestore.store import layout, versions
-from featurestore.store.change import Change, Map
-from featurestore.store.lease import Lease
-from featurestore.store.manifest import envelope, read_envelope
-from featurestore.store.objects import MissingFileError
+from featurestore.store.format import layout, manifest
+from featurestore.store.format.manifest import envelope, read_envelope
+from featurestore.store.format.objects import MissingFileError
+from featurestore.store.io.storage import Storage, storage_at
 from featurestore.store.snapshot import Snapshot
-from featurestore.store.storage import Storage, storage_at
+from featurestore.store.transaction.change import Change, Map
+from featurestore.store.transaction.lease import Lease
 
 ERASURE_KEY_BYTES = 32
 
@@ -63,14 +63,14 @@ class Catalog:
 
     def version(self) -> int:
         """Return the number of the newest version; 0 for an empty store."""
-        return versions.newest_version(self.storage)
+        return manifest.newest_version(self.storage)
 
-    def snapshot(self, at: versions.At = None) -> Snapshot:
+    def snapshot(self, at: manifest.At = None) -> Snapshot:
         """Return the newest version, or the one at a number, tag or time."""
-        newest = versions.newest_manifest(self.storage)
+        newest = manifest.newest_manifest(self.storage)
         return Snapshot(self.storage, newest, newest, self.erasure_key).at(at)
 
-    def reading(self, at: versions.At, read: Callable[[Snapshot], Result]) -> Result:
+    def reading(self, at: manifest.At, read: Callable[[Snapshot], Result]) -> Result:
         """Return `read(snapshot)`, begun again if `erase` or `vacuum` deletes a file under it."""
         while True:
             snapshot = self.snapshot(at)
@@ -93,6 +93,6 @@ class Catalog:
         a change that changes nothing, no version is made. Files that lose rows are rewritten
         through `map_`, which may hand them to workers.
         """
-        from featurestore.store.commit import commit
+        from featurestore.store.transaction.commit import commit
 
         return commit(self, operation, build, map_)

@@ -1,4 +1,7 @@
-"""One version of a store, which never changes while it is read."""
+"""One version of a store, which never changes while it is read.
+
+What a version holds: its tables and their columns.
+"""
 
 from __future__ import annotations
 
@@ -10,16 +13,18 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from featurestore.datasets import view
 from featurestore.errors import NotFoundError, StoreError, UsageError, unknown
-from featurestore.store import layout, objects, schemas, versions, view
-from featurestore.store.erased import Erased
-from featurestore.store.manifest import Artifact, DataFile, Manifest, TableState
-from featurestore.store.quoting import identifier, identifiers
-from featurestore.store.storage import Storage
-from featurestore.store.writer import read_columns
+from featurestore.store.erasure.tombstones import Tombstones
+from featurestore.store.format import layout, objects, schemas
+from featurestore.store.format import manifest as versions
+from featurestore.store.format.manifest import Artifact, DataFile, Manifest, TableState
+from featurestore.store.format.parquet import read_columns
+from featurestore.store.io.storage import Storage
+from featurestore.store.query.quoting import identifier, identifiers
 
 if TYPE_CHECKING:
-    from featurestore.store.sql import Parameters
+    from featurestore.store.query.sql import Parameters
 
 BATCH_ROWS = 65_536
 
@@ -65,10 +70,10 @@ class Snapshot:
         return {name: Artifact.from_entry(entry) for name, entry in entries.items()}
 
     @cached_property
-    def erased(self) -> Erased:
+    def erased(self) -> Tombstones:
         """The ids that were erased."""
         hashes = objects.read_ledger(self.storage, self.newest.erasures.hashes)
-        return Erased(self.erasure_key, frozenset(hashes))
+        return Tombstones(self.erasure_key, frozenset(hashes))
 
     @cached_property
     def replacements(self) -> dict[str, Any]:
@@ -191,7 +196,7 @@ class Snapshot:
         batch_rows: int = BATCH_ROWS,
     ) -> pa.RecordBatchReader:
         """Return the result of a query as a stream, which may be larger than memory."""
-        from featurestore.store import sql
+        from featurestore.store.query import sql
 
         return sql.run(self, query, parameters, inputs or {}, batch_rows)
 
@@ -208,3 +213,57 @@ def stand_in(file: DataFile, replacements: Mapping[str, Any]) -> DataFile | None
             return None
         file = DataFile.from_entry(file.table, entry)
     return file
+
+
+@dataclass(frozen=True)
+class TableInfo:
+    """A table, and the path and Delta version at which other engines find the same rows.
+
+    `delta_version` is None in an old version that lost rows to an erasure, unless a tag or a model
+    held that version at the time.
+    """
+
+    name: str
+    grain: str
+    rows: int
+    columns: int
+    files: int
+    size_bytes: int
+    path: str
+    delta_version: int | None
+
+
+@dataclass(frozen=True)
+class ColumnInfo:
+    """A column, with its type in SQL."""
+
+    name: str
+    type: str
+    description: str
+
+
+def tables(snapshot: Snapshot) -> list[TableInfo]:
+    """Return the stored tables, by name. The view `features` is not one of them."""
+    return [_table(snapshot, name) for name in sorted(snapshot.tables)]
+
+
+def columns(snapshot: Snapshot, table: str) -> list[ColumnInfo]:
+    """Return the columns of a table or of the view, in order."""
+    return [
+        ColumnInfo(column.name, schemas.sql_type(column.type), schemas.description(column))
+        for column in snapshot.schema(table)
+    ]
+
+
+def _table(snapshot: Snapshot, name: str) -> TableInfo:
+    files = snapshot.files(name)
+    return TableInfo(
+        name=name,
+        grain=snapshot.tables[name].grain,
+        rows=sum(file.rows for file in files),
+        columns=len(snapshot.schema(name)),
+        files=len(files),
+        size_bytes=sum(file.size_bytes for file in files),
+        path=snapshot.storage.address(layout.table_key(name)),
+        delta_version=snapshot.delta_version(name),
+    )

@@ -19,12 +19,12 @@ from pydantic import (
 )
 
 from featurestore.errors import UsageError, unknown
-from featurestore.extraction.options import DEFAULT_TIMEOUT_S, ClusterOptions
-from featurestore.models.gate import GateRules
+from featurestore.execution.options import DEFAULT_TIMEOUT_S, ClusterOptions
+from featurestore.models.evaluation.gate import GateRules
 from featurestore.models.learners.registry import get_learner
 from featurestore.models.options import TrainOptions
 from featurestore.models.registry import check_name
-from featurestore.readers.labels import LabelOptions
+from featurestore.readers.labels.read import LabelOptions
 from featurestore.readers.recording import ReadOptions
 from featurestore.workflows.cron import next_time
 

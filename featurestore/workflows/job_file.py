@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from featurestore.errors import ReadError, UsageError
-from featurestore.readers.text import decode, is_in_unknown_code_page
+from featurestore.readers.tabular.text import decode, is_in_unknown_code_page
 from featurestore.workflows.job import Job
 
 

@@ -12,8 +12,8 @@ import filelock
 
 from featurestore.errors import FeatureStoreError
 from featurestore.store.catalog import Catalog
-from featurestore.store.layout import MARKER
-from featurestore.store.storage import Storage
+from featurestore.store.format.layout import MARKER
+from featurestore.store.io.storage import Storage
 from featurestore.workflows.runs import PREFIX
 
 # A bucket has no locks, so there a run holds a claim that it must keep renewing. The term is far

@@ -12,7 +12,7 @@ from typing import Protocol
 from zoneinfo import ZoneInfo
 
 from featurestore.errors import FeatureStoreError, UsageError
-from featurestore.extraction.stopping import sigterm_as_interrupt
+from featurestore.execution.signals import sigterm_as_interrupt
 from featurestore.store.catalog import Catalog
 from featurestore.workflows.job import Job
 from featurestore.workflows.lock import JobBusyError, job_lock

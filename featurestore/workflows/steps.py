@@ -4,19 +4,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from featurestore.datasets.settings import load_datasets
 from featurestore.errors import NotFoundError, counted
-from featurestore.extraction.datasets import load_datasets
 from featurestore.extraction.options import ExtractOptions
 from featurestore.extraction.results import Progress
 from featurestore.extraction.run import run_extraction
 from featurestore.models import registry
-from featurestore.models.drift import watch_drift
-from featurestore.models.gate import awaits_gate, pass_through_gate
+from featurestore.models.data.features import feature_tables
+from featurestore.models.evaluation.drift import watch_drift
+from featurestore.models.evaluation.gate import awaits_gate, pass_through_gate
+from featurestore.models.inference.stored import score
 from featurestore.models.options import TrainOptions
-from featurestore.models.planning import trainable_datasets
-from featurestore.models.scoring import score
-from featurestore.models.selection import feature_tables
-from featurestore.models.training import train, training_digest
+from featurestore.models.training.plan import trainable_datasets
+from featurestore.models.training.train import train, training_digest
 from featurestore.models.version import ModelVersion
 from featurestore.reports.report import write_report
 from featurestore.store.catalog import Catalog

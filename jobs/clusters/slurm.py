@@ -13,7 +13,7 @@ from dask_jobqueue import SLURMCluster
 from distributed import Client
 
 import featurestore
-from featurestore.cli.progress import progress_bar
+from featurestore.cli.output.progress import progress_bar
 
 JOBS = 8
 CORES_A_JOB = 16

@@ -5,8 +5,8 @@ import pytest
 
 from benchmarks import delineation_examples, detection_examples, fit_detector
 from benchmarks.detection_scores import compare
-from featurestore.signal import bounds
-from featurestore.signal.detection import detect_beats
+from featurestore.signal.delineation import cnn
+from featurestore.signal.qrs.detect import detect_beats
 from featurestore.signal.simulation import simulate
 
 
@@ -28,10 +28,10 @@ def test_the_delineators_kernels_compute_what_pytorch_fits():
     from benchmarks import fit_delineator
 
     ecg = simulate(fs_hz=delineation_examples.FS_HZ)
-    marks = np.column_stack([ecg.times_s[name] for name in bounds.BOUNDS])[1:-1] * ecg.fs_hz
+    marks = np.column_stack([ecg.times_s[name] for name in cnn.BOUNDS])[1:-1] * ecg.fs_hz
     example = delineation_examples.Example("simulated", "", ecg.signal, marks)
-    lesson, network = fit_delineator.prepare([example])[0], bounds.shipped_network()
+    lesson, network = fit_delineator.prepare([example])[0], cnn.shipped_network()
     parts = [torch.from_numpy(part) for part in network]
     expected = fit_delineator.logits_of(parts, torch.from_numpy(lesson.channels[None]))[0]
-    np.testing.assert_allclose(bounds.logits_of(lesson.channels, network), expected, atol=1e-3)
+    np.testing.assert_allclose(cnn.logits_of(lesson.channels, network), expected, atol=1e-3)
     assert np.abs(lesson.targets.argmax(axis=1) - expected.numpy().argmax(axis=1)).max() <= 3

@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from featurestore import FeatureStoreError
-from featurestore.cli import formats
+from featurestore.cli.output import formats
 from featurestore.store.catalog import Catalog
 
 AWKWARD = ["it's", 'say "hi", twice', "two\nlines", "[bold]é[/bold]", "007", "-1.5", "~", "-"]

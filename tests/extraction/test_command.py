@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from featurestore.cli import progress
+from featurestore.cli.output import progress
 
 FAULTY = """
 from featurestore import feature_set

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import featurestore
+from featurestore.datasets import upsert
+from featurestore.datasets.records import RecordRow
+from featurestore.datasets.schema import RECORDS_SCHEMA
+from featurestore.datasets.settings import reopen_recording
 from featurestore.errors import FeatureStoreError, FeatureStoreWarning
-from featurestore.extraction import delivery
-from featurestore.extraction.records import Record
-from featurestore.extraction.reopen import reopen_recording
-from featurestore.extraction.tables import RECORDS_SCHEMA
 from featurestore.features.registry import built_in
 from featurestore.signal.simulation import simulate
 from featurestore.store.catalog import Catalog
@@ -23,7 +23,7 @@ def counts(result):
 
 
 def test_a_record_has_the_columns_of_its_table():
-    assert list(Record._fields) == RECORDS_SCHEMA.names
+    assert list(RecordRow._fields) == RECORDS_SCHEMA.names
 
 
 def test_only_new_and_changed_files_are_computed(site):
@@ -62,7 +62,7 @@ def test_a_touched_file_is_hashed_but_not_computed(site):
 
 
 def test_many_touched_files_get_their_new_times_stored(site, monkeypatch):
-    monkeypatch.setattr(delivery, "MOST_TOUCHED_UNRECORDED", 1)
+    monkeypatch.setattr(upsert, "MOST_TOUCHED_UNRECORDED", 1)
     site.records("a", "b")
     site.extract()
     site.touch("a")

@@ -1,7 +1,7 @@
 import pytest
 
 from featurestore.errors import FeatureStoreWarning
-from featurestore.features import runner
+from featurestore.features.framework import runner
 
 MODULE = """
 from featurestore import feature_set

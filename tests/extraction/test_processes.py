@@ -15,10 +15,10 @@ from scipy.io import savemat
 
 import featurestore
 from featurestore.errors import FeatureStoreError
-from featurestore.extraction import partitions
-from featurestore.readers.listing import Listing
+from featurestore.execution import partitions
 from featurestore.readers.recording import ReadOptions, open_recording
-from featurestore.readers.source import Source
+from featurestore.readers.sources.listing import Listing
+from featurestore.readers.sources.source import RecordingSource
 
 PATIENCE_S = 240
 
@@ -105,7 +105,7 @@ def test_one_worker_two_and_no_store_at_all_give_the_same_rows(site, contents, m
     featurestore.extract(site.folder, other, workers=2)
     assert contents(other) == contents(site.store)
 
-    source = Source.at(site.folder)
+    source = RecordingSource.at(site.folder)
     for entry in Listing(source):
         recording = open_recording(source, entry, ReadOptions())
         for name, rows in featurestore.compute_features(recording.read(), recording.fs_hz).items():
@@ -183,7 +183,7 @@ def driver(site, *arguments):
     script = (
         # A shell's background job, and so its children, would ignore SIGINT.
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "from featurestore.extraction import partitions; partitions.LARGEST_BYTES = 1\n"
+        "from featurestore.execution import partitions; partitions.LARGEST_BYTES = 1\n"
         "from featurestore.cli.app import main; main()"
     )
     options = (
@@ -273,7 +273,8 @@ def test_workers_that_are_unfit_are_named_before_any_work(site, scheduler_file):
 
     patches = {
         "old": "import featurestore; featurestore.__version__ = '0.0.1'",
-        "blind": "from featurestore.readers.source import Source; Source.info = lambda *_: None",
+        "blind": "from featurestore.readers.sources.source import RecordingSource;"
+        "RecordingSource.info = lambda *_: None",
         "cut_off": CUT_OFF,
         "bare": "import sys; sys.modules['featurestore'] = None",
     }

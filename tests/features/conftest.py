@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from featurestore.features.runner import Batch
-from featurestore.features.segment import Segment
-from featurestore.features.segmenting import InMemory
+from featurestore.features.framework.runner import Batch
+from featurestore.features.framework.segment import Segment
+from featurestore.features.framework.segmenting import InMemory
 
 
 @pytest.fixture(scope="session")

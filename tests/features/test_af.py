@@ -7,11 +7,11 @@ from scipy import special, stats
 
 from featurestore.features.af import intervals, ks_reference, lorenz
 from featurestore.features.af.declaration import AF, measure_af
+from featurestore.features.framework.segment import Segment
 from featurestore.features.registry import resolve
-from featurestore.features.segment import Segment
-from featurestore.signal.pan_tompkins import pan_tompkins
+from featurestore.signal.delineation.boscarino import delineate_by_slope
+from featurestore.signal.qrs.pan_tompkins import pan_tompkins
 from featurestore.signal.simulation import simulate
-from featurestore.signal.slopes import delineate_by_slope
 
 BOSCARINO = resolve([], "b=af:filter=boscarino,detector=pan-tompkins,delineator=slope")[0]
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from featurestore.features.beats import BEATS
+from featurestore.signal.delineation.waves import POINTS
 from featurestore.signal.simulation import simulate
-from featurestore.signal.waves import POINTS
 
 TOLERANCE_S = {"r_peak": 0.001, "t_onset": 0.06}
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg
 from sklearn.linear_model import orthogonal_mp
 
-from featurestore.features import sensing
+from featurestore.features import compressed
 from featurestore.features.compressed import COMPRESSED, RATIOS
 from featurestore.features.registry import resolve
 from featurestore.signal.simulation import simulate
@@ -25,7 +25,7 @@ def test_the_vectors_are_the_papers(tables_of):
 
 def test_the_second_row_of_the_matrix_starts_as_in_equation_2():
     numbered = np.arange(1, 257)
-    phi = sensing.sensing_matrix(numbered, 4)
+    phi = compressed.sensing_matrix(numbered, 4)
     assert (phi[1, 0], phi[1, -1], phi[-1, 0], phi[-1, -1]) == (256 - 4 + 1, 256 - 4, 4 + 1, 4)
 
 
@@ -45,7 +45,7 @@ def test_a_frame_that_holds_a_gap_has_no_row(tables_of):
 
 
 def test_the_dictionary_is_mexican_hats_of_unit_energy_and_a_constant():
-    dictionary = sensing.mexican_hat_dictionary()
+    dictionary = compressed.mexican_hat_dictionary()
     assert dictionary.shape == (256, 128 + 64 + 32 + 16 + 8 + 4 + 2 + 1 + 1)
     assert (dictionary[:, -1] == 1).all()
     width_4_at_100 = dictionary[:, 128 + 25]
@@ -59,22 +59,22 @@ def test_the_pursuit_is_scikit_learns_on_columns_of_length_one():
     atoms, target = random.normal(size=(40, 100)), random.normal(size=40)
     atoms /= np.linalg.norm(atoms, axis=0)
     expected = orthogonal_mp(atoms, target, n_nonzero_coefs=12)
-    np.testing.assert_allclose(sensing.pursue(atoms, target, 12), expected, atol=1e-9)
+    np.testing.assert_allclose(compressed.pursue(atoms, target, 12), expected, atol=1e-9)
 
 
 def test_a_frame_of_a_few_atoms_is_rebuilt():
-    frame = sensing.mexican_hat_dictionary()[:, [20, 90, 140, 255]] @ [2.0, 2.0, 0.5, 0.1]
-    piv = sensing.power_information(frame, 0.3)
-    rebuilt = sensing.reconstruct(sensing.compress(frame, piv, 2), piv, 2)
+    frame = compressed.mexican_hat_dictionary()[:, [20, 90, 140, 255]] @ [2.0, 2.0, 0.5, 0.1]
+    piv = compressed.power_information(frame, 0.3)
+    rebuilt = compressed.reconstruct(compressed.compress(frame, piv, 2), piv, 2)
     np.testing.assert_allclose(rebuilt, frame, atol=1e-3)
 
 
 def test_a_vector_with_no_bit_set_rebuilds_nothing():
-    assert not sensing.reconstruct(np.zeros(64), np.zeros(256, bool), 4).any()
+    assert not compressed.reconstruct(np.zeros(64), np.zeros(256, bool), 4).any()
 
 
 def test_prd_of_a_worked_example():
-    assert sensing.prd_percent(np.array([3.0, 4.0]), np.array([3.0, 3.0])) == pytest.approx(20)
+    assert compressed.prd_percent(np.array([3.0, 4.0]), np.array([3.0, 3.0])) == pytest.approx(20)
 
 
 def test_the_error_of_reconstruction_grows_with_the_ratio(tables_of):

@@ -14,9 +14,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from featurestore.features.declaration import NAME_PATTERN
+from featurestore.features.framework.declaration import NAME_PATTERN
+from featurestore.features.framework.segmenting import SEGMENTS
 from featurestore.features.registry import BUILT_IN, DEFAULT_NAMES, built_in, resolve
-from featurestore.features.segmenting import SEGMENTS
 from featurestore.signal.simulation import simulate
 
 UNITS = {"s", "ms", "ms2", "mv", "mv2", "hz", "bpm", "percent", "ratio", "count", "nats", "db"}
@@ -203,7 +203,7 @@ import sys
 import numpy as np
 from featurestore import compute_features
 from featurestore.features.registry import resolve
-from featurestore.features.runner import warm_up
+from featurestore.features.framework.runner import warm_up
 from featurestore.signal.simulation import simulate
 
 def loaded():

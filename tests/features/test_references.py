@@ -3,7 +3,7 @@
 import pytest
 
 from featurestore.features.beats import BEATS
-from featurestore.features.user_sets import SEGMENT_VERSION
+from featurestore.features.user.sets import SEGMENT_VERSION
 from tools import golden_values
 from tools.generate_references import ROOT, references
 

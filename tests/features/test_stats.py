@@ -3,7 +3,7 @@ import pytest
 from scipy import signal as scipy_signal
 from scipy import stats
 
-from featurestore.features.segment import Segment
+from featurestore.features.framework.segment import Segment
 from featurestore.features.stats import STATS, measure_stats, summarise
 from featurestore.signal.simulation import simulate
 

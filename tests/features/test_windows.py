@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from featurestore.features.framework.segment import Segment
 from featurestore.features.registry import resolve
-from featurestore.features.segment import Segment
 from featurestore.features.windows import WINDOWS, window_starts
 from featurestore.signal.simulation import simulate
 

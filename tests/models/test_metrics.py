@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from sklearn import metrics as reference
 
-from featurestore.models.metrics import NO_ANSWER, Outcomes, measure, paired_differences
+from featurestore.models.metrics import NO_ANSWER, ScoredCases, measure, paired_differences
 
 CINC = ("A", "N", "O", "~")
 
 
 def outcomes(truth, answers, classes=CINC, subjects=None):
     subjects = np.arange(len(truth)) if subjects is None else np.array(subjects)
-    return Outcomes(classes, np.array(truth), np.array(answers), np.empty(0), subjects)
+    return ScoredCases(classes, np.array(truth), np.array(answers), np.empty(0), subjects)
 
 
 def guesses(count, share_right, seed=0):

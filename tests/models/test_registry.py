@@ -4,7 +4,8 @@ import pytest
 
 import featurestore
 from featurestore import FeatureStoreError
-from featurestore.models import registry, training
+from featurestore.models import registry
+from featurestore.models.training import train
 from featurestore.models.version import Verdict
 from featurestore.store.catalog import Catalog
 
@@ -76,15 +77,15 @@ def test_erasure_marks_a_model_and_takes_a_cohort_that_names_the_subject(store, 
 
 
 def test_a_model_is_not_stored_if_its_rows_were_erased_while_it_trained(store, fit, monkeypatch):
-    real_fit = training.fit
+    real_fit = train.fit
 
     def erase_meanwhile(examples, options):
         store.erase(subject="person1")
         return real_fit(examples, options)
 
-    monkeypatch.setattr(training, "fit", erase_meanwhile)
+    monkeypatch.setattr(train, "fit", erase_meanwhile)
     # The erasure is published, but has yet to delete the files that the training is reading.
-    monkeypatch.setattr("featurestore.store.erasure.sweep", lambda *_, **__: None)
+    monkeypatch.setattr("featurestore.store.erasure.erase.sweep", lambda *_, **__: None)
     with pytest.raises(FeatureStoreError, match="erased during the training"):
         fit("m", holdout=0)
     assert [version.name for version in store.models()] == ["base", "vote"]

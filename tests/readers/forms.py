@@ -5,9 +5,9 @@ import json
 
 import numpy as np
 
-from featurestore.readers.listing import Listing
 from featurestore.readers.recording import ReadOptions, open_recording
-from featurestore.readers.source import Source
+from featurestore.readers.sources.listing import Listing
+from featurestore.readers.sources.source import RecordingSource
 from featurestore.readers.writing import write_wfdb
 from featurestore.signal.simulation import simulate
 
@@ -23,7 +23,7 @@ def ecg(seed=0, duration_s=8):
 
 
 def read_all(location, **options):
-    source = Source.at(location)
+    source = RecordingSource.at(location)
     return {
         entry.record_id: open_recording(source, entry, ReadOptions(**options))
         for entry in Listing(source)

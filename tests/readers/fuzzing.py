@@ -64,9 +64,8 @@ def exercise(path, data):
 
 
 def _read_labels(path):
-    from featurestore.readers.events import read_events
-    from featurestore.readers.labels import read_labels
-    from featurestore.readers.matching import match_labels
+    from featurestore.readers.labels.match import match_labels
+    from featurestore.readers.labels.read import read_events, read_labels
 
     match_labels(read_labels(path), ["a/1", "b/1", "02"])
     read_events(path)
@@ -76,11 +75,11 @@ def _read_recording(path):
     import numpy as np
 
     from featurestore.readers.annotations import read_annotations
-    from featurestore.readers.listing import Listing
     from featurestore.readers.recording import ReadOptions, open_recording
-    from featurestore.readers.source import Source
+    from featurestore.readers.sources.listing import Listing
+    from featurestore.readers.sources.source import RecordingSource
 
-    source = Source.at(path.parent)
+    source = RecordingSource.at(path.parent)
     for entry in Listing(source):
         recording = open_recording(source, entry, ReadOptions())
         for start in (0, max(recording.n_samples - 1000, 0)):

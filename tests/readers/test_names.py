@@ -4,10 +4,9 @@ import pytest
 
 from featurestore.errors import FeatureStoreWarning, ReadError, UsageError
 from featurestore.readers.channels import Channel
-from featurestore.readers.labels import read_labels
+from featurestore.readers.labels.match import PathPattern, match_ids, match_labels
+from featurestore.readers.labels.read import read_labels
 from featurestore.readers.leads import choose_channel
-from featurestore.readers.matching import match_ids, match_labels
-from featurestore.readers.patterns import PathPattern
 from tests.readers.forms import write_lines
 
 

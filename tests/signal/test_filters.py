@@ -3,8 +3,7 @@ import pytest
 import scipy.ndimage
 import scipy.signal
 
-from featurestore.signal.filters import bandpass, convolve, moving_average
-from featurestore.signal.resampling import rebin, resample
+from featurestore.signal.filters import bandpass, convolve, moving_average, rebin, resample
 
 WALK = 5 + np.random.default_rng(0).normal(size=3000).cumsum() / 10
 

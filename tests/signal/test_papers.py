@@ -5,9 +5,10 @@ import pytest
 import scipy.signal
 
 from benchmarks.detection_scores import compare
-from featurestore.signal import slopes
+from featurestore.signal.delineation import boscarino
+from featurestore.signal.delineation.window_voting import SEARCHES, remove_baseline, search_waves
 from featurestore.signal.filters import bandpass, convolve, moving_average
-from featurestore.signal.pan_tompkins import (
+from featurestore.signal.qrs.pan_tompkins import (
     FILTERS,
     pan_tompkins,
     separated_peaks,
@@ -15,7 +16,6 @@ from featurestore.signal.pan_tompkins import (
     squared_slope,
     threshold_peaks,
 )
-from featurestore.signal.searches import SEARCHES, remove_baseline, search_waves
 from featurestore.signal.simulation import simulate
 
 ECG = simulate(seed=1, heart_rate_bpm=70)
@@ -111,7 +111,7 @@ def test_adjusting_moves_a_point_to_the_unsmoothed_peak(search):
     ],
 )
 def test_the_slope_delineator_finds_simulated_waves(point, tolerance_ms):
-    filtered = bandpass(ECG.signal, ECG.fs_hz, *slopes.BAND_HZ, slopes.FILTER_ORDER)
-    found = getattr(slopes.delineate_by_slope(filtered, ECG.fs_hz, ECG.beats), point)
+    filtered = bandpass(ECG.signal, ECG.fs_hz, *boscarino.BAND_HZ, boscarino.FILTER_ORDER)
+    found = getattr(boscarino.delineate_by_slope(filtered, ECG.fs_hz, ECG.beats), point)
     errors_s = (found / ECG.fs_hz - ECG.times_s[point])[1:-1]
     assert 1000 * np.median(np.abs(errors_s)) < tolerance_ms

@@ -7,10 +7,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from deltalake import DeltaTable
 
+from featurestore.datasets.view import CORE_SCHEMAS
 from featurestore.store.catalog import Catalog
-from featurestore.store.change import Change, Delete
-from featurestore.store.manifest import Artifact
-from featurestore.store.view import CORE_SCHEMAS
+from featurestore.store.format.manifest import Artifact
+from featurestore.store.transaction.change import Change, Delete
 
 GRAINS = {
     "records": "recording",

@@ -2,8 +2,8 @@
 
 import importlib
 
+from featurestore.features.framework.runner import warm_up
 from featurestore.features.registry import resolve
-from featurestore.features.runner import warm_up
 
 # Loaded now, so that the kills fall on the work and not on imports.
 for module in ("api.store", "extraction.labelling", "extraction.run", "store.erasure"):

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from featurestore.errors import FeatureStoreError, UsageError
-from featurestore.models import training
+from featurestore.models.training import train
 from featurestore.workflows.cron import next_time
 from featurestore.workflows.job_file import load_job
 from featurestore.workflows.run import run_job
@@ -50,7 +50,7 @@ def test_five_nights_and_the_one_after(clinic, monkeypatch):
 
     def more_data_and_a_crash():
         clinic.record(9)
-        monkeypatch.setattr(training, "fit", crash)
+        monkeypatch.setattr(train, "fit", crash)
 
     days = iter(
         [

@@ -4,21 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from featurestore._jit.arrays import Floats, Indices
+from featurestore._jit.jit import kernel
+from featurestore._jit.numeric import median
 from featurestore.features.af import intervals, lorenz
 from featurestore.features.af.morphology import morphology, morphology_columns
 from featurestore.features.af.similarity import similarity_ratios
-from featurestore.features.declaration import Column, FeatureSet, Parameter
+from featurestore.features.framework.declaration import Column, FeatureSet, Parameter
+from featurestore.features.framework.rows import Matrix
+from featurestore.features.framework.segment import CLEAN_BAND, Segment
 from featurestore.features.measures import MS_PER_S, fill, heights, mean_and_sd, values_at
-from featurestore.features.rows import Matrix
-from featurestore.features.segment import CLEAN_BAND, Segment
-from featurestore.signal import slopes
-from featurestore.signal.arrays import Floats, Indices
-from featurestore.signal.jit import kernel
-from featurestore.signal.pan_tompkins import pan_tompkins
-from featurestore.signal.statistics import median
-from featurestore.signal.waves import P_ONSET, QRS_OFFSET, QRS_ONSET, R_PEAK, T_OFFSET
+from featurestore.signal.delineation import boscarino
+from featurestore.signal.delineation.waves import P_ONSET, QRS_OFFSET, QRS_ONSET, R_PEAK, T_OFFSET
+from featurestore.signal.qrs.pan_tompkins import pan_tompkins
 
-BANDS = {"default": CLEAN_BAND, "boscarino": (*slopes.BAND_HZ, slopes.FILTER_ORDER)}
+BANDS = {"default": CLEAN_BAND, "boscarino": (*boscarino.BAND_HZ, boscarino.FILTER_ORDER)}
 SLOPE_PREFIX = "slope_"
 
 
@@ -36,7 +36,7 @@ def measure_af(segment: Segment, *, filter: str, detector: str, delineator: str)
     signal, fs_hz = segment.filtered(*BANDS[filter]), segment.fs_hz
     if detector == "pan-tompkins":
         segment = segment.with_beats(pan_tompkins(signal, fs_hz, "bandpass"))
-    slope_waves = slopes.delineate_by_slope(signal, fs_hz, segment.beats)
+    slope_waves = boscarino.delineate_by_slope(signal, fs_hz, segment.beats)
     if segment.has_gaps:
         slope_waves = slope_waves.within(segment.stretches)
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from featurestore._jit.arrays import Floats
+from featurestore._jit.jit import kernel
+from featurestore._jit.numeric import quantile_of_sorted, sorted_values
 from featurestore.features.af import ks_reference
 from featurestore.features.measures import mean_and_sd
-from featurestore.signal.arrays import Floats
-from featurestore.signal.jit import kernel
-from featurestore.signal.statistics import quantile_of_sorted, sorted_values
 
 ENTROPY_BINS = 16
 OUTLIER_SHARE = 0.05

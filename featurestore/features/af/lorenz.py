@@ -6,9 +6,9 @@ patented.
 
 import numpy as np
 
-from featurestore.signal.arrays import Floats, Indices
-from featurestore.signal.jit import kernel
-from featurestore.signal.statistics import sorted_values
+from featurestore._jit.arrays import Floats, Indices
+from featurestore._jit.jit import kernel
+from featurestore._jit.numeric import sorted_values
 
 # Differences are scaled so that fast and slow rhythms fill the plot alike.
 FAST_RR_S = 0.5

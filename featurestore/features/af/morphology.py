@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from featurestore.features.declaration import Column
+from featurestore._jit.arrays import ABSENT, Floats, Indices
+from featurestore._jit.jit import kernel
+from featurestore._jit.numeric import median
+from featurestore.features.framework.declaration import Column
 from featurestore.features.measures import durations_ms, heights
-from featurestore.signal.arrays import ABSENT, Floats, Indices
-from featurestore.signal.jit import kernel
-from featurestore.signal.statistics import median
-from featurestore.signal.waves import (
+from featurestore.signal.delineation.waves import (
     P_ONSET,
     P_PEAK,
     Q_PEAK,

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from featurestore.signal.arrays import ABSENT, Floats, Indices
-from featurestore.signal.jit import kernel, vector_kernel
-from featurestore.signal.lanes import Lanes, filled, load_or, root, store, where
+from featurestore._jit.arrays import ABSENT, Floats, Indices
+from featurestore._jit.jit import kernel, vector_kernel
+from featurestore._jit.simd import Lanes, filled, load_or, root, store, where
 
 # The paper gives neither threshold. This is the usual one for matching a beat to a template.
 HIGH_CORRELATION = 0.9

@@ -4,7 +4,12 @@ from collections import namedtuple
 
 import numpy as np
 
-from featurestore.features.declaration import Column, FeatureSet
+from featurestore._jit.arrays import Floats
+from featurestore._jit.jit import kernel
+from featurestore._jit.numeric import median
+from featurestore.features.framework.declaration import Column, FeatureSet
+from featurestore.features.framework.rows import Matrix
+from featurestore.features.framework.segment import Segment
 from featurestore.features.hrv.indices import (
     BIN_MS,
     count_beyond,
@@ -14,11 +19,6 @@ from featurestore.features.hrv.indices import (
 )
 from featurestore.features.hrv.spectrum import band_powers
 from featurestore.features.measures import MS_PER_S, fill, mean_and_sd
-from featurestore.features.rows import Matrix
-from featurestore.features.segment import Segment
-from featurestore.signal.arrays import Floats
-from featurestore.signal.jit import kernel
-from featurestore.signal.statistics import median
 
 # Makes the median absolute deviation of a normal distribution equal to its standard deviation.
 MAD_TO_SD = 1.4826

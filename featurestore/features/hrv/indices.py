@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from featurestore.signal.arrays import Floats, Indices
-from featurestore.signal.jit import kernel
+from featurestore._jit.arrays import Floats, Indices
+from featurestore._jit.jit import kernel
 
 # The bin that the Task Force on heart rate variability recommends (1996).
 BIN_MS = 1000 / 128

@@ -8,9 +8,9 @@ few samples a second and Goertzel's sum for each bin give the same powers to abo
 
 import numpy as np
 
-from featurestore.signal.arrays import Floats
-from featurestore.signal.jit import kernel
-from featurestore.signal.lanes import Lanes, filled, load_or, store
+from featurestore._jit.arrays import Floats
+from featurestore._jit.jit import kernel
+from featurestore._jit.simd import Lanes, filled, load_or, store
 
 # Ultra low, very low, low, high and very high frequency.
 BAND_EDGES_HZ = (0.0, 0.0033, 0.04, 0.15, 0.4, 0.5)

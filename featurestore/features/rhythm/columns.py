@@ -6,7 +6,7 @@ One call computes them all, since a call from Python costs more than most column
 from collections.abc import Iterable
 from typing import get_type_hints
 
-from featurestore.features.declaration import FLOAT32, INT32, Column
+from featurestore.features.framework.declaration import FLOAT32, INT32, Column
 
 
 def columns_of(group: type, name: str = "{}", subject: str = "") -> list[Column]:

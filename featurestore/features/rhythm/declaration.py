@@ -7,27 +7,36 @@ measure one group of columns from those.
 
 import numpy as np
 
-from featurestore.features.declaration import FeatureSet
+from featurestore._jit.arrays import Floats
+from featurestore._jit.jit import kernel
+from featurestore.features.framework.declaration import FeatureSet
+from featurestore.features.framework.rows import Matrix
+from featurestore.features.framework.segment import Segment
 from featurestore.features.measures import fill
-from featurestore.features.rhythm import (
+from featurestore.features.rhythm.analysis import read_strip
+from featurestore.features.rhythm.families import (
     atria,
     clinical,
     conduction,
+    ectopic_candidates,
     ectopy,
     intervals,
     quality,
-    recovery,
-    suspects,
+    repolarisation,
 )
-from featurestore.features.rhythm.contour import trace
-from featurestore.features.rhythm.strip import read_strip
-from featurestore.features.rhythm.tracing import Tracing, tracing_of
-from featurestore.features.rows import Matrix
-from featurestore.features.segment import Segment
-from featurestore.signal.arrays import Floats
-from featurestore.signal.jit import kernel
+from featurestore.features.rhythm.morphology.fiducials import trace
+from featurestore.features.rhythm.morphology.inputs import KernelInputs, tracing_of
 
-GROUPS = (clinical, ectopy, quality, intervals, suspects, atria, conduction, recovery)
+GROUPS = (
+    clinical,
+    ectopy,
+    quality,
+    intervals,
+    ectopic_candidates,
+    atria,
+    conduction,
+    repolarisation,
+)
 COLUMNS = [column for group in GROUPS for column in group.COLUMNS]
 NAMES = [column.name for column in COLUMNS]
 N_COLUMNS = len(COLUMNS)
@@ -39,7 +48,7 @@ def measure_rhythm(segment: Segment) -> Matrix:
 
 
 @kernel
-def _measure_groups(tracing: Tracing) -> Floats:
+def _measure_groups(tracing: KernelInputs) -> Floats:
     """Return the values of the `GROUPS` in order. What can't be measured isn't finite."""
     strip = read_strip(tracing)
     outline = trace(strip.typical, tracing.inverted)
@@ -48,10 +57,10 @@ def _measure_groups(tracing: Tracing) -> Floats:
     rest = fill(rest, ectopy.measure(strip))
     rest = quality.measure(strip, rest)
     rest = intervals.measure(strip, rest)
-    rest = suspects.measure(strip, rest)
+    rest = ectopic_candidates.measure(strip, rest)
     rest = atria.measure(strip, rest)
     rest = conduction.measure(outline, strip.typical, rest)
-    recovery.measure(outline, strip.typical, rest)
+    repolarisation.measure(outline, strip.typical, rest)
     return row
 
 

@@ -13,7 +13,7 @@ from featurestore.errors import FeatureStoreError, UsageError, import_extra, unk
 from featurestore.models.learners.inputs import Inputs, TrainingData
 
 if TYPE_CHECKING:
-    from featurestore.models.learners.graph import Graph
+    from featurestore.models.learners.onnx_graph import Graph
 
 Value = bool | int | float
 Parameters = Mapping[str, Any]

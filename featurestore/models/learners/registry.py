@@ -7,16 +7,16 @@ from featurestore.models.learners.base import Learner
 
 # A module is imported when its learner is first asked for, and its library later still.
 MODULES = {
-    "lightgbm": "lightgbm",
-    "tree": "tree",
-    "adaboost-m2": "adaboost_m2",
-    "forest": "forest",
-    "logistic": "logistic",
-    "xgboost": "xgboost",
-    "mlp": "mlp",
+    "lightgbm": "trees.lightgbm",
+    "tree": "trees.tree",
+    "adaboost-m2": "trees.adaboost_m2",
+    "forest": "trees.forest",
+    "logistic": "networks.logistic",
+    "xgboost": "trees.xgboost",
+    "mlp": "networks.mlp",
     "knn-dtw": "knn_dtw",
-    "cnn": "cnn",
-    "cnn-gru": "cnn_gru",
+    "cnn": "networks.cnn",
+    "cnn-gru": "networks.cnn_gru",
 }
 LEARNER_NAMES = tuple(MODULES)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from featurestore.models.learners.graph import Graph
+from featurestore.models.learners.onnx_graph import Graph
 
 # Far below any ECG in any unit. It keeps a flat signal flat.
 SMALLEST_DEVIATION = 1e-12

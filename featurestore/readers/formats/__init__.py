@@ -1,1 +1,1 @@
-"""One module a file format; `featurestore.readers.registry` lists them."""
+"""One module a file format; `featurestore.readers.formats.registry` lists them."""

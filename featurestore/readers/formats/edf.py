@@ -13,14 +13,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from featurestore.readers.channels import Channel, Contents, Samples, Signal, with_gaps
-from featurestore.readers.content import KEPT_BYTES, Content, RecordFiles
-from featurestore.readers.dates import DateOrder, parse_time
-from featurestore.readers.failures import Cause, RecordingError
-from featurestore.readers.integers import unpack_24_bits
-from featurestore.readers.limits import MOST_CHANNELS
-from featurestore.readers.numbers import parse_number
-from featurestore.readers.text import decode
+from featurestore.readers.channels import (
+    MOST_CHANNELS,
+    Channel,
+    Contents,
+    Samples,
+    Signal,
+    with_gaps,
+)
+from featurestore.readers.errors import FailureCause, RecordingError
+from featurestore.readers.formats.integers import unpack_24_bits
+from featurestore.readers.sources.content import KEPT_BYTES, Content, RecordFiles
+from featurestore.readers.tabular.datetimes import DateOrder, parse_time
+from featurestore.readers.tabular.numbers import parse_number
+from featurestore.readers.tabular.text import decode
 
 # The header has this many bytes for the file, and as many for each signal.
 PART_BYTES = 256
@@ -119,7 +125,7 @@ def _header(content: Content) -> tuple[bytes, list[dict[str, str]]]:
     if len(data) < PART_BYTES * n_signals:
         raise RecordingError(
             f"{content.path} ends within its header; it was cut short, so copy it again.",
-            Cause.TRUNCATED,
+            FailureCause.TRUNCATED,
         )
     fields: list[dict[str, str]] = [{} for _ in range(n_signals)]
     position = 0
@@ -145,7 +151,7 @@ def _locate(content: Content, header: bytes, fields: list[dict[str, str]]) -> Si
         raise RecordingError(
             f"{content.path} holds {held:,} of the {claimed:,} data records that its header "
             "claims; it was cut short, so copy it again.",
-            Cause.TRUNCATED,
+            FailureCause.TRUNCATED,
         )
     record_s = _number(decode(header[RECORD_S])) or 0.0
     n_records = claimed if claimed > 0 else held

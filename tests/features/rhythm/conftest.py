@@ -1,7 +1,7 @@
 import pytest
 
+from featurestore.features.framework.segment import Segment
 from featurestore.features.rhythm.declaration import measure_rhythm
-from featurestore.features.segment import Segment
 
 
 @pytest.fixture(scope="session")

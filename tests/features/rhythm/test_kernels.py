@@ -5,8 +5,8 @@ import pytest
 import scipy.interpolate
 import scipy.signal
 
-from featurestore.features.rhythm import shapes
-from featurestore.features.rhythm.intervals import regularity
+from featurestore.features.rhythm.families.intervals import regularity
+from featurestore.features.rhythm.morphology import shapes
 
 ROWS = scipy.signal.detrend(np.random.default_rng(0).normal(size=(7, 20))).copy()
 

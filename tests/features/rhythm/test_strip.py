@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from featurestore.features.rhythm.shapes import CYCLE_HZ, CYCLE_R
-from featurestore.features.rhythm.tracing import tracing_of
-from featurestore.features.rhythm.typical import find_typical
-from featurestore.features.segment import Segment
+from featurestore.features.framework.segment import Segment
+from featurestore.features.rhythm.morphology.inputs import tracing_of
+from featurestore.features.rhythm.morphology.shapes import CYCLE_HZ, CYCLE_R
+from featurestore.features.rhythm.morphology.template import find_typical
 from featurestore.signal.simulation import simulate
 
 FS_HZ = 300.0

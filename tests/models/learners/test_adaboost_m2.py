@@ -20,8 +20,8 @@ import math
 import numpy as np
 import pytest
 
-from featurestore.models.learners.adaboost_m2 import LEARNER, rounds
 from featurestore.models.learners.inputs import TrainingData
+from featurestore.models.learners.trees.adaboost_m2 import LEARNER, rounds
 
 STUMPS = {"trees": 2, "max_splits": 1, "min_rows_to_split": 2}
 X = np.arange(4, dtype=np.float32)[:, np.newaxis]

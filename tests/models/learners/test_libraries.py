@@ -20,11 +20,11 @@ from sklearn.tree import DecisionTreeClassifier
 from threadpoolctl import threadpool_limits
 
 from featurestore.errors import FeatureStoreError, FeatureStoreWarning, StoreError
-from featurestore.models.learners import lightgbm as our_lightgbm
-from featurestore.models.learners.ensemble import rounded_down
 from featurestore.models.learners.inputs import TrainingData, Waveforms
 from featurestore.models.learners.registry import get_learner
-from featurestore.models.learners.xgboost import boost
+from featurestore.models.learners.trees import lightgbm as our_lightgbm
+from featurestore.models.learners.trees.ensemble import rounded_down
+from featurestore.models.learners.trees.xgboost import boost
 
 
 @pytest.fixture(scope="module")
@@ -106,7 +106,7 @@ def test_a_model_from_another_lightgbm_is_explained_with_nothing_printed_among_r
     text = text.replace(b"[boosting: gbdt]", b"[boosting: gbdt]\n[retired: 1]")
     # In a process of its own, since any training has silenced LightGBM in this one.
     script = (
-        "import sys; from featurestore.models.learners.lightgbm import Boosted;"
+        "import sys; from featurestore.models.learners.trees.lightgbm import Boosted;"
         "print(Boosted(sys.stdin.buffer.read(), None).booster.num_trees())"
     )
     assert subprocess.check_output([sys.executable, "-c", script], input=text).split() == [b"3"]

@@ -12,9 +12,9 @@ import pytest
 import featurestore
 from featurestore.api.base import open_catalog
 from featurestore.errors import FeatureStoreError
-from featurestore.models.gate import GateRules, pass_through_gate
-from featurestore.models.learners.ensemble import Ensemble
+from featurestore.models.evaluation.gate import GateRules, pass_through_gate
 from featurestore.models.learners.registry import LEARNER_NAMES, get_learner
+from featurestore.models.learners.trees.ensemble import Ensemble
 from featurestore.readers.writing import write_wfdb
 from featurestore.signal.simulation import simulate
 

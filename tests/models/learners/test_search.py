@@ -5,7 +5,7 @@ import pytest
 
 from featurestore.errors import FeatureStoreError, UsageError
 from featurestore.models.learners.registry import get_learner
-from featurestore.models.search import candidates, search
+from featurestore.models.training.fit import candidates, search
 
 TREE = get_learner("tree")
 

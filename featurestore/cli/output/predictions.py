@@ -1,0 +1,50 @@
+"""The rows of `predict` as a terminal shows them."""
+
+import datetime
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pyarrow as pa
+
+from featurestore.errors import listed
+from featurestore.features.framework.rows import text_array
+from featurestore.models.inference.table import PROBABILITY_PREFIX
+
+MOST_EPISODES_SHOWN = 5
+
+
+def readable(answers: pa.Table) -> pa.Table:
+    """Return answers or their summary as text: rounded, and with a line for each explanation."""
+    names = [name for name in answers.column_names if name != "error"]
+    rows = (row for batch in answers.select(names).to_batches() for row in batch.to_pylist())
+    lines = [line for row in rows for line in _lines(row)]
+    return pa.Table.from_arrays([text_array(texts) for texts in zip(*lines, strict=True)], names)
+
+
+def _lines(row: dict[str, Any]) -> Iterator[tuple[str, ...]]:
+    cells = [
+        [_reason(item) for item in value or ()] if name == "explanation" else [_text(name, value)]
+        for name, value in row.items()
+    ]
+    return itertools.zip_longest(*cells, fillvalue="")
+
+
+def _text(name: str, value: Any) -> str:
+    if value is None:
+        return ""
+    if name.startswith(PROBABILITY_PREFIX):
+        return f"{value:.3f}"
+    if name == "af_episodes":
+        return listed(map(_span, value), MOST_EPISODES_SHOWN)
+    return f"{value:.1f}" if isinstance(value, float) else str(value)
+
+
+def _reason(item: Mapping[str, Any]) -> str:
+    value = "null" if item["value"] is None else f"{item['value']:.4g} {item['unit']}".strip()
+    return f"{item['contribution']:+.2f}  {item['feature']} = {value}"
+
+
+def _span(episode: Mapping[str, float]) -> str:
+    start, end = (datetime.timedelta(seconds=round(episode[key])) for key in ("start_s", "end_s"))
+    return f"{start}–{end}"

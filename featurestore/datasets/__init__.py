@@ -1,0 +1,1 @@
+"""The core tables, their view `features`, and each dataset's settings."""

@@ -1,0 +1,77 @@
+"""Adding and correcting the labels of a dataset, which touches no feature."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pyarrow.compute as pc
+
+from featurestore.datasets.labels import match_statements
+from featurestore.datasets.schema import GRAINS
+from featurestore.datasets.settings import choose_dataset
+from featurestore.datasets.upsert import Upsert, merge
+from featurestore.errors import MOST_REPORTED
+from featurestore.readers.labels.read import LabelOptions, read_labels
+from featurestore.store.catalog import Catalog
+from featurestore.store.snapshot import Snapshot
+from featurestore.store.transaction.change import Change
+
+
+@dataclass(frozen=True)
+class LabelResult:
+    """What labelling did.
+
+    Attributes:
+        version: The store's version afterwards; the same as before if nothing changed.
+        dataset: The dataset that was labelled.
+        matched: Recordings that the labels name.
+        changed: Those of them whose labels, subject or time are now different.
+        unmatched: Number of ids that name no recording.
+        unmatched_ids: The first of those ids.
+    """
+
+    version: int
+    dataset: str
+    matched: int
+    changed: int
+    unmatched: int
+    unmatched_ids: list[str]
+
+
+def label_dataset(
+    catalog: Catalog, path: str, dataset: str | None = None, options: LabelOptions | None = None
+) -> LabelResult:
+    """Store what a label file says of a dataset's recordings, as one version if it is news."""
+    snapshot = catalog.snapshot()
+    settings = choose_dataset(snapshot, dataset)
+    name = settings.name
+    label_rows = read_labels(path, options or LabelOptions())
+    stored = snapshot.sql("SELECT record_id FROM records WHERE dataset = ? ORDER BY 1", [name])
+    statements = match_statements(label_rows, path, stored["record_id"], settings, snapshot.erased)
+    statements.warn_of_erased_subjects(stored["record_id"], name, snapshot.erased)
+    changed = 0
+
+    def build(newest: Snapshot) -> Change | None:
+        nonlocal changed
+        edit = merge(newest, Upsert(name, statements=statements))
+        changed = edit.labelled
+        if not edit.matters:
+            return None
+        return Change(
+            add=edit.write(lease.writer),
+            delete=edit.delete,
+            remove=edit.remove,
+            grains=GRAINS,
+            summary={"dataset": name, "labelled": changed},
+        )
+
+    with catalog.lease() as lease:
+        version = catalog.commit("label", build)
+    return LabelResult(
+        version=version,
+        dataset=name,
+        matched=len(pc.unique(statements.labels["record_id"])),
+        changed=changed,
+        unmatched=len(statements.unmatched),
+        unmatched_ids=list(statements.unmatched[:MOST_REPORTED]),
+    )

@@ -1,0 +1,160 @@
+"""What a store remembers beside its tables: how each dataset is read, and `--define`'s variants.
+
+Opening a stored recording's files again, as they were read when it was extracted.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from featurestore.datasets import records
+from featurestore.errors import (
+    FeatureStoreWarning,
+    NotFoundError,
+    ReadError,
+    StoreError,
+    UsageError,
+    listed,
+    unknown,
+)
+from featurestore.readers.leads import same_lead
+from featurestore.readers.recording import ReadOptions, Recording, open_recording
+from featurestore.readers.sources.listing import find_entry
+from featurestore.readers.sources.source import RecordingSource
+from featurestore.store.format.layout import DATASETS
+from featurestore.store.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from featurestore.features.framework.declaration import FeatureSet
+    from featurestore.store.snapshot import Snapshot
+
+DEFINITIONS = "definitions"
+
+
+@dataclass(frozen=True)
+class DatasetSettings:
+    """The recordings below one root, all read in the same way.
+
+    Attributes:
+        name: Its name in the column `dataset`.
+        root: The folder or address that its record ids start from.
+        lead: The lead that was asked for, or None where each file's best is taken.
+        segment_s: The length of the segments of its long recordings.
+        annotations: The suffix of the annotation files that are imported, if any are.
+    """
+
+    name: str
+    root: str
+    lead: str | None
+    segment_s: float
+    annotations: str | None = None
+
+    def check_same_reading(self, asked: DatasetSettings, moved: bool) -> None:
+        """Refuse to add rows that were read from another place or in another way."""
+        if not moved and not same_root(self.root, asked.root):
+            raise StoreError(
+                f"The dataset {self.name!r} comes from {self.root}, not {asked.root}; "
+                "give another --dataset, or --moved if its files have moved there."
+            )
+        if not _same_choice_of_lead(self.lead, asked.lead):
+            before = f"with --lead {self.lead}" if self.lead else "without --lead"
+            raise StoreError(
+                f"The dataset {self.name!r} was read {before}; "
+                f"give another --dataset for lead {asked.lead}."
+            )
+        if self.segment_s != asked.segment_s:
+            raise StoreError(
+                f"The dataset {self.name!r} was cut with --segment-s {self.segment_s:g}; "
+                f"give another --dataset for segments of {asked.segment_s:g} s."
+            )
+
+
+def load_datasets(snapshot: Snapshot) -> dict[str, DatasetSettings]:
+    """Return the store's datasets by name."""
+    stored = snapshot.documents.get(DATASETS, {})
+    return {name: DatasetSettings(name, **settings) for name, settings in stored.items()}
+
+
+def choose_dataset(snapshot: Snapshot, name: str | None) -> DatasetSettings:
+    """Return the dataset of that name or, given none, the only one."""
+    datasets = load_datasets(snapshot)
+    if not datasets:
+        raise NotFoundError("The store has no dataset yet; run `featurestore extract` first.")
+    if name is None and len(datasets) > 1:
+        raise UsageError(f"Say which --dataset is meant: {listed(sorted(datasets))}.")
+    if name is not None and name not in datasets:
+        raise NotFoundError(unknown("dataset", name, datasets))
+    return datasets[name] if name is not None else next(iter(datasets.values()))
+
+
+def datasets_document(snapshot: Snapshot, dataset: DatasetSettings) -> dict[str, object]:
+    """Return the document of datasets with this one in it."""
+    settings = dataclasses.asdict(dataset)
+    return {**snapshot.documents.get(DATASETS, {}), settings.pop("name"): settings}
+
+
+def load_definitions(snapshot: Snapshot) -> dict[str, str]:
+    """Return the text that defines each variant, such as "short=windows:m=5", by its name."""
+    return dict(snapshot.documents.get(DEFINITIONS, {}))
+
+
+def definitions_document(snapshot: Snapshot, sets: Iterable[FeatureSet]) -> dict[str, str]:
+    """Return the document of definitions with these sets in it. No table may mix parameters."""
+    definitions = load_definitions(snapshot)
+    for declared in sets:
+        known = definitions.pop(declared.name, None)
+        table = snapshot.tables.get(declared.name)
+        if known != declared.definition and table is not None and table.rows:
+            raise StoreError(
+                f"The table {declared.name!r} holds rows of {known or 'another feature set'}; "
+                "give the new definition another name."
+            )
+        if declared.definition is not None:
+            definitions[declared.name] = declared.definition
+    return definitions
+
+
+def same_root(first: str, second: str) -> bool:
+    """Return whether two roots are one place, be it through a link."""
+    if "://" in first or "://" in second:
+        return first == second
+    return os.path.realpath(first) == os.path.realpath(second)
+
+
+def _same_choice_of_lead(first: str | None, second: str | None) -> bool:
+    if first is None or second is None:
+        return first == second
+    return same_lead(first, second)
+
+
+def reopen_recording(snapshot: Snapshot, dataset: str | None, record_id: str) -> Recording:
+    """Return the recording, with a warning if its file is no longer what was extracted."""
+    settings = choose_dataset(snapshot, dataset)
+    query = "SELECT * FROM records WHERE dataset = ? AND record_id = ?"
+    record = next(records.from_table(snapshot.sql(query, [settings.name, record_id])), None)
+    if record is None:
+        raise NotFoundError(
+            f"The dataset {settings.name!r} has no recording {record_id!r}; "
+            "see the table records for its ids."
+        )
+    source = RecordingSource(settings.root)
+    if source.info(str(record.source)) is None:
+        raise ReadError(
+            f"{settings.root}/{record.source} is gone; if the files have moved, "
+            "run `featurestore extract` on their new folder with --dataset and --moved."
+        )
+    entry = find_entry(settings.root, str(record.source), record_id)
+    options = ReadOptions(settings.lead, record.given_fs_hz, record.given_unit)
+    recording = open_recording(source, entry, options)
+    if record.content_hash not in (None, recording.content_hash()):
+        warnings.warn(
+            f"{record.source} has changed since it was read; run `featurestore extract` again.",
+            FeatureStoreWarning,
+            stacklevel=2,
+        )
+    return recording

@@ -1,0 +1,199 @@
+"""Turning finished work into one change to the store.
+
+The merge is made against whichever version is newest at the commit, and made again if another
+writer comes first. So two runs at once lose nothing and double nothing.
+"""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from featurestore.datasets import records
+from featurestore.datasets.label_upsert import relabel
+from featurestore.datasets.labels import STATED_SCHEMA, GivenLabels
+from featurestore.datasets.records import Attempt, RecordRow
+from featurestore.datasets.schema import (
+    LABELS,
+    RECORDS,
+    RECORDS_SCHEMA,
+    Ids,
+    all_ids,
+    joined,
+    not_of,
+    of,
+)
+from featurestore.store.format.manifest import DataFile
+from featurestore.store.format.parquet import ParquetWriter
+from featurestore.store.snapshot import Snapshot
+from featurestore.store.transaction.change import Delete
+
+# Files that were only touched are hashed again by every run until their new times are stored.
+# Below this many, that is cheaper than a version in which nothing has changed.
+MOST_TOUCHED_UNRECORDED = 1000
+
+
+@dataclass(frozen=True)
+class Upsert:
+    """What is to enter, and leave, one dataset."""
+
+    dataset: str
+    attempts: Sequence[Attempt] = ()
+    files: Sequence[DataFile] = ()
+    statements: GivenLabels = field(default_factory=GivenLabels)
+    pruned: Sequence[str] = ()
+
+
+@dataclass
+class Edit:
+    """The rows that a delivery adds to and takes from one version.
+
+    Attributes:
+        tables: Rows that are still to be written, by table.
+        delete: Rows that they and the delivery's files replace.
+        remove: Whole files that they replace.
+        labelled: How many recordings' labels, subjects or times change.
+        matters: Whether it is worth a version of its own.
+    """
+
+    tables: dict[str, pa.Table] = field(default_factory=dict)
+    delete: list[Delete] = field(default_factory=list)
+    remove: list[DataFile] = field(default_factory=list)
+    labelled: int = 0
+    matters: bool = False
+
+    def write(self, writer: ParquetWriter) -> list[DataFile]:
+        """Write its rows, and return their files."""
+        return [writer.write(name, rows) for name, rows in self.tables.items() if len(rows)]
+
+
+def merge(snapshot: Snapshot, delivery: Upsert) -> Edit:
+    """Return what the delivery does to this version."""
+    edit = Edit(matters=bool(delivery.files or delivery.pruned))
+    if delivery.attempts or delivery.statements:
+        _Merge(snapshot, delivery, edit).run()
+    if delivery.pruned:
+        keys = _keys(delivery.dataset, delivery.pruned)
+        edit.delete.append(Delete.but_for_splits(snapshot.tables, keys))
+    return edit
+
+
+class _Merge:
+    def __init__(self, snapshot: Snapshot, delivery: Upsert, edit: Edit) -> None:
+        self._snapshot = snapshot
+        self._delivery = delivery
+        self._edit = edit
+        self._annotated: list[Attempt] = []
+
+    def run(self) -> None:
+        delivery, stated = self._delivery, self._delivery.statements
+        attempted = _ids([attempt.record.record_id for attempt in delivery.attempts])
+        stored = self._stored_records(all_ids(attempted, stated.facts["record_id"]))
+        updated = records.to_table(self._updates(of(stored, attempted)))
+        # A row that names an erased subject tells the commit to drop the recording's new files.
+        updated, restated = _with_facts(updated, stated.facts)
+
+        stated = stated.apart_from(
+            stated.of_erased_subjects(delivery.dataset, self._snapshot.erased)
+        )
+        others, corrected = _with_facts(not_of(stored, updated["record_id"]), stated.facts)
+        rows = self._edit.tables[RECORDS] = joined([updated, of(others, corrected)])
+        self._delete([RECORDS], of(stored, rows["record_id"])["record_id"])
+
+        relabelled = self._relabel(stated.labels, updated["record_id"])
+        self._edit.labelled = len(pc.unique(all_ids(restated, corrected, relabelled)))
+        self._edit.matters |= self._edit.labelled > 0
+
+    def _stored_records(self, record_ids: Ids) -> pa.Table:
+        if RECORDS not in self._snapshot.tables or not len(record_ids):
+            return records.to_table([])
+        rows = self._snapshot.sql(
+            "SELECT * FROM records SEMI JOIN _ids USING (record_id) WHERE dataset = $dataset",
+            {"dataset": self._delivery.dataset},
+            {"_ids": pa.table({"record_id": record_ids})},
+        )
+        return rows.select(RECORDS_SCHEMA.names).cast(RECORDS_SCHEMA)
+
+    def _updates(self, stored: pa.Table) -> list[RecordRow]:
+        """Return the rows of `records` that the attempts change, and delete what is stale."""
+        old_by_id = {record.record_id: record for record in records.from_table(stored)}
+        ids_by_stale = collections.defaultdict(list)
+        changed, touched = [], 0
+        for attempt in self._delivery.attempts:
+            old = old_by_id.get(attempt.record.record_id)
+            update = records.update(old, attempt)
+            if update is None:
+                continue
+            # Spans that were imported before may have been corrected since.
+            if attempt.spans and (
+                not old or old.annotations_hash != update.record.annotations_hash
+            ):
+                self._annotated.append(attempt)
+            if update.stale_tables:
+                ids_by_stale[update.stale_tables].append(update.record.record_id)
+            if update.record != old:
+                changed.append(update.record)
+                touched += old is not None and not old.differs_in_substance(update.record)
+        for tables, record_ids in ids_by_stale.items():
+            self._delete(sorted(tables), record_ids)
+        self._edit.matters |= len(changed) > touched or touched > MOST_TOUCHED_UNRECORDED
+        return sorted(changed, key=lambda record: record.record_id)
+
+    def _relabel(self, labels: pa.Table, new_ids: Ids) -> Ids:
+        """Add the change of labels to the edit, and return the ids that it concerns."""
+        if not len(labels) and not self._annotated:
+            return all_ids()
+        dataset, query = self._delivery.dataset, "SELECT record_id FROM records WHERE dataset = ?"
+        present = self._snapshot.sql(query, [dataset])
+        # A recording may have been pruned, dropped or erased since its labels were matched.
+        labels = of(labels, all_ids(present["record_id"], new_ids))
+        is_span = pc.or_(pc.is_valid(labels["start_s"]), pc.is_valid(labels["end_s"]))
+        spans = not_of(_spans(self._annotated), labels["record_id"].filter(is_span))
+        change = relabel(self._snapshot, dataset, joined([labels, spans]))
+        self._edit.tables[LABELS] = change.rows
+        if change.replaces_all:
+            self._edit.remove += self._snapshot.files(LABELS)
+            # Pruning deletes published rows, and would miss their copies in the new table.
+            is_pruned = pc.field("record_id").isin(_ids(self._delivery.pruned))
+            is_pruned &= pc.field("dataset") == dataset
+            self._edit.tables[LABELS] = change.rows.filter(~is_pruned)
+        else:
+            self._delete([LABELS], of(present, change.changed)["record_id"])
+        return change.changed
+
+    def _delete(self, tables: Sequence[str], record_ids: Sequence[str] | Ids) -> None:
+        if len(record_ids):
+            self._edit.delete.append(Delete(tables, _keys(self._delivery.dataset, record_ids)))
+
+
+def _with_facts(rows: pa.Table, facts: pa.Table) -> tuple[pa.Table, Ids]:
+    """Return rows of `records` with the subjects and times stated, and the ids that changed."""
+    said = facts.take(pc.index_in(rows["record_id"], facts["record_id"]))
+    differences = []
+    for name in ("subject_id", "recorded_at"):
+        old, new = rows[name], pc.coalesce(said[name], rows[name])
+        differences.append(pc.coalesce(pc.not_equal(old, new), pc.is_valid(new)))
+        place = rows.schema.get_field_index(name)
+        rows = rows.set_column(place, rows.field(place), new)
+    return rows, rows["record_id"].filter(pc.or_(*differences))
+
+
+def _spans(annotated: Sequence[Attempt]) -> pa.Table:
+    rows = [
+        {"record_id": record.record_id, "label": label, "rank": 0, "start_s": start, "end_s": end}
+        for record, spans in annotated
+        for start, end, label in spans or ()
+    ]
+    return pa.Table.from_pylist(rows, STATED_SCHEMA)
+
+
+def _ids(record_ids: Sequence[str]) -> pa.Array:
+    return pa.array(record_ids, pa.string())
+
+
+def _keys(dataset: str, record_ids: Sequence[str] | Ids) -> pa.Table:
+    return pa.table({"dataset": pa.repeat(dataset, len(record_ids)), "record_id": record_ids})

@@ -1,0 +1,162 @@
+"""The view `features`: a row for each segment, with its recording, its labels and its features."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from featurestore.store.format.schemas import is_bookkeeping
+from featurestore.store.query.quoting import identifier
+
+if TYPE_CHECKING:
+    from featurestore.store.snapshot import Snapshot
+
+SEGMENT_GRAIN = "segment"
+SEGMENT_KEY = ("dataset", "record_id", "segment")
+
+_RECORD_KEY = [("dataset", pa.string()), ("record_id", pa.string())]
+
+CORE_SCHEMAS = {
+    "records": pa.schema(
+        [
+            *_RECORD_KEY,
+            ("subject_id", pa.string()),
+            ("recorded_at", pa.timestamp("us", "UTC")),
+            ("fs_hz", pa.float64()),
+            ("lead", pa.string()),
+            ("duration_s", pa.float64()),
+            ("status", pa.string()),
+            ("error", pa.string()),
+        ]
+    ),
+    "segments": pa.schema(
+        [
+            *_RECORD_KEY,
+            ("segment", pa.int32()),
+            ("start_s", pa.float64()),
+            ("duration_s", pa.float64()),
+            ("status", pa.string()),
+            ("inverted", pa.bool_()),
+        ]
+    ),
+    "labels": pa.schema(
+        [
+            *_RECORD_KEY,
+            ("label", pa.string()),
+            ("rank", pa.int32()),
+            ("start_s", pa.float64()),
+            ("end_s", pa.float64()),
+        ]
+    ),
+}
+"""What the view needs of its three base tables. Until one is written, it is empty and has these."""
+
+_LABEL = pa.field("label", pa.string(), metadata={"description": "The segment's first label."})
+_LABELS = pa.field(
+    "labels",
+    pa.list_(pa.string()),
+    metadata={"description": "All its labels: of spans over most of it, then of its recording."},
+)
+
+
+def columns(snapshot: Snapshot) -> dict[str, dict[str, str]]:
+    """Return, for each table in the view, the names that its columns have there."""
+    return {
+        table: {column: shown.name for column, shown in fields.items()}
+        for table, fields in _fields(snapshot).items()
+    }
+
+
+def schema(snapshot: Snapshot) -> pa.Schema:
+    """Return the view's columns."""
+    return pa.schema(shown for fields in _fields(snapshot).values() for shown in fields.values())
+
+
+def definition(snapshot: Snapshot, wanted: Callable[[str], bool]) -> tuple[str, list[str]]:
+    """Return the view's SQL, and the tables that it reads.
+
+    A table that has no wanted column is left out. That changes no row, since every table is
+    joined to `segments` on a key that it holds at most once.
+    """
+    names = columns(snapshot)
+    tables = [
+        table for table in names if table == "segments" or any(map(wanted, names[table].values()))
+    ]
+    selected = ", ".join(
+        f"{identifier(table)}.{identifier(column)} AS {identifier(shown)}"
+        for table in tables
+        for column, shown in names[table].items()
+    )
+    joins = [_join(table, list(names[table])) for table in tables if table != "segments"]
+    return f"SELECT {selected} FROM segments {' '.join(joins)}", tables
+
+
+def _fields(snapshot: Snapshot) -> dict[str, dict[str, pa.Field]]:
+    """Name the columns. Features come before a label file's, so that no label renames one."""
+    feature_tables = [
+        table
+        for table, state in snapshot.tables.items()
+        if state.grain == SEGMENT_GRAIN and table not in CORE_SCHEMAS
+    ]
+    taken = {_LABEL.name, _LABELS.name}
+    fields: dict[str, dict[str, pa.Field]] = {}
+    for table in ["segments", "records", *feature_tables, "labels"]:
+        fields[table] = {}
+        for column in _own_columns(table, snapshot.schema(table)):
+            name = column.name
+            while name.lower() in taken:
+                name = f"{'record' if table == 'records' else table}_{name}"
+            taken.add(name.lower())
+            fields[table][column.name] = column.with_name(name)
+    fields["labels"] = {"label": _LABEL, "labels": _LABELS} | fields["labels"]
+    return {table: fields[table] for table in ["segments", "records", "labels", *feature_tables]}
+
+
+def _own_columns(table: str, table_schema: pa.Schema) -> list[pa.Field]:
+    if table == "segments":
+        return list(table_schema)
+    hidden = [*CORE_SCHEMAS["labels"].names, "labels"] if table == "labels" else SEGMENT_KEY
+    return [
+        column
+        for column in table_schema
+        if column.name not in hidden
+        and not (pa.types.is_nested(column.type) or is_bookkeeping(column))
+    ]
+
+
+def _join(table: str, table_columns: list[str]) -> str:
+    key = SEGMENT_KEY[:2] if table == "records" else SEGMENT_KEY
+    name = identifier(table)
+    source = f"({_labels_by_segment(table_columns[2:])}) AS labels" if table == "labels" else name
+    condition = " AND ".join(f"{name}.{column} = segments.{column}" for column in key)
+    return f"LEFT JOIN {source} ON {condition}"
+
+
+def _labels_by_segment(other_columns: list[str]) -> str:
+    """Return SQL for each segment's labels. Spans of one label count together."""
+    others = [identifier(column) for column in other_columns]
+    of_label = "".join(f", arg_min(l.{name}, l.rank) AS {name}" for name in others)
+    of_segment = "".join(f", arg_min({name}, _place) AS {name}" for name in others)
+    # least and greatest pass over nulls, so a span may be open at one end.
+    covered_s = "least(l.end_s, s.start_s + s.duration_s) - greatest(l.start_s, s.start_s)"
+    return f"""
+        SELECT dataset, record_id, segment,
+            arg_min(label, _place) FILTER (label IS NOT NULL) AS label,
+            list(label ORDER BY _place) FILTER (label IS NOT NULL) AS labels {of_segment}
+        FROM (
+            SELECT s.dataset, s.record_id, s.segment, l.label {of_label},
+                coalesce(sum({covered_s}) FILTER (NOT _whole), 0)
+                    > any_value(s.duration_s) / 2 AS _by_spans,
+                (NOT _by_spans, min(l.rank), l.label) AS _place
+            FROM segments AS s
+            JOIN (SELECT *, start_s IS NULL AND end_s IS NULL AS _whole FROM labels) AS l
+                ON l.dataset = s.dataset AND l.record_id = s.record_id
+                AND coalesce(l.start_s, '-inf') < s.start_s + s.duration_s
+                AND coalesce(l.end_s, 'inf') > s.start_s
+            GROUP BY s.dataset, s.record_id, s.segment, l.label
+            HAVING _by_spans OR bool_or(_whole)
+        )
+        GROUP BY dataset, record_id, segment
+    """

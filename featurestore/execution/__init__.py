@@ -1,0 +1,1 @@
+"""Runs partitions on Dask, under supervision. Knows nothing of ECG."""

@@ -1,0 +1,131 @@
+"""The program that runs inside a sandbox: it takes requests from its parent until that is gone.
+
+Requests and replies are pickles on standard input and output.
+"""
+
+import contextlib
+import ctypes
+import gc
+import mmap
+import os
+import pickle
+import queue
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Mapping
+from typing import Any, BinaryIO, NamedTuple
+
+import cloudpickle
+
+from featurestore.errors import FeatureStoreError
+from featurestore.execution.heartbeat import SIGN_BYTES, Crash, Heartbeat
+
+# A driver that was killed can't close the sandboxes on its cluster, so they end themselves.
+MOST_IDLE_S = 300
+_PR_SET_PDEATHSIG = 1
+
+
+class Prepare(NamedTuple):
+    """A request to call a function of no arguments, such as one that imports and compiles."""
+
+    function: bytes
+
+
+class Work(NamedTuple):
+    """A request to run a task on a partition. `task` is None while it stays the same."""
+
+    task: bytes | None
+    partition: bytes
+    faults: Mapping[int, Crash]
+
+
+class Reply(NamedTuple):
+    """What a request returned or raised, as a pickle that only the driver needs to open."""
+
+    raised: bool
+    content: bytes
+
+    def unpack(self) -> Any:
+        """Return what was returned, or raise what was raised."""
+        if self.raised:
+            raise pickle.loads(self.content)
+        return pickle.loads(self.content)
+
+
+class _Server:
+    def __init__(self, memory: mmap.mmap) -> None:
+        self._memory = memory
+        self._task: Callable[[Any, Heartbeat], Any]
+
+    def answer(self, request: Prepare | Work) -> Reply:
+        try:
+            return Reply(False, cloudpickle.dumps(self._carry_out(request)))
+        except Exception as error:
+            return Reply(True, _pickled_error(error))
+
+    def _carry_out(self, request: Prepare | Work) -> Any:
+        if isinstance(request, Prepare):
+            # Imports make a million objects that live to the end: collecting them is in vain.
+            gc.disable()
+            try:
+                return pickle.loads(request.function)()
+            finally:
+                gc.freeze()
+                gc.enable()
+        if request.task is not None:
+            self._task = pickle.loads(request.task)
+        watch = Heartbeat(request.faults, self._memory)
+        try:
+            return self._task(pickle.loads(request.partition), watch)
+        finally:
+            watch.rest()
+
+
+def _pickled_error(error: Exception) -> bytes:
+    if not isinstance(error, FeatureStoreError | OSError):
+        error.add_note("In a worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
+    with contextlib.suppress(Exception):
+        content = cloudpickle.dumps(error)
+        pickle.loads(content)
+        return content
+    return pickle.dumps(RuntimeError("".join(traceback.format_exception(error))))
+
+
+def _take_standard_streams() -> tuple[BinaryIO, BinaryIO]:
+    """Keep the pipes to the parent for ourselves, so that a task's `print` can't disturb them."""
+    requests, replies = open(os.dup(0), "rb"), open(os.dup(1), "wb")  # noqa: SIM115
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    return requests, replies
+
+
+def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[Prepare | Work]") -> None:
+    try:
+        while True:
+            inbox.put(pickle.load(requests))
+    finally:
+        os._exit(0)
+
+
+def serve(sign_path: str) -> None:
+    """Answer requests, and show progress in the file that the parent has mapped."""
+    # The parent decides what Ctrl-C means.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if sys.platform == "linux":
+        # `_listen` notices a dead parent too, but not while compiled code holds the GIL.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    with open(sign_path, "r+b") as file:
+        server = _Server(mmap.mmap(file.fileno(), SIGN_BYTES))
+    with contextlib.suppress(OSError):
+        os.unlink(sign_path)
+    requests, replies = _take_standard_streams()
+    inbox: queue.SimpleQueue[Prepare | Work] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
+    with contextlib.suppress(queue.Empty, BrokenPipeError):
+        while True:
+            pickle.dump(server.answer(inbox.get(timeout=MOST_IDLE_S)), replies)
+            replies.flush()
+    os._exit(0)

@@ -1,0 +1,243 @@
+"""A child process that runs tasks, and is killed when one hangs or takes too much memory.
+
+Dask can't stop a thread that hangs, and blames a crash on every task that the worker held. So a
+Dask thread does no work itself: it hands each partition to a sandbox and watches over it.
+
+The sandboxes of one run on one Dask worker, and how a partition outlives those that die.
+"""
+
+from __future__ import annotations
+
+import collections
+import concurrent.futures
+import contextlib
+import mmap
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import psutil
+
+from featurestore.errors import FeatureStoreError
+from featurestore.execution.child import Prepare, Reply, Work
+from featurestore.execution.heartbeat import NO_ITEM, SIGN_BYTES, Crash, CrashCause, HeartbeatState
+
+# Often enough to stop a runaway allocation within a few hundred megabytes.
+LOOK_EVERY_S = 0.1
+EXIT_WAIT_S = 5.0
+
+# Not `multiprocessing`, which would run the user's script again in every child.
+_PROGRAM = "import sys; from featurestore.execution.child import serve; serve(sys.argv[1])"
+# There is a process a core already.
+_ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+
+
+@dataclass(frozen=True)
+class ProcessLimits:
+    """What one item may take."""
+
+    timeout_s: float
+    memory_bytes: int
+
+
+class ChildDiedError(Exception):
+    """The process ended, or was ended, while it worked on `item` (or on NO_ITEM)."""
+
+    def __init__(self, item: int, fault: Crash) -> None:
+        super().__init__(item, fault)
+        self.item = item
+        self.fault = fault
+
+
+class SupervisedProcess:
+    """One process. It starts at once, and prepares itself while the caller goes on.
+
+    Attributes:
+        items_done: How far it has come in the partition that it is working on.
+    """
+
+    def __init__(self, prepare: bytes) -> None:
+        descriptor, self._sign_path = tempfile.mkstemp(prefix="featurestore-")
+        with open(descriptor, "r+b", buffering=0) as file:
+            file.write(HeartbeatState(NO_ITEM, 0, 0.0).packed())
+            self._memory = mmap.mmap(descriptor, SIGN_BYTES)
+        self.items_done = 0
+        self._task: bytes | None = None
+        # Linux ends the child with the thread that started it, so it is the one that stays.
+        self._talker = concurrent.futures.ThreadPoolExecutor(1, "featurestore-sandbox")
+        self._process = self._talker.submit(self._spawn).result()
+        self._usage = psutil.Process(self._process.pid)
+        self._prepared = self._talker.submit(self._exchange, Prepare(prepare))
+
+    @property
+    def alive(self) -> bool:
+        """Whether the process still runs."""
+        return self._process.poll() is None
+
+    def run(
+        self, task: bytes, partition: bytes, faults: Mapping[int, Crash], limits: ProcessLimits
+    ) -> Reply:
+        """Return what the task made of the partition, or raise `ChildDiedError`."""
+        self.items_done = 0
+        prepared = self._supervise(self._prepared, limits)
+        if prepared.raised:
+            return prepared
+        request = Work(None if task == self._task else task, partition, faults)
+        reply = self._supervise(self._talker.submit(self._exchange, request), limits)
+        self._task = None if reply.raised else task
+        return reply
+
+    def close(self) -> None:
+        """End the process, whatever it is doing. Any thread may call this, and more than once."""
+        self._process.kill()
+        self._process.wait()
+        self._talker.shutdown(wait=False)
+        self._prepared.add_done_callback(lambda _: self._release())
+
+    def _release(self) -> None:
+        for pipe in (self._process.stdin, self._process.stdout):
+            with contextlib.suppress(OSError):
+                pipe.close()  # type: ignore[union-attr]
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(self._sign_path)
+
+    def _spawn(self) -> subprocess.Popen[bytes]:
+        search_path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
+        environment = {**os.environ, **dict.fromkeys(_ONE_THREAD, "1"), "PYTHONPATH": search_path}
+        return subprocess.Popen(
+            [sys.executable, "-P", "-c", _PROGRAM, self._sign_path],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=environment,
+            # Out of the terminal's reach: Ctrl-C is for the driver, which then closes us.
+            start_new_session=True,
+        )
+
+    def _exchange(self, request: Prepare | Work) -> Reply | None:
+        """Return the reply, or None if the process ended first."""
+        requests, replies = self._process.stdin, self._process.stdout
+        assert requests is not None
+        assert replies is not None
+        try:
+            pickle.dump(request, requests)
+            requests.flush()
+            return pickle.load(replies)
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            return None
+
+    def _supervise(
+        self, exchange: concurrent.futures.Future[Reply | None], limits: ProcessLimits
+    ) -> Reply:
+        # Looks are counted instead of seconds, so that a laptop's sleep is not taken for a hang.
+        last, silent_s = None, 0.0
+        while not concurrent.futures.wait([exchange], LOOK_EVERY_S).done:
+            sign = HeartbeatState.read(self._memory)
+            silent_s = silent_s + LOOK_EVERY_S if sign == last else 0.0
+            last, self.items_done = sign, max(self.items_done, sign.item)
+            if sign.item != NO_ITEM and silent_s > limits.timeout_s + sign.extra_s:
+                detail = f"made no progress for {limits.timeout_s:g} s"
+                raise ChildDiedError(sign.item, Crash(CrashCause.TIMEOUT, detail))
+            if self._resident_bytes() > limits.memory_bytes:
+                detail = f"needed more than {limits.memory_bytes / 1e9:.2g} GB of memory"
+                raise ChildDiedError(sign.item, Crash(CrashCause.MEMORY, detail))
+        if (reply := exchange.result()) is not None:
+            return reply
+        detail = f"crashed its process ({self._ending()})"
+        raise ChildDiedError(
+            HeartbeatState.read(self._memory).item, Crash(CrashCause.CRASH, detail)
+        )
+
+    def _resident_bytes(self) -> int:
+        try:
+            return self._usage.memory_info().rss
+        except psutil.NoSuchProcess:
+            return 0
+
+    def _ending(self) -> str:
+        try:
+            status = self._process.wait(EXIT_WAIT_S)
+            return signal.Signals(-status).name if status < 0 else f"exit status {status}"
+        except (subprocess.TimeoutExpired, ValueError):
+            return "cause unknown"
+
+
+# A process may be killed from outside, or swollen by earlier items, so an item is blamed only when
+# it happens again. A hang is blamed at once: waiting twice would cost more than it tells.
+DEATHS_TO_BLAME = {CrashCause.CRASH: 2, CrashCause.MEMORY: 2, CrashCause.TIMEOUT: 1}
+MOST_BLAMELESS_DEATHS = 3
+
+
+class ProcessPool:
+    """Lends a sandbox to each thread that asks, and starts one when none is idle."""
+
+    def __init__(self, prepare: bytes) -> None:
+        self._prepare = prepare
+        self._lock = threading.Lock()
+        self._idle: list[SupervisedProcess] = []
+        self._busy: set[SupervisedProcess] = set()
+        self._closed = False
+
+    @property
+    def items_done(self) -> int:
+        """Items behind us in the partitions that are still being worked on."""
+        with self._lock:
+            return sum(sandbox.items_done for sandbox in self._busy)
+
+    def grow(self, size: int) -> None:
+        """Start sandboxes ahead of need, until there are this many."""
+        with self._lock:
+            while len(self._idle) + len(self._busy) < size:
+                self._idle.append(SupervisedProcess(self._prepare))
+
+    def run(self, task: bytes, partition: bytes, limits: ProcessLimits) -> Reply:
+        """Run the task until it gets through, telling it each time which items to leave alone."""
+        faults: dict[int, Crash] = {}
+        deaths: collections.Counter[int] = collections.Counter()
+        while True:
+            try:
+                with self._borrow() as sandbox:
+                    return sandbox.run(task, partition, faults, limits)
+            except ChildDiedError as death:
+                item = NO_ITEM if death.item in faults else death.item
+                deaths[item] += 1
+                if deaths[NO_ITEM] >= MOST_BLAMELESS_DEATHS:
+                    raise FeatureStoreError(
+                        f"A worker {death.fault.detail} again and again, with no recording to "
+                        "blame; check its installation, or give it more memory (--memory-limit)."
+                    ) from None
+                if item != NO_ITEM and deaths[item] >= DEATHS_TO_BLAME[death.fault.kind]:
+                    faults[item] = death.fault
+
+    def close(self) -> None:
+        """End every sandbox. Threads that were using one get an error."""
+        with self._lock:
+            self._closed = True
+            sandboxes, self._idle = [*self._idle, *self._busy], []
+        for sandbox in sandboxes:
+            sandbox.close()
+
+    @contextlib.contextmanager
+    def _borrow(self) -> Iterator[SupervisedProcess]:
+        with self._lock:
+            if self._closed:
+                raise FeatureStoreError("The run was stopped.")
+            while self._idle and not self._idle[-1].alive:
+                self._idle.pop().close()
+            sandbox = self._idle.pop() if self._idle else SupervisedProcess(self._prepare)
+            self._busy.add(sandbox)
+        try:
+            yield sandbox
+        except BaseException:
+            sandbox.close()
+            raise
+        finally:
+            with self._lock:
+                self._busy.remove(sandbox)
+                if sandbox.alive:
+                    self._idle.append(sandbox)

@@ -1,0 +1,155 @@
+"""The one path from recordings to feature tables, for extraction, prediction and arrays alike."""
+
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from featurestore.features.framework.declaration import RECORD_KEYS, FeatureSet
+from featurestore.features.framework.rows import Keys, RowBuffer, RowLayout
+from featurestore.features.framework.segment import Segment
+from featurestore.features.framework.segmenting import (
+    DEFAULT_SEGMENT_S,
+    SEGMENTS,
+    Readable,
+    check_segment_s,
+    cut,
+)
+
+Tables = dict[str, pa.Table]
+
+# About six hours of the default sets: files of a useful size, in a small part of a worker's memory.
+SPILL_BYTES = 24 * 2**20
+# A user's set may call `sys.exit`.
+SET_FAILURES = (Exception, SystemExit)
+
+
+class RecordingResult(NamedTuple):
+    """What became of one recording."""
+
+    status: str
+    """That of its best segment: "ok" or "unusable"."""
+    n_segments: int
+    failures: dict[str, BaseException]
+    """What each set that failed raised. The batch holds none of its rows for this recording."""
+
+
+class Short(NamedTuple):
+    """A recording that is one segment, and the tables that it is to get rows in."""
+
+    keys: Keys
+    segment: Segment
+    tables: Container[str]
+
+
+class Batch:
+    """Collects the rows of many recordings, and builds each table once.
+
+    There is a table for each set, and `segments`. With `keyed=False` they lack the columns
+    `dataset` and `record_id`.
+    """
+
+    def __init__(
+        self, sets: Sequence[FeatureSet], segment_s: float = DEFAULT_SEGMENT_S, keyed: bool = True
+    ) -> None:
+        check_segment_s(segment_s)
+        self._layouts = {each.name: RowLayout(each) for each in (SEGMENTS, *sets)}
+        self._segment_s = segment_s
+        self._key_names = [key.name for key in RECORD_KEYS] if keyed else []
+        self._rows = self._no_rows(self._layouts)
+
+    @property
+    def size_bytes(self) -> int:
+        """The memory that the rows not yet taken hold."""
+        return _size_bytes(self._rows)
+
+    def add(
+        self,
+        keys: Keys,
+        recording: Readable,
+        only: Sequence[str] | None = None,
+        spill: Callable[[Tables], None] | None = None,
+    ) -> RecordingResult:
+        """Compute a recording's rows of every table, or `only` of those named.
+
+        If reading raises, the batch is as it was. A recording whose rows grow too many to hold is
+        handed to `spill` in parts, all of it and nothing else; what was spilled of a set that then
+        fails is the caller's to discard.
+        """
+        rows = self._no_rows(self._layouts if only is None else only)
+        failures: dict[str, BaseException] = {}
+        status, count, has_spilled = "unusable", 0, False
+        for count, segment in enumerate(cut(recording, self._segment_s), start=1):
+            if segment.status == "ok":
+                status = "ok"
+            for name in list(rows):
+                try:
+                    rows[name].add(keys, count - 1, segment)
+                except SET_FAILURES as error:
+                    failures[name] = error
+                    del rows[name]
+            if spill and _size_bytes(rows) > SPILL_BYTES:
+                spill(self._tables(rows))
+                rows, has_spilled = self._no_rows(rows), True
+        if spill and has_spilled:
+            spill(self._tables(rows))
+        else:
+            for name, own in rows.items():
+                self._rows[name].extend(own)
+        return RecordingResult(status, count, failures)
+
+    def add_together(
+        self, group: Sequence[Short], announce: Callable[[int], object]
+    ) -> list[RecordingResult | Exception]:
+        """Do what `add` does for each of a group, and return what that would return or raise.
+
+        Each step is taken for all before the next, so that its code stays in the processor's
+        caches. `announce` hears the place in the group of the recording that a step turns to.
+        """
+        outcomes: list[RecordingResult | Exception] = []
+        for place, short in enumerate(group):
+            announce(place)
+            try:
+                outcomes.append(RecordingResult(short.segment.status, 1, {}))
+            except Exception as error:
+                outcomes.append(error)
+        for name, rows in self._rows.items():
+            for place, (short, outcome) in enumerate(zip(group, outcomes, strict=True)):
+                if name in short.tables and isinstance(outcome, RecordingResult):
+                    announce(place)
+                    try:
+                        rows.add(short.keys, 0, short.segment)
+                    except SET_FAILURES as error:
+                        outcome.failures[name] = error
+        return outcomes
+
+    def take(self) -> Tables:
+        """Return every table, even one with no rows, and leave the batch empty."""
+        rows, self._rows = self._rows, self._no_rows(self._layouts)
+        return self._tables(rows)
+
+    def _no_rows(self, names: Iterable[str]) -> dict[str, RowBuffer]:
+        return {name: RowBuffer(self._layouts[name]) for name in names}
+
+    def _tables(self, rows: Mapping[str, RowBuffer]) -> Tables:
+        return {name: each.table(self._key_names) for name, each in rows.items()}
+
+
+def _size_bytes(rows: Mapping[str, RowBuffer]) -> int:
+    return sum(each.size_bytes for each in rows.values())
+
+
+def warm_up(sets: Sequence[FeatureSet]) -> None:
+    """Compile, or load from the disk cache, every kernel that the sets use.
+
+    Users' functions are not run, but all that a segment offers them is.
+    """
+    from featurestore.signal.simulation import simulate
+
+    ecg = simulate("ectopic")
+    segment = Segment(ecg.signal, ecg.fs_hz)
+    for declared in (SEGMENTS, *sets):
+        if declared.code_hash is None:
+            declared.function(segment, **declared.arguments)
+        else:
+            _ = segment.waves, segment.upright

@@ -1,0 +1,1 @@
+"""The columns of `rhythm`, a module for each family."""

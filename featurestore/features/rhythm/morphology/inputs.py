@@ -1,0 +1,33 @@
+"""A segment in the form that kernels can take, so that one call from Python measures all of it."""
+
+from typing import NamedTuple
+
+from featurestore._jit.arrays import Floats, Indices
+from featurestore.features.framework.segment import Segment
+
+
+class KernelInputs(NamedTuple):
+    """Each field is what the `Segment` has under that name; `points` are its waves."""
+
+    upright: Floats
+    fs_hz: float
+    duration_s: float
+    usable_s: float
+    inverted: bool
+    r_positions: Floats
+    intervals_s: Floats
+    points: Indices
+
+
+def tracing_of(segment: Segment) -> KernelInputs:
+    """Return the tracing of a segment that has a rhythm."""
+    return KernelInputs(
+        upright=segment.upright,
+        fs_hz=segment.fs_hz,
+        duration_s=segment.duration_s,
+        usable_s=segment.usable_s,
+        inverted=segment.inverted,
+        r_positions=segment.r_positions,
+        intervals_s=segment.intervals_s,
+        points=segment.waves.points,
+    )

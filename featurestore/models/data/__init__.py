@@ -1,0 +1,1 @@
+"""From stored tables to cohorts, feature matrices and splits."""

@@ -1,0 +1,1 @@
+"""Evaluation, comparison, the promotion gate and drift."""

@@ -1,0 +1,327 @@
+"""Drift: whether new recordings still look like those that a model learned from.
+
+Whether two samples differ by more than chance, and by enough to matter.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pyarrow as pa
+import scipy  # It loads scipy.stats, which takes half a second, on first use.
+from numpy.typing import NDArray
+
+from featurestore.datasets.settings import choose_dataset
+from featurestore.errors import counted
+from featurestore.models.data.cohort import SUBJECT_KEY, EncodedLabels, stored_rows
+from featurestore.models.data.features import require_inputs
+from featurestore.models.data.splits import SPLITS, TRAIN
+from featurestore.models.inference.predictor import Predictor, load_predictor
+from featurestore.models.metrics import Codes
+from featurestore.models.version import ModelVersion
+from featurestore.store.format.manifest import Artifact
+from featurestore.store.query.quoting import literal
+from featurestore.store.transaction.change import Change
+
+if TYPE_CHECKING:
+    from featurestore.store.catalog import Catalog
+    from featurestore.store.snapshot import Snapshot
+
+# The chance of any false alarm in one check: one in three years of nightly runs.
+FALSE_ALARM = 0.001
+# In a large sample everything is significant, so a shift must also be this large.
+SMALLEST_DISTANCE = 0.15
+SMALLEST_SHARE_CHANGE = 0.05
+
+
+@dataclass(frozen=True)
+class Shift:
+    """Something that differs between a model's training set and new recordings.
+
+    Attributes:
+        kind: What was compared: a feature's values or its share of nulls, the share of unusable
+            segments, or the share of segments predicted as one class.
+        name: The feature or the class.
+        trained: The median or the share in the training set.
+        new: The same in the new recordings.
+        distance: From 0 to 1: the Kolmogorov-Smirnov statistic, or the change of the share.
+    """
+
+    kind: Literal["values", "nulls", "unusable", "prediction"]
+    name: str
+    trained: float
+    new: float
+    distance: float
+
+    def __str__(self) -> str:
+        if self.kind == "values":
+            return f"the median of {self.name} went from {self.trained:.3g} to {self.new:.3g}"
+        share = {
+            "nulls": f"of nulls in {self.name}",
+            "unusable": "of unusable segments",
+            "prediction": f"predicted as {self.name!r}",
+        }[self.kind]
+        return f"the share {share} went from {self.trained:.0%} to {self.new:.0%}"
+
+
+@dataclass(frozen=True)
+class DriftSample:
+    """Segments with a model's answers, and the rows of features that it saw of the usable ones."""
+
+    subjects: Codes
+    unusable: NDArray[np.bool_]
+    answers: Codes
+    x: NDArray[np.float32]
+    segment_of_row: Codes
+
+
+def find_shifts(
+    trained: DriftSample, new: DriftSample, columns: Sequence[str], classes: Sequence[str]
+) -> list[Shift]:
+    """Return what has shifted, the largest first."""
+    level = FALSE_ALARM / (2 * len(columns) + len(classes) + 1)
+    by_segment = _Test(trained.subjects, new.subjects, level)
+    shifts = list(by_segment.shares("unusable", "", trained.unusable, new.unusable))
+    for code, name in enumerate(classes):
+        shifts += by_segment.shares(
+            "prediction", name, trained.answers == code, new.answers == code
+        )
+    by_row = _Test(
+        trained.subjects[trained.segment_of_row], new.subjects[new.segment_of_row], level
+    )
+    for name, before, after in zip(columns, trained.x.T, new.x.T, strict=True):
+        shifts += by_row.shares("nulls", name, np.isnan(before), np.isnan(after))
+        shifts += by_row.values(name, before, after)
+    return sorted(shifts, key=lambda shift: -shift.distance)
+
+
+@dataclass(frozen=True)
+class _Test:
+    """Two-sample tests at one level, in which a subject's rows together count as one."""
+
+    subjects_before: Codes
+    subjects_after: Codes
+    level: float
+
+    def shares(
+        self,
+        kind: Literal["nulls", "unusable", "prediction"],
+        name: str,
+        before: NDArray[np.bool_],
+        after: NDArray[np.bool_],
+    ) -> Iterator[Shift]:
+        if not len(before) or not len(after):
+            return
+        shares = np.array([before.mean(), after.mean()])
+        change = float(abs(shares[1] - shares[0]))
+        if change < SMALLEST_SHARE_CHANGE:
+            return
+        sizes = np.array([_effective(self.subjects_before), _effective(self.subjects_after)])
+        if (
+            scipy.stats.fisher_exact(np.rint([shares * sizes, (1 - shares) * sizes])).pvalue
+            < self.level
+        ):
+            yield Shift(kind, name, float(shares[0]), float(shares[1]), change)
+
+    def values(
+        self, name: str, before: NDArray[np.float32], after: NDArray[np.float32]
+    ) -> Iterator[Shift]:
+        known_before, known_after = ~np.isnan(before), ~np.isnan(after)
+        if not known_before.any() or not known_after.any():
+            return
+        before, after = before[known_before], after[known_after]
+        distance = float(scipy.stats.ks_2samp(before, after, method="asymp").statistic)
+        n = _effective(self.subjects_before[known_before])
+        m = _effective(self.subjects_after[known_after])
+        significant = scipy.stats.kstwobign.sf(distance * np.sqrt(n * m / (n + m))) < self.level
+        if significant and distance >= SMALLEST_DISTANCE:
+            yield Shift("values", name, float(np.median(before)), float(np.median(after)), distance)
+
+
+def _effective(subjects: Codes) -> float:
+    """Return how many independent rows these are worth, if those of one subject are all alike."""
+    rows = np.bincount(subjects).astype(np.float64)
+    return float(rows.sum() ** 2 / (rows**2).sum())
+
+
+# With fewer, not even samples that share no value would differ significantly.
+FEWEST_SUBJECTS = 10
+# A sample this large finds every shift that is large enough to raise an alarm.
+MOST_SEGMENTS = 3000
+# What a model keeps of its checks, for the report.
+CHECKS_KEPT = 60
+SHIFTS_KEPT = 20
+CHECKS_FILE = "checks.json"
+
+
+@dataclass(frozen=True)
+class Drift:
+    """How the new recordings of a dataset compare with a model version's training set.
+
+    Attributes:
+        model: The version, as `name@number`.
+        dataset: The dataset of the new recordings.
+        store_version: The version of the store that they were read from.
+        checked_at: When they were compared.
+        recordings: How many recordings were new.
+        conclusive: Whether they were of enough subjects to tell anything.
+        alarm: Whether anything has shifted.
+        shifted: How many things have.
+        shifts: The largest of them.
+    """
+
+    model: str
+    dataset: str
+    store_version: int
+    checked_at: datetime
+    recordings: int
+    conclusive: bool
+    alarm: bool = False
+    shifted: int = 0
+    shifts: tuple[Shift, ...] = ()
+
+    def __str__(self) -> str:
+        new = f"{counted(self.recordings, 'new recording')} of {self.dataset}"
+        if not self.conclusive:
+            return f"Too little to tell from: {new}, and it takes {FEWEST_SUBJECTS} subjects."
+        if not self.alarm:
+            return f"{new} look like the training set of {self.model}."
+        return (
+            f"{new} differ from the training set of {self.model} in "
+            f"{counted(self.shifted, 'way')}; above all, {self.shifts[0]}."
+        )
+
+
+def check_drift(
+    snapshot: Snapshot,
+    version: ModelVersion,
+    dataset: str | None = None,
+    *,
+    where: str | None = None,
+    since: Snapshot | None = None,
+) -> Drift:
+    """Compare a version's training set with the other recordings, less those in `since`."""
+    chosen = choose_dataset(snapshot, dataset or version.dataset)
+    require_inputs(snapshot, chosen, version)
+    trained = snapshot.at(None).sql(
+        f"SELECT dataset, record_id FROM {SPLITS} "
+        "WHERE model = ? AND model_version = ? AND side = ?",
+        [version.name, version.version, TRAIN],
+    )
+    new = _new_recordings(snapshot, chosen.name, trained, since)
+    segments = _sampled_segments(snapshot, chosen.name, new, where)
+    drift = Drift(
+        model=version.reference,
+        dataset=chosen.name,
+        store_version=snapshot.version,
+        checked_at=datetime.now(UTC),
+        recordings=segments["recordings"][0].as_py() if len(segments) else 0,
+        conclusive=len(segments["subject_key"].unique()) >= FEWEST_SUBJECTS,
+    )
+    if not drift.conclusive:
+        return drift
+    predictor, then = load_predictor(snapshot, version), snapshot.at(version.lineage.store_version)
+    reference = _sampled_segments(then, version.dataset, trained, None)
+    shifts = find_shifts(
+        _sample(then, version.dataset, reference, version, predictor),
+        _sample(snapshot, chosen.name, segments, version, predictor),
+        [] if version.lineage.inputs[0].is_waveform else version.lineage.columns,
+        version.classes,
+    )
+    return replace(drift, alarm=bool(shifts), shifted=len(shifts), shifts=(*shifts[:SHIFTS_KEPT],))
+
+
+def watch_drift(catalog: Catalog, version: ModelVersion, dataset: str) -> Drift:
+    """Check the recordings that came since the model's last check, and keep the result.
+
+    While they are too few to tell from, nothing is kept, so that they count again next time.
+    """
+    snapshot = catalog.snapshot()
+    earlier = [check for check in checks(snapshot, version.name) if check.dataset == dataset]
+    since = snapshot.at(earlier[-1].store_version) if earlier else None
+    drift = check_drift(snapshot, version, dataset, since=since)
+
+    def build(newest: Snapshot) -> Change:
+        kept = [*_stored(newest, _key(version.name, dataset)), asdict(drift)][-CHECKS_KEPT:]
+        text = json.dumps(kept, default=datetime.isoformat)
+        # Pinned, so that the next check can tell what is new.
+        log = Artifact(description={}, blobs={CHECKS_FILE: text.encode()}, pins=drift.store_version)
+        return Change(
+            artifacts={_key(version.name, dataset): log},
+            summary={"model": drift.model, "dataset": dataset, "shifted": drift.shifted},
+        )
+
+    if drift.conclusive:
+        catalog.commit("drift", build)
+    return drift
+
+
+def checks(snapshot: Snapshot, model: str) -> list[Drift]:
+    """Return the checks that jobs have kept for a model, oldest first."""
+    keys = [key for key in snapshot.artifacts if key.startswith(_key(model, ""))]
+    found = [_parse(fields) for key in keys for fields in _stored(snapshot, key)]
+    return sorted(found, key=lambda check: check.store_version)
+
+
+def _new_recordings(
+    snapshot: Snapshot, dataset: str, trained: pa.Table, since: Snapshot | None
+) -> pa.Table:
+    query = f"SELECT dataset, record_id FROM records WHERE dataset = {literal(dataset)}"
+    known = {"trained": trained}
+    if since is not None:
+        known["checked"] = since.sql(f"{query} AND status <> 'failed'")
+    left_out = "".join(f" EXCEPT SELECT dataset, record_id FROM {name}" for name in known)
+    return snapshot.sql(query + left_out, inputs=known)
+
+
+def _sampled_segments(
+    snapshot: Snapshot, dataset: str, recordings: pa.Table, where: str | None
+) -> pa.Table:
+    """Return a repeatable sample of the recordings' segments, with the count of all recordings."""
+    return snapshot.sql(
+        f"""WITH chosen AS (
+            SELECT record_id, segment, status, {SUBJECT_KEY} AS subject_key
+            FROM features SEMI JOIN wanted USING (record_id)
+            WHERE dataset = {literal(dataset)} AND ({where or "true"}\n))
+        SELECT *, (SELECT count(DISTINCT record_id) FROM chosen) AS recordings
+        FROM (SELECT * FROM chosen ORDER BY hash(record_id, segment) LIMIT {MOST_SEGMENTS})
+        ORDER BY record_id, segment""",
+        inputs={"wanted": recordings.select(["record_id"])},
+    )
+
+
+def _sample(
+    snapshot: Snapshot,
+    dataset: str,
+    segments: pa.Table,
+    version: ModelVersion,
+    predictor: Predictor,
+) -> DriftSample:
+    rows = stored_rows(snapshot, dataset, segments, version.lineage.inputs)
+    x = rows.inputs(slice(None))
+    return DriftSample(
+        subjects=EncodedLabels.of(segments["subject_key"]).codes,
+        unusable=np.array([status != "ok" for status in segments["status"].to_pylist()]),
+        answers=predictor.answer(rows).codes,
+        x=x if isinstance(x, np.ndarray) else np.empty((len(x), 0), np.float32),
+        segment_of_row=rows.case_of_row,
+    )
+
+
+def _key(model: str, dataset: str) -> str:
+    return f"models/{model}/drift/{dataset}"
+
+
+def _stored(snapshot: Snapshot, key: str) -> list[dict[str, Any]]:
+    return json.loads(snapshot.blobs(key)[CHECKS_FILE]) if key in snapshot.artifacts else []
+
+
+def _parse(fields: dict[str, Any]) -> Drift:
+    fields["checked_at"] = datetime.fromisoformat(fields["checked_at"])
+    fields["shifts"] = tuple(Shift(**shift) for shift in fields["shifts"])
+    return Drift(**fields)

@@ -1,0 +1,1 @@
+"""Predictions, their explanations, and export to ONNX."""

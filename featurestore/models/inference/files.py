@@ -1,0 +1,237 @@
+"""A model's answers for new files, through the feature code that `extract` runs."""
+
+from __future__ import annotations
+
+import functools
+import os
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from featurestore.datasets.records import RecordRow, failed
+from featurestore.errors import FeatureStoreError, FeatureStoreWarning, counted, listed
+from featurestore.execution import partitions
+from featurestore.execution.cluster import do_nothing, open_cluster
+from featurestore.execution.heartbeat import Heartbeat
+from featurestore.execution.options import ClusterOptions
+from featurestore.extraction.discover import guarded_peek, shares_bytes
+from featurestore.extraction.results import Progress, RunCounts
+from featurestore.extraction.task import UNCALIBRATED_NOTE, Watched
+from featurestore.extraction.visibility import check_source_visible
+from featurestore.extraction.warmup import compile_kernels, prepare_process
+from featurestore.features.framework.declaration import FeatureSet
+from featurestore.features.framework.runner import Batch, Tables
+from featurestore.features.framework.segmenting import check_segment_s
+from featurestore.features.registry import resolve
+from featurestore.features.user.code import explain
+from featurestore.models.inference.explain import check_explainable
+from featurestore.models.inference.predictor import Predictor, warn_of_other_revisions
+from featurestore.models.inference.table import PredictionTable
+from featurestore.models.registry import load_blobs
+from featurestore.models.version import ModelVersion
+from featurestore.readers.leads import ChannelKind, kind_of, same_lead
+from featurestore.readers.recording import ReadOptions, open_recording
+from featurestore.readers.sources import prefetch
+from featurestore.readers.sources.content import Entry
+from featurestore.readers.sources.listing import Listing
+from featurestore.readers.sources.source import RecordingSource
+
+if TYPE_CHECKING:
+    from featurestore.store.snapshot import Snapshot
+
+# A few hundred short recordings: done in this process before a cluster would have started.
+MOST_BYTES_WITHOUT_CLUSTER = 8_000_000
+
+Modules = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+@dataclass(frozen=True)
+class PredictOptions:
+    """All that `featurestore.predict` takes to read files and answer; see there."""
+
+    reading: ReadOptions = field(default_factory=ReadOptions)
+    segment_s: float | None = None
+    modules: Modules = ()
+    explain: bool = False
+    cluster: ClusterOptions = field(default_factory=ClusterOptions)
+
+
+@dataclass(frozen=True)
+class _PartitionPredictions:
+    """What a partition gave: its rows, how often each lead was read, and each remark's ids."""
+
+    count: int
+    rows: pa.Table
+    leads: Counter[str]
+    notes: Mapping[str, list[str]]
+
+
+@dataclass(frozen=True)
+class _Prediction:
+    """The task that is mapped over partitions of a source's entries."""
+
+    version: ModelVersion
+    blobs: Mapping[str, bytes]
+    sets: Sequence[FeatureSet]
+    root: str
+    reading: ReadOptions
+    segment_s: float
+    explain: bool
+
+    def __call__(self, entries: Sequence[Entry], watch: Heartbeat) -> _PartitionPredictions:
+        return _Partition(self, watch).work(entries)
+
+
+class _Partition:
+    """The state of the work on one partition."""
+
+    def __init__(self, task: _Prediction, watch: Heartbeat) -> None:
+        predictor = Predictor.load(task.version, task.blobs)
+        self._task = task
+        self._watch = watch
+        self._table = PredictionTable(task.version, predictor, task.explain)
+        self._batch = Batch(task.sets, task.segment_s)
+        self._answers: list[pa.Table] = []
+        self._leads: Counter[str] = Counter()
+        self._notes: dict[str, list[str]] = defaultdict(list)
+
+    def work(self, entries: Sequence[Entry]) -> _PartitionPredictions:
+        errors = {}
+        for index, (source, entry) in enumerate(prefetch.in_turn(self._task.root, entries)):
+            if error := self._attempt(index, source, entry):
+                errors[entry.record_id] = error
+        self._watch.rest()
+        self._answer(self._batch.take())
+        rows = self._table.with_failures(pa.concat_tables(self._answers), errors)
+        return _PartitionPredictions(len(entries), rows, self._leads, self._notes)
+
+    def _attempt(self, index: int, source: RecordingSource, entry: Entry) -> str | None:
+        """Compute a recording's features. Return why it failed, if it did."""
+        path = entry.files[0].path
+        if fault := self._watch.begin(index, entry.size):
+            return f"{path} {fault.detail}; check the file, --timeout-s and --memory-limit."
+        try:
+            recording = open_recording(source, entry, self._task.reading)
+            keys = {"dataset": "", "record_id": entry.record_id}
+            outcome = self._batch.add(keys, Watched(recording, self._watch), spill=self._answer)
+        except Exception as error:
+            return failed(RecordRow("", entry.record_id, source=path), error).error
+        if outcome.failures:
+            raised = (f"{name} raised {explain(error)}" for name, error in outcome.failures.items())
+            return f"On {path}, the feature set {listed(raised)}; mend the set."
+        self._leads[recording.lead] += 1
+        for note in (*recording.notes, *([] if recording.calibrated else [UNCALIBRATED_NOTE])):
+            self._notes[note].append(entry.record_id)
+        return None
+
+    def _answer(self, tables: Tables) -> None:
+        self._answers.append(self._table.of(tables))
+        self._watch.step()
+
+
+def predict_files(
+    snapshot: Snapshot,
+    version: ModelVersion,
+    location: str,
+    options: PredictOptions,
+    progress: Progress | None = None,
+) -> pa.Table:
+    """Return a row for each segment of the source's recordings, and for each that failed."""
+    lineage, source = version.lineage, RecordingSource.at(location)
+    segment_s = lineage.segment_s if options.segment_s is None else options.segment_s
+    check_segment_s(segment_s)
+    task = _Prediction(
+        version=version,
+        blobs=load_blobs(snapshot, version),
+        sets=_feature_sets(version, options.modules),
+        root=source.root,
+        reading=replace(options.reading, lead=options.reading.lead or lineage.lead_option),
+        segment_s=segment_s,
+        explain=options.explain,
+    )
+    if options.explain:
+        check_explainable(version)
+    reports = _run(task, _entries(source, options.cluster), options.cluster, progress or do_nothing)
+    _warn_of_reading(version, reports, chose_lead=task.reading.lead is None)
+    rows = pa.concat_tables(report.rows for report in reports)
+    return rows.sort_by([("record_id", "ascending"), ("start_s", "ascending")])
+
+
+def _entries(source: RecordingSource, options: ClusterOptions) -> list[Entry]:
+    # One file has no others to spare, and its answer shouldn't wait for a process.
+    with guarded_peek(replace(options, workers=0) if source.file else options) as peek:
+        listing = Listing(source, peek=peek)
+        if not (entries := list(listing)):
+            raise listing.nothing_found()
+    if listing.unreadable:
+        _warn(f"Can't open the folders {listed(listing.unreadable)}; check their permissions.")
+    return entries
+
+
+def _feature_sets(version: ModelVersion, modules: Modules) -> list[FeatureSet]:
+    inputs = version.lineage.inputs
+    definitions = [part.definition for part in inputs if part.definition]
+    sets = resolve([part.table for part in inputs], modules=modules, remembered=definitions)
+    for part, declared in zip(inputs, sets, strict=True):
+        if lacking := [name for name in part.columns if name not in declared.schema.names]:
+            raise FeatureStoreError(
+                f"{version.reference} learned from {listed(lacking)}, which the feature set "
+                f"{part.table} doesn't compute; put them back, or train the model again."
+            )
+    warn_of_other_revisions(version, {each.name: [each.revision] for each in sets})
+    return sets
+
+
+def _run(
+    task: _Prediction, entries: list[Entry], options: ClusterOptions, progress: Progress
+) -> list[_PartitionPredictions]:
+    sizes_bytes = shares_bytes(entries)
+    total_bytes = int(sizes_bytes.sum())
+    is_small = len(entries) == 1 or total_bytes <= MOST_BYTES_WITHOUT_CLUSTER
+    if is_small and options.workers is None and not options.is_remote:
+        options, progress = replace(options, workers=0), do_nothing
+    if options.workers != 0 and not options.is_remote:
+        compile_kernels(task.sets)
+    reports: list[_PartitionPredictions] = []
+
+    def show(unreported: int) -> None:
+        done = sum(report.count for report in reports) + unreported
+        progress(min(done, len(entries)), len(entries))
+
+    with open_cluster(options, functools.partial(prepare_process, task.sets)) as cluster:
+        cluster.expect(partitions.processes_worth_starting(total_bytes, len(entries)))
+        some_files = [entry.files[0].path for entry in (entries[0], entries[-1])]
+        cluster.require(functools.partial(check_source_visible, task.root, some_files))
+        slices = partitions.cut(sizes_bytes, lambda: cluster.slots)
+        for report in cluster.map(task, (entries[some] for some in slices), show):
+            reports.append(report)
+            show(0)
+    return reports
+
+
+def _warn_of_reading(
+    version: ModelVersion, reports: Sequence[_PartitionPredictions], chose_lead: bool
+) -> None:
+    tally = RunCounts()
+    for report in reports:
+        tally.add_notes(report.notes)
+    tally.warn()
+    leads = sum((report.leads for report in reports), Counter[str]())
+    known = version.lineage.leads
+    named = (lead for lead in leads if kind_of(lead) is not ChannelKind.UNNAMED)
+    others = sorted(lead for lead in named if not any(same_lead(lead, own) for own in known))
+    if chose_lead and others:
+        _warn(
+            f"{version.reference} learned from the lead {listed(map(repr, known))}, but "
+            f"{listed(map(repr, others))} was read from "
+            f"{counted(sum(leads[lead] for lead in others), 'recording')}; "
+            "if the files have a closer one, choose it with --lead."
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, FeatureStoreWarning, stacklevel=2)

@@ -1,0 +1,226 @@
+"""Answering a whole dataset from its stored features, into the table `predictions`."""
+
+from __future__ import annotations
+
+import functools
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+
+from featurestore.datasets.records import by_set
+from featurestore.datasets.schema import RECORDS
+from featurestore.datasets.settings import DatasetSettings, choose_dataset
+from featurestore.errors import FeatureStoreWarning, UsageError, counted, listed
+from featurestore.execution.cluster import do_nothing, open_cluster
+from featurestore.execution.heartbeat import Heartbeat
+from featurestore.execution.options import ClusterOptions
+from featurestore.extraction.options import DEFAULT_PUBLISH_EVERY_S
+from featurestore.extraction.results import Progress
+from featurestore.features.framework.declaration import RECORD_KEYS, SEGMENT_KEY, Column
+from featurestore.models import registry
+from featurestore.models.data.features import extract_command, require_inputs
+from featurestore.models.data.matrix import names_of
+from featurestore.models.data.splits import MODEL_KEYS
+from featurestore.models.evaluation.evaluate import stored_answers
+from featurestore.models.inference.predictor import Predictions, warn_of_other_revisions
+from featurestore.models.metrics import NO_ANSWER
+from featurestore.models.version import ModelVersion
+from featurestore.store.format.manifest import DataFile
+from featurestore.store.query.quoting import literal, literals
+from featurestore.store.transaction.change import Change
+from featurestore.store.transaction.rewrite import without_rows
+
+if TYPE_CHECKING:
+    from featurestore.store.catalog import Catalog
+    from featurestore.store.format.parquet import ParquetWriter
+    from featurestore.store.snapshot import Snapshot
+
+PREDICTIONS = "predictions"
+# Several seconds of work on about 80 MB of features. One such is done before a cluster is up.
+SEGMENTS_A_PARTITION = 50_000
+
+PREDICTIONS_SCHEMA = pa.schema(
+    column.field
+    for column in (
+        *RECORD_KEYS,
+        SEGMENT_KEY,
+        *MODEL_KEYS,
+        Column("label", "The model's answer; null where it gives none.", pa.string()),
+        Column("probability", "The probability of that answer."),
+        Column("probabilities", "Every class's probability.", pa.map_(pa.string(), pa.float32())),
+    )
+)
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """What `score` did: the segments that it answered, and those that had an answer already."""
+
+    version: int
+    model: str
+    dataset: str
+    scored: int
+    skipped: int
+
+
+def score(
+    catalog: Catalog,
+    version: ModelVersion,
+    dataset: str | None = None,
+    cluster: ClusterOptions | None = None,
+    progress: Progress | None = None,
+) -> Scoring:
+    """Store the version's answer for each segment that lacks one, by default in its own dataset."""
+    if version.counts_beats:
+        raise UsageError(
+            f"{version.reference} answers for frames, and {PREDICTIONS} has a row a segment; "
+            "use predict or evaluate."
+        )
+    with catalog.lease() as lease:
+        snapshot = catalog.snapshot()
+        chosen = choose_dataset(snapshot, dataset or version.dataset)
+        require_inputs(snapshot, chosen, version)
+        missing, skipped = _missing(snapshot, version, chosen)
+        job = _Job(snapshot, version, chosen.name, lease.writer)
+        scored, unpublished, published_at = 0, [], time.monotonic()
+        for file in _run(job, missing, cluster or ClusterOptions()):
+            unpublished.append(file)
+            scored += file.rows
+            (progress or do_nothing)(scored, len(missing))
+            if time.monotonic() - published_at > DEFAULT_PUBLISH_EVERY_S:
+                catalog.commit("score", functools.partial(job.change, unpublished))
+                unpublished, published_at = [], time.monotonic()
+        store_version = catalog.commit("score", functools.partial(job.change, unpublished))
+    return Scoring(store_version, version.reference, chosen.name, scored, skipped)
+
+
+@dataclass(frozen=True)
+class _Job:
+    """The task that workers run, and the change that publishes what they wrote."""
+
+    snapshot: Snapshot
+    version: ModelVersion
+    dataset: str
+    writer: ParquetWriter
+
+    def __call__(self, segments: pa.Table, watch: Heartbeat) -> DataFile:
+        watch.rest()
+        cases, found = stored_answers(self.snapshot, self.version, self.dataset, segments)
+        return self.writer.write(PREDICTIONS, self._rows(cases, found))
+
+    def change(self, files: list[DataFile], newest: Snapshot) -> Change | None:
+        """Return the files as a change, less the rows that other writers have made stale."""
+        registry.resolve(newest, self.version.reference)
+        if files and newest.version != self.snapshot.version:
+            files = without_rows(self.writer, files, self._changed_recordings(newest), map)
+            files = without_rows(self.writer, files, self._answered_since(newest), map)
+        if not files:
+            return None
+        scored = sum(file.rows for file in files)
+        return Change(
+            add=files,
+            grains={PREDICTIONS: "segment and model version"},
+            summary={"model": self.version.reference, "dataset": self.dataset, "scored": scored},
+        )
+
+    def _changed_recordings(self, newest: Snapshot) -> pa.Table:
+        revisions = ", ".join(
+            f"set_versions ->> {literal(part.table)}" for part in self.version.lineage.inputs
+        )
+        signals = f"""SELECT record_id, content_hash, given_fs_hz, given_unit, {revisions}
+            FROM {RECORDS} WHERE dataset = {literal(self.dataset)}"""
+        return newest.sql(
+            f"SELECT record_id FROM (FROM earlier EXCEPT {signals})",
+            inputs={"earlier": self.snapshot.sql(signals)},
+        )
+
+    def _answered_since(self, newest: Snapshot) -> pa.Table:
+        return newest.sql(_answered(newest, self.version, self.dataset))
+
+    def _rows(self, cases: pa.Table, found: Predictions) -> pa.Table:
+        classes, silent = self.version.classes, found.codes == NO_ANSWER
+        answered = found.probabilities[~silent]
+        offsets = np.concatenate([[0], np.cumsum(~silent) * len(classes)]).astype(np.int32)
+        keys = names_of(np.tile(np.arange(len(classes)), len(answered)), classes)
+        columns = [
+            pa.repeat(self.dataset, len(cases)),
+            cases["record_id"],
+            cases["segment"],
+            pa.repeat(self.version.name, len(cases)),
+            pa.repeat(self.version.version, len(cases)),
+            names_of(found.codes, classes),
+            pa.array(found.probabilities.max(axis=1), mask=silent),
+            pa.MapArray.from_arrays(offsets, keys, answered.ravel(), mask=pa.array(silent)),
+        ]
+        return pa.Table.from_arrays(columns, schema=PREDICTIONS_SCHEMA)
+
+
+def _run(job: _Job, missing: pa.Table, options: ClusterOptions) -> Iterator[DataFile]:
+    starts = range(0, len(missing), SEGMENTS_A_PARTITION)
+    if not starts:
+        return
+    if len(starts) == 1 and not options.is_remote:
+        options = replace(options, workers=0)
+    # A slice would take its whole table along when it is pickled.
+    stops = (min(start + SEGMENTS_A_PARTITION, len(missing)) for start in starts)
+    parts = (
+        missing.take(np.arange(start, stop)) for start, stop in zip(starts, stops, strict=True)
+    )
+    with open_cluster(options) as cluster:
+        cluster.expect(len(starts))
+        cluster.require(job.writer.check)
+        yield from cluster.map(job, parts)
+
+
+def _missing(
+    snapshot: Snapshot, version: ModelVersion, dataset: DatasetSettings
+) -> tuple[pa.Table, int]:
+    """Return the segments that have the model's features and no answer, and how many have one."""
+    in_dataset = f"dataset = {literal(dataset.name)}"
+    complete = _complete_set_versions(snapshot, version, dataset)
+    answered = _answered(snapshot, version, dataset.name)
+    missing = snapshot.sql(
+        f"""SELECT record_id, segment FROM segments
+        ANTI JOIN ({answered}) USING (record_id, segment)
+        WHERE {in_dataset} AND record_id IN (
+            SELECT record_id FROM {RECORDS}
+            WHERE {in_dataset} AND list_contains([{literals(complete)}]::VARCHAR[], set_versions))
+        ORDER BY record_id, segment"""
+    )
+    return missing, snapshot.sql(f"SELECT count(*) FROM ({answered})")[0][0].as_py()
+
+
+def _answered(snapshot: Snapshot, version: ModelVersion, dataset: str) -> str:
+    """Return SQL for the segments that have the version's answer."""
+    if PREDICTIONS not in snapshot.tables:
+        return "SELECT record_id, segment FROM segments WHERE false"
+    return f"""SELECT record_id, segment FROM {PREDICTIONS} WHERE dataset = {literal(dataset)}
+        AND model = {literal(version.name)} AND model_version = {version.version}"""
+
+
+def _complete_set_versions(
+    snapshot: Snapshot, version: ModelVersion, dataset: DatasetSettings
+) -> list[str]:
+    """Return the values of `records.set_versions` that name every set of the model."""
+    found = snapshot.sql(
+        f"SELECT set_versions, count(*) FROM {RECORDS} "
+        f"WHERE dataset = {literal(dataset.name)} AND status <> 'failed' GROUP BY ALL"
+    )
+    counts = dict(zip(*found.to_pydict().values(), strict=True))
+    tables = [part.table for part in version.lineage.inputs]
+    complete = [text for text in counts if by_set(text).keys() >= set(tables)]
+    if lacking := sum(counts[text] for text in counts.keys() - complete):
+        warnings.warn(
+            f"Not scoring {counted(lacking, 'recording')} without all of {listed(tables)}; "
+            f"run {extract_command(dataset, tables)} first.",
+            FeatureStoreWarning,
+            stacklevel=2,
+        )
+    revisions = {table: [by_set(text)[table] for text in complete] for table in tables}
+    warn_of_other_revisions(version, revisions)
+    return complete

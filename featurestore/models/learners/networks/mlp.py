@@ -1,0 +1,53 @@
+"""A perceptron with one hidden layer, by scikit-learn."""
+
+import logging
+
+import numpy as np
+
+from featurestore.models.learners.base import Learner, Parameter, Parameters
+from featurestore.models.learners.inputs import TrainingData, as_features
+from featurestore.models.learners.networks import dense, early_stopping
+
+PARAMETERS = {
+    "units": Parameter(512, "Hidden units", 1, search=(64, 256, 512)),
+    "epochs": Parameter(100, "Most passes over the training rows", 1),
+    "learning_rate": Parameter(1e-3, "Step of Adam", 1e-6, 1, search=(3e-4, 1e-3, 3e-3)),
+    "penalty": Parameter(0.1, "L2 penalty on the weights", search=(1e-3, 0.1, 0.3, 1.0)),
+    "batch_rows": Parameter(128, "Rows in a batch", 1),
+    **dense.PARAMETERS,
+    **early_stopping.PARAMETERS,
+}
+
+
+def train(data: TrainingData, parameters: Parameters, seed: int) -> dense.Dense:
+    """Return the scaling and two layers, after their best epoch.
+
+    scikit-learn's own early stopping would put one subject on both sides, so it isn't used.
+    """
+    from sklearn.neural_network import MLPClassifier
+
+    training, validation = early_stopping.set_aside(data, parameters["validation_share"], seed)
+    x = as_features(training.inputs())
+    scaling = dense.Scaling.fit(x, parameters["clip"])
+    scaled = scaling.apply(x).astype(np.float32)
+    classes = np.unique(training.y)
+    model = MLPClassifier(
+        hidden_layer_sizes=(parameters["units"],),
+        alpha=parameters["penalty"],
+        batch_size=min(parameters["batch_rows"], len(training)),
+        learning_rate_init=parameters["learning_rate"],
+        # A bare number would be read anew at each call, and shuffle every epoch the same way.
+        random_state=np.random.RandomState(seed),
+    )
+
+    def run_epoch() -> dense.Dense:
+        model.partial_fit(scaled, training.y, training.row_weights(), classes)
+        return dense.from_fitted(scaling, model.coefs_, model.intercepts_, classes, data.n_classes)
+
+    # Its epochs are too quick to be worth a line each.
+    return early_stopping.best_state(
+        run_epoch, dense.Dense.probabilities, validation, parameters, logging.DEBUG
+    )
+
+
+LEARNER = Learner("mlp", PARAMETERS, train, dense.load_dense)

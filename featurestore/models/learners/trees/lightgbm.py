@@ -1,0 +1,228 @@
+"""Gradient-boosted trees by LightGBM: the default learner."""
+
+import sys
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from functools import cached_property
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from featurestore.errors import FeatureStoreError
+from featurestore.models.learners.base import (
+    Blobs,
+    Classifier,
+    Learner,
+    Parameter,
+    Parameters,
+    Probabilities,
+)
+from featurestore.models.learners.inputs import Inputs, TrainingData, as_features
+from featurestore.models.learners.onnx_graph import Graph
+from featurestore.models.learners.trees.ensemble import LEAF, Ensemble, Tree, join, load_ensemble
+
+FILE = "lightgbm.txt"
+
+PARAMETERS = {
+    "trees": Parameter(300, "Rounds of boosting, each a tree a class", 1, search=(150, 300, 600)),
+    "learning_rate": Parameter(0.05, "Step of a round", 1e-4, 1, search=(0.03, 0.05, 0.1)),
+    "num_leaves": Parameter(24, "Most leaves of a tree", 2, 131072, search=(7, 15, 24, 63)),
+    "max_depth": Parameter(0, "Most levels of a tree; 0 for any"),
+    "min_data_in_leaf": Parameter(10, "Fewest rows of a leaf", 1, search=(5, 10, 20, 50)),
+    "min_sum_hessian_in_leaf": Parameter(1e-3, "Least curvature of the loss in a leaf"),
+    "min_gain_to_split": Parameter(0.0, "Least gain of a split"),
+    "feature_fraction": Parameter(
+        0.08, "Share of the columns that a tree sees", 1e-3, 1, search=(0.04, 0.08, 0.2, 0.5)
+    ),
+    "bagging_fraction": Parameter(
+        1.0, "Share of the rows that a round sees", 0.1, 1, search=(0.6, 0.8, 1.0)
+    ),
+    "lambda_l1": Parameter(0.0, "L1 penalty on leaf scores"),
+    "lambda_l2": Parameter(10.0, "L2 penalty on leaf scores", search=(1.0, 10.0, 30.0)),
+    "path_smooth": Parameter(0.0, "How far small leaves are drawn to their parents"),
+    "max_bin": Parameter(63, "Most bins that a column is cut into", 2, 65535),
+    "extra_trees": Parameter(False, "Try one random threshold a column", search=(False, True)),
+}
+
+FIXED_SETTINGS = {
+    "objective": "multiclass",
+    "verbosity": -1,
+    "bagging_freq": 1,
+    "min_data_in_bin": 1,
+    # Given batches, this filter ignores `min_data_in_leaf`, and drops every column of a small set.
+    "feature_pre_filter": False,
+    # Each column is summed by one thread, so the trees are the same on any number of threads.
+    "deterministic": True,
+    "force_col_wise": True,
+    # The fewest rows to place bins by that LightGBM doesn't warn of. They are held as float64.
+    "bin_construct_sample_cnt": 100_000,
+}
+# A leaf may always be as small as this share of the mean class, or a small set couldn't be split.
+LEAF_SHARE_OF_CLASS = 0.2
+# A penalty that suits thousands of rows cost 0.06 of challenge score on 40 recordings of CinC 2017.
+MOST_PENALTY_PER_ROW = 0.02
+# However small its share, a tree sees this many columns, or it could combine none.
+FEWEST_COLUMNS = 8
+# LightGBM fails where a round's share of the rows rounds down to none.
+FEWEST_BAGGED_ROWS = 2
+BATCH_ROWS = 8192
+
+END_OF_TREES = "\nend of trees\n"
+# The bits of a split's `decision_type` in LightGBM's text format.
+NULL_GOES_LEFT_BIT = 0b0010
+SAW_NULLS_BIT = 0b1000
+
+
+@dataclass(frozen=True)
+class Boosted(Classifier):
+    """LightGBM's own text model, and the same trees as arrays, which predict without LightGBM."""
+
+    text: bytes
+    trees: Ensemble
+
+    def probabilities(self, x: Inputs) -> Probabilities:
+        """Return rows by classes."""
+        return self.trees.probabilities(x)
+
+    def save(self) -> dict[str, bytes]:
+        """Return both forms."""
+        return {FILE: self.text} | self.trees.save()
+
+    def importances(self) -> NDArray[np.float64]:
+        """Return each column's share of what the splits gained."""
+        return self.trees.importances()
+
+    def contributions(self, x: Inputs) -> NDArray[np.float64]:
+        """Return LightGBM's SHAP values: rows by classes by columns."""
+        features = as_features(x)
+        shape = (len(features), self.trees.n_classes, features.shape[1] + 1)
+        if len(features) == 0:
+            return np.empty(shape)[:, :, :-1]
+        with_expected_value = self.booster.predict(features, pred_contrib=True).reshape(shape)
+        return with_expected_value[:, :, :-1]
+
+    def add_to_graph(self, graph: Graph, x: str) -> str:
+        """Add the trees."""
+        return self.trees.add_to_graph(graph, x)
+
+    @cached_property
+    def booster(self) -> Any:
+        """The model as a `lightgbm.Booster`."""
+        # The settings that follow the trees aren't needed, and LightGBM would print a warning among
+        # the results for any that another of its versions wrote.
+        trees = self.text.decode().partition(END_OF_TREES)[0]
+        return _library().Booster(model_str=trees + END_OF_TREES)
+
+
+def train(data: TrainingData, parameters: Parameters, seed: int) -> Boosted:
+    """Return the boosted trees. LightGBM takes as many threads as OMP_NUM_THREADS allows."""
+    lightgbm = _library()
+    settings = {**parameters, **FIXED_SETTINGS, "num_class": data.n_classes, "seed": seed}
+    settings |= _eased_for_small_sets(data, parameters)
+    rounds = settings.pop("trees")
+    rows = lightgbm.Dataset(_batches(data), data.y, weight=data.row_weights(), params=settings)
+    try:
+        with redirect_stdout(sys.stderr):  # Binning ignores `verbosity`, and prints among results.
+            rows.construct()
+        booster = lightgbm.train(settings, rows, rounds, keep_training_booster=True)
+    except lightgbm.basic.LightGBMError as error:
+        if "bad_alloc" in str(error):
+            raise MemoryError from error
+        raise FeatureStoreError(
+            f"LightGBM gave up ({str(error).partition(' at /')[0].strip()}); use parameters nearer "
+            "their defaults, above all min_sum_hessian_in_leaf and lambda_l2."
+        ) from error
+    text = booster.model_to_string()
+    gain = booster.feature_importance("gain")
+    trees = join(_parse_trees(text, data.n_classes), data.n_classes, gain, log_odds=True)
+    return Boosted(text.encode(), trees)
+
+
+def load(blobs: Blobs) -> Boosted:
+    """Return the saved classifier, without importing LightGBM."""
+    return Boosted(blobs[FILE], load_ensemble(blobs))
+
+
+def _library() -> ModuleType:
+    """Return LightGBM, which needs an OpenMP library that pip doesn't bring."""
+    try:
+        import lightgbm
+    except OSError as error:
+        raise FeatureStoreError(
+            f"LightGBM can't be loaded ({error}); install OpenMP, with `apt install libgomp1` on "
+            "Debian or Ubuntu and `brew install libomp` on macOS."
+        ) from error
+    return lightgbm
+
+
+def _eased_for_small_sets(data: TrainingData, parameters: Parameters) -> dict[str, float]:
+    """Return the limits on a tree, eased where they would keep it from learning so few values."""
+    small_leaf = max(1, int(LEAF_SHARE_OF_CLASS * len(data) / data.n_classes))
+    least_fraction = min(1, FEWEST_COLUMNS / as_features(data.x).shape[1])
+    least_bagged = min(1, FEWEST_BAGGED_ROWS / len(data))
+    return {
+        "min_data_in_leaf": min(parameters["min_data_in_leaf"], small_leaf),
+        "lambda_l2": min(parameters["lambda_l2"], MOST_PENALTY_PER_ROW * len(data)),
+        "feature_fraction": max(parameters["feature_fraction"], least_fraction),
+        "bagging_fraction": max(parameters["bagging_fraction"], least_bagged),
+    }
+
+
+def _batches(data: TrainingData) -> Any:
+    """Return the rows in a form that LightGBM bins a batch at a time, and never copies whole."""
+    import lightgbm
+
+    x = as_features(data.x)
+    rows = np.arange(len(data)) if data.rows is None else data.rows
+
+    class Batches(lightgbm.Sequence):
+        batch_size = BATCH_ROWS
+
+        def __len__(self) -> int:
+            return len(rows)
+
+        def __getitem__(self, index: int | slice | list[int]) -> NDArray[np.float64]:
+            return x[rows[index]].astype(np.float64)
+
+    return Batches()
+
+
+def _parse_trees(text: str, n_classes: int) -> list[Tree]:
+    """Return the trees of a text model. Those of a round serve the classes in turn."""
+    paragraphs = text.partition(END_OF_TREES)[0].split("\nTree=")[1:]
+    return [_parse_tree(lines, number % n_classes) for number, lines in enumerate(paragraphs)]
+
+
+def _parse_tree(paragraph: str, served_class: int) -> Tree:
+    """Return a tree with its splits first. LightGBM numbers leaves apart, and writes them as ~n."""
+    lines = dict(line.split("=", 1) for line in paragraph.splitlines() if "=" in line)
+    leaf_scores = np.array(lines["leaf_value"].split(), dtype=np.float64)
+    n_splits = len(leaf_scores) - 1
+
+    def per_node(key: str, dtype: type, at_leaves: int = 0) -> NDArray[Any]:
+        return np.array(lines[key].split() + [at_leaves] * len(leaf_scores), dtype=dtype)
+
+    def children(key: str) -> NDArray[np.int64]:
+        child = per_node(key, np.int64)
+        return np.where(child < 0, n_splits + ~child, child)
+
+    threshold = per_node("threshold", np.float64)
+    decision = per_node("decision_type", np.int64)
+    # Where a column had no nulls in training, LightGBM reads a null as zero.
+    null_goes_left = np.where(
+        decision & SAW_NULLS_BIT, (decision & NULL_GOES_LEFT_BIT) != 0, threshold >= 0
+    )
+    return Tree(
+        column=per_node("split_feature", np.int64, LEAF),
+        threshold=threshold,
+        null_goes_left=null_goes_left,
+        left=children("left_child"),
+        right=children("right_child"),
+        scores=np.concatenate([np.zeros(n_splits), leaf_scores])[:, np.newaxis],
+        first_class=served_class,
+    )
+
+
+LEARNER = Learner("lightgbm", PARAMETERS, train, load)

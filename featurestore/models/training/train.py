@@ -1,0 +1,241 @@
+"""Training a new version of a model, and storing it with its lineage and its split."""
+
+from __future__ import annotations
+
+import datetime
+import logging
+import time
+import warnings
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+
+from featurestore.errors import FeatureStoreError, FeatureStoreWarning, counted, listed
+from featurestore.models import registry
+from featurestore.models.data.cohort import Cohort, note_unused_labels
+from featurestore.models.data.matrix import integers
+from featurestore.models.data.splits import (
+    HOLDOUT,
+    SPLITS,
+    SPLITS_SCHEMA,
+    TRAIN,
+    check_folds,
+    sample_subjects,
+)
+from featurestore.models.evaluation.evaluate import outcomes_of
+from featurestore.models.learners.registry import get_learner
+from featurestore.models.metrics import Metrics, measure
+from featurestore.models.options import TrainOptions
+from featurestore.models.training.fit import cross_validate, fit
+from featurestore.models.training.plan import TrainingPlan, check_holdout, plan_training
+from featurestore.models.version import ModelVersion
+from featurestore.store.query.quoting import literal
+from featurestore.store.transaction.change import Change
+
+if TYPE_CHECKING:
+    from featurestore.store.catalog import Catalog
+    from featurestore.store.format.manifest import At
+    from featurestore.store.snapshot import Snapshot
+
+logger = logging.getLogger("featurestore")
+
+
+@dataclass(frozen=True)
+class _Trained:
+    """A version that has no number yet, with its files and the cases on each side of its split."""
+
+    version: ModelVersion
+    blobs: dict[str, bytes]
+    sides: dict[str, Cohort]
+
+
+def train(catalog: Catalog, name: str, options: TrainOptions, at: At = None) -> ModelVersion:
+    """Train and store a new version of a model, on the store as it is or as it was `at`."""
+    return _train(catalog, name, options, at, like=None)
+
+
+def train_like(catalog: Catalog, name: str, reference: str) -> ModelVersion:
+    """Train and store a new version from the lineage of another, on the very same rows."""
+    like = registry.resolve(catalog.snapshot(), reference)
+    if like.erased_recordings:
+        erased = counted(like.erased_recordings, "recording")
+        _warn(f"{like.reference} was trained on {erased} erased since, so its answers will differ.")
+    options = like.lineage.options
+    if options.where == registry.ERASED_COHORT:
+        raise FeatureStoreError(
+            f"The --where of {like.reference} named an erased id, and was deleted; "
+            "train with a new one instead of --like."
+        )
+    if not options.search:
+        # The learner's defaults may have changed since.
+        options = replace(options, parameters=like.parameters)
+    return _train(catalog, name, options, like.lineage.store_version, like)
+
+
+def training_digest(snapshot: Snapshot, name: str, options: TrainOptions) -> str:
+    """Return the digest that the lineage of a version trained now would have."""
+    with warnings.catch_warnings(action="ignore", category=FeatureStoreWarning):
+        return plan_training(snapshot, name, options).digest()
+
+
+def _train(
+    catalog: Catalog, name: str, options: TrainOptions, at: At, like: ModelVersion | None
+) -> ModelVersion:
+    registry.check_name(name)
+    get_learner(options.learner).require_extra()
+    with catalog.lease() as lease:
+        plan = plan_training(catalog.snapshot(at), name, options)
+        trained = _fit_and_score(name, plan, *_split(name, plan, like))
+        numbered: list[ModelVersion] = []
+
+        def build(snapshot: Snapshot) -> Change:
+            check_holdout(snapshot, name, plan.options.holdout)
+            number = max(registry.numbers(snapshot).get(name, [0])) + 1
+            version = replace(trained.version, version=number)
+            numbered[:] = [version]
+            rows = _split_rows(version, trained.sides)
+            if len(snapshot.erased.without(rows)) < len(rows):
+                raise FeatureStoreError(
+                    "Some of the recordings were erased during the training, so the model was not "
+                    "stored; train it again."
+                )
+            return Change(
+                add=[lease.writer.write(SPLITS, rows)],
+                grains={SPLITS: "recording and model version"},
+                artifacts=registry.artifacts_of(snapshot, version, trained.blobs),
+                summary={"model": version.reference, "dataset": version.dataset},
+            )
+
+        catalog.commit("train", build)
+    return numbered[0]
+
+
+def _split(name: str, plan: TrainingPlan, like: ModelVersion | None) -> tuple[Cohort, Cohort]:
+    """Return the cases to learn from and those to test on."""
+    cohort, share = plan.cohort, plan.holdout
+    note_unused_labels(cohort, plan.options)
+    _note_unknown_subjects(cohort)
+    tested = cohort.held_out(name, share)
+    learned = ~(cohort.held_out(like.name, share, like.version) if like else tested)
+    if share and not (tested & ~learned).any():
+        _warn("No subject falls in the hold-out, so there is nothing to test on; add recordings.")
+    return _sample(cohort.take(learned), plan.options, "Training"), cohort.take(tested & ~learned)
+
+
+def _fit_and_score(name: str, plan: TrainingPlan, learned: Cohort, tested: Cohort) -> _Trained:
+    _check_classes(plan, learned)
+    cv = _cross_validate(plan)
+    examples = plan.examples(learned)
+    trained_on = {
+        "subjects": len(learned.subjects.names),
+        "recordings": len(learned.records.names),
+        "rows": len(examples.rows.places),
+    }
+    logger.info(
+        "Training %s on %s of %s",
+        plan.options.learner,
+        counted(trained_on["rows"], "row"),
+        counted(trained_on["recordings"], "recording"),
+    )
+    started = time.perf_counter()
+    predictor, parameters = fit(examples, plan.options)
+    training_s = time.perf_counter() - started
+    del examples  # The hold-out's rows needn't be in memory beside these.
+
+    blobs, lineage = predictor.classifier.save(), plan.lineage(learned)
+    shares = predictor.classifier.importances()
+    importances = [] if shares is None else zip(lineage.columns, shares.tolist(), strict=True)
+    holdout = outcomes_of(predictor, plan.classes, plan.inputs, tested) if len(tested) else None
+    version = ModelVersion(
+        name=name,
+        version=0,
+        created_at=datetime.datetime.now(datetime.UTC),
+        dataset=plan.cohort.dataset.name,
+        learner=plan.options.learner,
+        classes=plan.classes,
+        noise_label=plan.options.noise_label,
+        class_factors=predictor.factors,
+        parameters=parameters,
+        trained_on=trained_on,
+        holdout=measure(holdout) if holdout else None,
+        cv=cv,
+        training_s=round(training_s, 3),
+        size_bytes=sum(map(len, blobs.values())),
+        lineage=lineage,
+        importances={column: round(share, 6) for column, share in importances},
+    )
+    return _Trained(version, blobs, {TRAIN: learned, HOLDOUT: tested})
+
+
+def _cross_validate(plan: TrainingPlan) -> Metrics | None:
+    folds = plan.options.cv
+    if folds is None:
+        return None
+    cohort = _sample(plan.cohort, plan.options, "Cross-validating")
+    check_folds(cohort.subjects.codes, cohort.truth.codes, cohort.truth.names, folds)
+    return measure(cross_validate(plan.examples(cohort), plan.options, folds))
+
+
+def _sample(cohort: Cohort, options: TrainOptions, purpose: str) -> Cohort:
+    """Return the cohort or, if it has more rows than allowed, a sample of its subjects."""
+    n_rows = integers(cohort.cases["n_rows"])
+    if n_rows.sum() <= options.max_rows:
+        return cohort
+    rows_of_subject = np.bincount(cohort.subjects.codes, n_rows).astype(np.int64)
+    chosen = sample_subjects(cohort.subject_ids, rows_of_subject, options.max_rows, options.seed)
+    if not rows_of_subject[chosen].any():
+        raise FeatureStoreError(
+            f"Every subject has more than {options.max_rows:,} rows; raise --max-rows."
+        )
+    _warn(
+        f"{purpose} on a sample of {chosen.sum():,} of {counted(len(chosen), 'subject')} "
+        f"({rows_of_subject[chosen].sum():,} of {n_rows.sum():,} rows); "
+        "raise --max-rows to use more."
+    )
+    return cohort.take(chosen[cohort.subjects.codes])
+
+
+def _check_classes(plan: TrainingPlan, learned: Cohort) -> None:
+    with_rows = learned.take(integers(learned.cases["n_rows"]) > 0).truth.names
+    if len(with_rows) < 2:
+        found = f"only the class {with_rows[0]!r}" if with_rows else "no class"
+        raise FeatureStoreError(
+            f"The usable training recordings have {found}, and a model needs two; label more "
+            "recordings" + (", or use --holdout 0." if plan.holdout else ".")
+        )
+    if unseen := set(plan.classes) - {*with_rows, plan.options.noise_label}:
+        _warn(
+            f"No usable training recording has the class {listed(map(repr, sorted(unseen)))}, "
+            "so the model can't learn it; label more of it."
+        )
+
+
+def _note_unknown_subjects(cohort: Cohort) -> None:
+    unknown = sum(key.startswith("r") for key in cohort.subjects.names)
+    if unknown == len(cohort.subjects.names):
+        logger.info(
+            "No subjects are known, so the split is by recording. If one person has several, "
+            "give a subject_id column in the labels, or --subject-from."
+        )
+    elif unknown:
+        logger.info(
+            "No subject is known for %s: each counts as one.", counted(unknown, "recording")
+        )
+
+
+def _split_rows(version: ModelVersion, sides: dict[str, Cohort]) -> pa.Table:
+    selects = [
+        f"""SELECT DISTINCT {literal(version.dataset)} AS dataset, record_id, subject_id,
+            {literal(version.name)} AS model, {version.version} AS model_version, '{side}' AS side
+        FROM {side}_cases"""
+        for side in sides
+    ]
+    inputs = {f"{side}_cases": cohort.cases for side, cohort in sides.items()}
+    rows = sides[TRAIN].snapshot.sql(" UNION ALL ".join(selects), inputs=inputs)
+    return rows.sort_by("record_id").cast(SPLITS_SCHEMA)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, FeatureStoreWarning, stacklevel=3)

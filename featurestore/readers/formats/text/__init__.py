@@ -1,0 +1,1 @@
+"""Tables of samples, and the exports of devices that write such tables."""

@@ -1,0 +1,1 @@
+"""Label files as tables, matched to recordings."""

@@ -1,0 +1,1 @@
+"""Where recordings are: folders, buckets, their listing and their bytes."""

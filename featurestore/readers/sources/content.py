@@ -1,0 +1,195 @@
+"""The bytes of one recording's files, fetched once and hashed on their way."""
+
+import io
+import posixpath
+from typing import Any, NamedTuple
+
+import xxhash
+
+from featurestore.readers.channels import GIBIBYTE, MEBIBYTE, MOST_LOADED_BYTES
+from featurestore.readers.errors import FailureCause, RecordingError
+from featurestore.readers.sources.filesystem import FileInfo, FileSystem
+
+# Up to this much of a recording is fetched in one request a file, and kept. The rest is read
+# range by range, so that memory doesn't depend on length.
+KEPT_BYTES = 8 * MEBIBYTE
+
+
+class Entry(NamedTuple):
+    """A recording that a listing found, before any of it is read.
+
+    Attributes:
+        record_id: The path below the root without its extension, then `/member` if it has one.
+        format: The name of its format in the registry.
+        files: The file that stands for it, then its companions.
+        member: Which recording it is, in a file that holds many.
+        problem: Why it can't be read, where the listing already knows: an id that two files share.
+    """
+
+    record_id: str
+    format: str
+    files: tuple[FileInfo, ...]
+    member: str | None = None
+    problem: str | None = None
+
+    @property
+    def size(self) -> int:
+        """The bytes of all its files. Members of one file each count the whole of it."""
+        return sum(file.size for file in self.files)
+
+
+class Content:
+    """One file's bytes."""
+
+    __slots__ = ("_file_system", "_hash", "_hashed_bytes", "_kept", "info", "path", "size")
+
+    def __init__(self, file_system: FileSystem, info: FileInfo, keep: bool) -> None:
+        self.info = info
+        self.path = info.path
+        self._file_system = file_system
+        self._kept = self._fetch(0, None) if keep else None
+        self.size = info.size if self._kept is None else len(self._kept)
+        self._hash = xxhash.xxh3_128()
+        self._hashed_bytes = 0
+
+    @property
+    def local_path(self) -> str | None:
+        """The path by which a library can open the file, unless it is remote."""
+        return self._file_system.local_path(self.path)
+
+    def read(self, start: int, stop: int) -> bytes:
+        """Return a range of bytes, cut at the end of the file."""
+        if self._kept is not None:
+            return self._kept[start:stop]
+        stop = min(stop, self.size)
+        if start >= stop:
+            return b""
+        # A preamble that the reader skips is fetched too, or the hash would need a second pass.
+        first = self._hashed_bytes if 0 < start - self._hashed_bytes <= MEBIBYTE else start
+        data = self._fetch(first, stop)
+        if len(data) < stop - first:
+            raise RecordingError(
+                f"{self.path} shrank while it was read; run this again.", FailureCause.UNREACHABLE
+            )
+        if first <= self._hashed_bytes < stop:
+            self._hash.update(memoryview(data)[self._hashed_bytes - first :])
+            self._hashed_bytes = stop
+        return data[start - first :]
+
+    def whole(self) -> bytes:
+        """Return all its bytes, for formats that can't be read in parts."""
+        check_loadable(self.path, self.size)
+        return self.read(0, self.size)
+
+    def digest(self) -> bytes:
+        """Return the hash of the file, fetching only what hasn't been read in order already."""
+        if self._kept is not None:
+            return xxhash.xxh3_128_digest(self._kept)
+        while self._hashed_bytes < self.size:
+            self.read(self._hashed_bytes, self._hashed_bytes + KEPT_BYTES)
+        return self._hash.digest()
+
+    def _fetch(self, start: int, stop: int | None) -> bytes:
+        try:
+            return self._file_system.read(self.path, start, stop)
+        except OSError as error:
+            raise _unreachable(self.path, error) from None
+
+
+class ContentStream(io.RawIOBase):
+    """A file's bytes as a file object, for libraries that seek in one."""
+
+    def __init__(self, content: Content) -> None:
+        self._content = content
+        self._position = 0
+
+    def readable(self) -> bool:
+        """Return True."""
+        return True
+
+    def seekable(self) -> bool:
+        """Return True."""
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        """Move, and return the new position."""
+        self._position = max((0, self._position, self._content.size)[whence] + offset, 0)
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        """Fill the buffer, and return with how many bytes."""
+        data = self._content.read(self._position, self._position + len(buffer))
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
+
+
+class RecordFiles:
+    """The files that a reader may open for one entry. It remembers which it did."""
+
+    __slots__ = ("_room_bytes", "entry", "file_system", "opened", "path")
+
+    def __init__(self, file_system: FileSystem, entry: Entry, kept_bytes: int = KEPT_BYTES) -> None:
+        self.entry = entry
+        self.path = entry.files[0].path
+        self.opened: dict[str, Content] = {}
+        self.file_system = file_system
+        self._room_bytes = kept_bytes
+
+    def main(self) -> Content:
+        """Return the file that stands for the recording. An empty one is refused."""
+        content = self.open(self.entry.files[0])
+        if content.size == 0:
+            raise RecordingError(
+                f"{self.path} is empty; copy or export it again.", FailureCause.EMPTY
+            )
+        return content
+
+    def find(self, path: str) -> FileInfo | None:
+        """Return another file, or None where it is absent or outside the source."""
+        for info in self.entry.files:
+            if info.path == path:
+                return info
+        path = posixpath.normpath(path)
+        if path.startswith(("/", "../")):
+            return None
+        for info in self.entry.files:
+            if info.path.casefold() == path.casefold():
+                return info
+        try:
+            return self.file_system.info(path)
+        except OSError as error:
+            raise _unreachable(self.path, error) from None
+
+    def open(self, info: FileInfo) -> Content:
+        """Return a file's bytes, which from now on count towards the recording's hash."""
+        content = self.opened.get(info.path)
+        if content is None:
+            keep = info.size <= self._room_bytes
+            self._room_bytes -= info.size if keep else 0
+            content = self.opened[info.path] = Content(self.file_system, info, keep)
+        return content
+
+    def content_hash(self) -> str:
+        """Return one hash of all the files opened. Their names and times play no part."""
+        return xxhash.xxh3_128_hexdigest(b"".join([file.digest() for file in self.opened.values()]))
+
+
+def check_loadable(path: str, n_bytes: int) -> None:
+    """Refuse a file that would take too much memory, before any of it is taken."""
+    if n_bytes > MOST_LOADED_BYTES:
+        raise RecordingError(
+            f"{path} is over the limit of {MOST_LOADED_BYTES // GIBIBYTE} GiB for its format; "
+            "split it, or save it as WFDB or EDF, which have no limit.",
+            FailureCause.OVER_LIMIT,
+        )
+
+
+def _unreachable(path: str, error: OSError) -> RecordingError:
+    return RecordingError(
+        f"{path} can't be read ({error.strerror or error}); "
+        "check that it exists and may be read, and run this again.",
+        FailureCause.MISSING_FILE
+        if isinstance(error, FileNotFoundError)
+        else FailureCause.UNREACHABLE,
+    )

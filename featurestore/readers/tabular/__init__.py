@@ -1,0 +1,1 @@
+"""Tables as people and devices write them: text, numbers, times and headers."""

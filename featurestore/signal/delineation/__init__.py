@@ -1,0 +1,1 @@
+"""Delineation: the onset, peak and offset of each wave."""

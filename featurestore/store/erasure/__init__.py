@@ -1,0 +1,1 @@
+"""Erasing a subject or a recording from every version."""

@@ -1,0 +1,1 @@
+"""The store's files: manifests, Parquet and the Delta log."""

@@ -1,0 +1,1 @@
+"""History, compaction, vacuum and verification."""
