@@ -27,13 +27,13 @@ class Reports(StoreBase):
         fs: float | None = None,
         unit: str | None = None,
     ) -> Figure:
-        """Draw a recording on ECG paper, with its waves, RR intervals and a model's answers.
+        """Draw a recording on ECG paper, with its waves, RR intervals and a model's predictions.
 
         Args:
             record: The id of a recording in the store, or else the path of a file.
             output: A file to save the picture as: .png, .svg or .pdf.
             dataset: The recording's dataset, where several have that id.
-            model: Whose answers to show; by default the dataset's model, if it has just one.
+            model: Whose predictions to show; by default the dataset's model, if it has just one.
             start: The second at which the paper begins.
             duration: How many seconds the paper shows; by default 30.
             lead: For a file, the channel to read.
@@ -42,13 +42,13 @@ class Reports(StoreBase):
         """
         from featurestore.readers.recording import ReadOptions
         from featurestore.reports import plot
-        from featurestore.reports.plot_data import find_tracing
+        from featurestore.reports.plot_data import find_plot_data
         from featurestore.store.catalog import Catalog
 
         needs_store = dataset or model or Catalog.exists(self.path)
         snapshot = self._catalog.snapshot() if needs_store else None
-        tracing = find_tracing(snapshot, str(record), dataset, model, ReadOptions(lead, fs, unit))
-        figure = plot.draw(tracing, start, duration)
+        data = find_plot_data(snapshot, str(record), dataset, model, ReadOptions(lead, fs, unit))
+        figure = plot.draw(data, start, duration)
         if output is not None:
             plot.save(figure, Path(output))
         return figure

@@ -1,4 +1,4 @@
-"""Merging new labels into the stored ones.
+"""Upserting labels.
 
 A recording's new labels replace its old ones of the same kind: of the whole of it, or of spans.
 A column that the new rows don't have keeps its value.
@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from featurestore.datasets.labels import STATED_SCHEMA
-from featurestore.datasets.schema import LABELS, LABELS_SCHEMA, joined
+from featurestore.datasets.ids import concatenated
+from featurestore.datasets.labels import GIVEN_SCHEMA
+from featurestore.datasets.schema import LABELS, LABELS_SCHEMA
 from featurestore.store.format.schemas import conformed, sql_type
 from featurestore.store.query.quoting import identifier
 from featurestore.store.snapshot import Snapshot
@@ -21,27 +22,27 @@ from featurestore.store.snapshot import Snapshot
 _MERGE = """
     WITH old AS (
         SELECT {old}, start_s IS NULL AND end_s IS NULL AS _whole FROM labels
-        WHERE dataset = $dataset AND record_id IN (SELECT record_id FROM _stated)
+        WHERE dataset = $dataset AND record_id IN (SELECT record_id FROM _given)
     ),
-    stated AS (SELECT *, start_s IS NULL AND end_s IS NULL AS _whole FROM _stated),
-    labelled AS (SELECT * FROM stated WHERE label IS NOT NULL),
+    given AS (SELECT *, start_s IS NULL AND end_s IS NULL AS _whole FROM _given),
+    labelled AS (SELECT * FROM given WHERE label IS NOT NULL),
     old_first AS (
         SELECT DISTINCT ON (record_id) * FROM old
         ORDER BY record_id, start_s NULLS FIRST, rank
     ),
-    stated_first AS (
-        SELECT DISTINCT ON (record_id) * FROM stated WHERE _whole
+    given_first AS (
+        SELECT DISTINCT ON (record_id) * FROM given WHERE _whole
         ORDER BY record_id, label IS NULL, rank
     ),
     new AS (
-        SELECT {from_stated} FROM labelled AS this
-        LEFT JOIN old_first USING (record_id) LEFT JOIN stated_first USING (record_id)
+        SELECT {from_given} FROM labelled AS this
+        LEFT JOIN old_first USING (record_id) LEFT JOIN given_first USING (record_id)
         UNION ALL
         SELECT {from_old} FROM old AS this
-        ANTI JOIN labelled USING (record_id, _whole) LEFT JOIN stated_first USING (record_id)
+        ANTI JOIN labelled USING (record_id, _whole) LEFT JOIN given_first USING (record_id)
         WHERE this.label IS NOT NULL OR record_id NOT IN (SELECT record_id FROM labelled)
         UNION ALL
-        SELECT {unlabelled} FROM stated_first
+        SELECT {unlabelled} FROM given_first
         ANTI JOIN old USING (record_id) ANTI JOIN labelled USING (record_id)
         WHERE {says_something}
     ),
@@ -69,15 +70,15 @@ class LabelUpsert:
     replaces_all: bool
 
 
-def relabel(snapshot: Snapshot, dataset: str, stated: pa.Table) -> LabelUpsert:
-    """Return what the stated rows change of the dataset's labels."""
+def upsert_labels(snapshot: Snapshot, dataset: str, given: pa.Table) -> LabelUpsert:
+    """Return what the given rows change of the dataset's labels."""
     stored = snapshot.schema(LABELS)
-    schema = _schema_for_both(stored, stated)
-    given = [name for name in stated.column_names if name not in STATED_SCHEMA.names]
+    schema = _schema_for_both(stored, given)
+    other_columns = [name for name in given.column_names if name not in GIVEN_SCHEMA.names]
     own_schema = pa.schema([column for column in schema if column.name != "dataset"])
-    stated = stated.cast(pa.schema(map(own_schema.field, stated.column_names)), safe=False)
-    inputs = {"_stated": conformed(stated, own_schema)}
-    query = _merge_query(own_schema, stored, given)
+    given = given.cast(pa.schema(map(own_schema.field, given.column_names)), safe=False)
+    inputs = {"_given": conformed(given, own_schema)}
+    query = _merge_query(own_schema, stored, other_columns)
     rows = snapshot.sql(query, {"dataset": dataset}, inputs).cast(schema)
     changed = pc.unique(rows["record_id"])
     if not len(changed) or all(schema.field(old.name).type == old.type for old in stored):
@@ -88,15 +89,15 @@ def relabel(snapshot: Snapshot, dataset: str, stated: pa.Table) -> LabelUpsert:
         {"dataset": dataset},
         {"_changed": pa.table({"record_id": changed})},
     )
-    return LabelUpsert(changed, joined([others.cast(schema), rows]), replaces_all=True)
+    return LabelUpsert(changed, concatenated([others.cast(schema), rows]), replaces_all=True)
 
 
-def _schema_for_both(stored: pa.Schema, stated: pa.Table) -> pa.Schema:
+def _schema_for_both(stored: pa.Schema, given: pa.Table) -> pa.Schema:
     """Return the schema of `labels` with every column of both, in a type that holds both."""
     kinds = {column.name: column.type for column in stored}
-    for column in stated.schema:
+    for column in given.schema:
         old = kinds.setdefault(column.name, column.type)
-        if old != column.type and stated[column.name].null_count < len(stated):
+        if old != column.type and given[column.name].null_count < len(given):
             are_numbers = {old, column.type} == {pa.int64(), pa.float64()}
             kinds[column.name] = pa.float64() if are_numbers else pa.string()
     described = {"description": "A column of a label file."}
@@ -108,27 +109,29 @@ def _schema_for_both(stored: pa.Schema, stated: pa.Table) -> pa.Schema:
     return pa.schema([*LABELS_SCHEMA, *others])
 
 
-def _merge_query(schema: pa.Schema, stored: pa.Schema, given: Sequence[str]) -> str:
-    from_stated, from_old, unlabelled = [], [], []
+def _merge_query(schema: pa.Schema, stored: pa.Schema, other_columns: Sequence[str]) -> str:
+    from_given, from_old, unlabelled = [], [], []
     for name in schema.names:
         column = identifier(name)
         this = f"this.{column}"
-        if name in STATED_SCHEMA.names:
-            for_stated, for_old = this, this
-        elif name in given:
-            for_stated = f"coalesce({this}, stated_first.{column})"
-            for_old = f"if(stated_first.record_id IS NULL, {this}, stated_first.{column})"
+        if name in GIVEN_SCHEMA.names:
+            for_given, for_old = this, this
+        elif name in other_columns:
+            for_given = f"coalesce({this}, given_first.{column})"
+            for_old = f"if(given_first.record_id IS NULL, {this}, given_first.{column})"
         else:
-            for_stated, for_old = f"old_first.{column}", this
-        from_stated.append(f"{for_stated} AS {column}")
+            for_given, for_old = f"old_first.{column}", this
+        from_given.append(f"{for_given} AS {column}")
         from_old.append(for_old)
         unlabelled.append("0" if name == "rank" else column)
     return _MERGE.format(
         old=_as_stored(schema, stored),
-        from_stated=", ".join(from_stated),
+        from_given=", ".join(from_given),
         from_old=", ".join(from_old),
         unlabelled=", ".join(unlabelled),
-        says_something=" OR ".join(["false", *(f"{identifier(n)} IS NOT NULL" for n in given)]),
+        says_something=" OR ".join(
+            ["false", *(f"{identifier(n)} IS NOT NULL" for n in other_columns)]
+        ),
     )
 
 

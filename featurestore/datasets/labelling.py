@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pyarrow.compute as pc
 
-from featurestore.datasets.labels import match_statements
+from featurestore.datasets.labels import match_label_file
 from featurestore.datasets.schema import GRAINS
 from featurestore.datasets.settings import choose_dataset
 from featurestore.datasets.upsert import Upsert, merge
@@ -47,13 +47,13 @@ def label_dataset(
     name = settings.name
     label_rows = read_labels(path, options or LabelOptions())
     stored = snapshot.sql("SELECT record_id FROM records WHERE dataset = ? ORDER BY 1", [name])
-    statements = match_statements(label_rows, path, stored["record_id"], settings, snapshot.erased)
-    statements.warn_of_erased_subjects(stored["record_id"], name, snapshot.erased)
+    given = match_label_file(label_rows, path, stored["record_id"], settings, snapshot.erased)
+    given.warn_of_erased_subjects(stored["record_id"], name, snapshot.erased)
     changed = 0
 
     def build(newest: Snapshot) -> Change | None:
         nonlocal changed
-        edit = merge(newest, Upsert(name, statements=statements))
+        edit = merge(newest, Upsert(name, statements=given))
         changed = edit.labelled
         if not edit.matters:
             return None
@@ -70,8 +70,8 @@ def label_dataset(
     return LabelResult(
         version=version,
         dataset=name,
-        matched=len(pc.unique(statements.labels["record_id"])),
+        matched=len(pc.unique(given.labels["record_id"])),
         changed=changed,
-        unmatched=len(statements.unmatched),
-        unmatched_ids=list(statements.unmatched[:MOST_REPORTED]),
+        unmatched=len(given.unmatched),
+        unmatched_ids=list(given.unmatched[:MOST_REPORTED]),
     )

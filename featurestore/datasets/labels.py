@@ -1,92 +1,27 @@
-"""What label files and paths say of recordings, matched to their ids.
-
-The ids in a label file that mean erased recordings, whose rows must go to no other.
-"""
+"""The labels, subjects and times that label files and paths give, matched to recordings."""
 
 from __future__ import annotations
 
 import posixpath
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from featurestore.datasets.schema import LABELS_SCHEMA, RECORDS_SCHEMA, Ids, joined, not_of, of
+from featurestore.datasets.ids import Ids, concatenated, not_of, of
+from featurestore.datasets.schema import LABELS_SCHEMA, RECORDS_SCHEMA
 from featurestore.datasets.settings import DatasetSettings
 from featurestore.errors import FeatureStoreWarning, ReadError, UsageError, counted, listed
-from featurestore.readers.formats.registry import FORMAT_BY_SUFFIX
-from featurestore.readers.labels.match import PathPattern, match_labels
+from featurestore.readers.labels.match import PathPattern, match_labels, path_forms
 from featurestore.readers.sources.source import absolute, split
 from featurestore.store.erasure.scrub import blanked
 from featurestore.store.erasure.tombstones import Tombstones, endings, loosely
 
 EXAMPLES = 3
-
-
-def erased_among(
-    written: pa.ChunkedArray, folder: str, dataset: str, erased: Tombstones
-) -> list[str]:
-    """Return the erased recordings that ids may mean, with more folders or a suffix."""
-    forms: set[str] = set()
-    for text in pc.unique(written).to_pylist() if erased else ():
-        for path in _paths(text):
-            forms.update(endings(posixpath.join(folder, path)))
-    return [form for form in forms if erased.has_record(dataset, form)]
-
-
-def without_short_names(
-    rows: pa.Table, record_ids: Sequence[str], folder: str, dataset: str, erased: Tombstones
-) -> pa.Table:
-    """Return the rows less those whose id is the end of an erased recording's, and none's whole.
-
-    An erased subject's rows stay: they store nothing, and keep out a recording that has moved.
-    """
-    written = pc.unique(rows["record_id"]).to_pylist() if erased else ()
-    short = [text for text in written if any(erased.has_ending(dataset, p) for p in _paths(text))]
-    if not short:
-        return rows
-    whole = {loosely(record_id) for record_id in record_ids}
-    short = [text for text in short if whole.isdisjoint(_spellings(text, "", folder))]
-    subjects = pc.unique(rows["subject_id"]).to_pylist()
-    gone = [subject for subject in subjects if erased.has_subject(dataset, subject)]
-    left_out = pc.and_not(
-        pc.is_in(rows["record_id"], pa.array(short, pa.string())),
-        pc.is_in(rows["subject_id"], pa.array(gone, pa.string())),
-    )
-    _warn_of_namesakes(rows["record_id"].filter(left_out), record_ids, dataset, erased)
-    return rows.filter(pc.invert(left_out))
-
-
-def _warn_of_namesakes(
-    left_out: pa.ChunkedArray, record_ids: Sequence[str], dataset: str, erased: Tombstones
-) -> None:
-    kept = (record_id for record_id in record_ids if not erased.has_record(dataset, record_id))
-    names = {ending for record_id in kept for ending in endings(loosely(record_id))}
-    unclear = [text for text in pc.unique(left_out).to_pylist() if names & _spellings(text, "")]
-    if unclear:
-        warnings.warn(
-            f"Left out {counted(len(unclear), 'id')} that could mean an erased recording as well "
-            f"as another ({listed(unclear, EXAMPLES)}); write them with their folders.",
-            FeatureStoreWarning,
-            stacklevel=2,
-        )
-
-
-def _paths(text: str) -> list[str]:
-    """Return an id as a plain path, and then without its extension if it has one of ours."""
-    path = posixpath.normpath(text.replace("\\", "/"))
-    stem, suffix = posixpath.splitext(path)
-    return [path, stem] if suffix.lower() in FORMAT_BY_SUFFIX else [path]
-
-
-def _spellings(text: str, *folders: str) -> set[str]:
-    return {loosely(posixpath.join(folder, path)) for folder in folders for path in _paths(text)}
-
-
 FACTS_SCHEMA = pa.schema(map(RECORDS_SCHEMA.field, ("record_id", "subject_id", "recorded_at")))
-STATED_SCHEMA = LABELS_SCHEMA.remove(LABELS_SCHEMA.get_field_index("dataset"))
+GIVEN_SCHEMA = LABELS_SCHEMA.remove(LABELS_SCHEMA.get_field_index("dataset"))
 
 
 @dataclass(frozen=True)
@@ -100,7 +35,7 @@ class GivenLabels:
         unmatched: The ids in a label file that name no recording.
     """
 
-    labels: pa.Table = field(default_factory=lambda: pa.Table.from_batches([], STATED_SCHEMA))
+    labels: pa.Table = field(default_factory=lambda: pa.Table.from_batches([], GIVEN_SCHEMA))
     facts: pa.Table = field(default_factory=lambda: pa.Table.from_batches([], FACTS_SCHEMA))
     unmatched: Sequence[str] = ()
 
@@ -109,12 +44,27 @@ class GivenLabels:
 
     def about(self, record_ids: Ids) -> GivenLabels:
         """Return what is said of these recordings."""
-        return replace(self, labels=of(self.labels, record_ids), facts=of(self.facts, record_ids))
+        return self._with_tables(lambda rows: of(rows, record_ids))
 
     def apart_from(self, record_ids: Ids) -> GivenLabels:
         """Return what is said of all other recordings."""
-        return replace(
-            self, labels=not_of(self.labels, record_ids), facts=not_of(self.facts, record_ids)
+        return self._with_tables(lambda rows: not_of(rows, record_ids))
+
+    def between(self, first: str | None, stop: str | None) -> GivenLabels:
+        """Return what is said of the ids from `first` up to `stop`; None leaves an end open."""
+        within = pc.scalar(True)
+        if first is not None:
+            within &= pc.field("record_id") >= first
+        if stop is not None:
+            within &= pc.field("record_id") < stop
+        return self._with_tables(lambda rows: rows.filter(within))
+
+    @staticmethod
+    def concat(parts: Iterable[GivenLabels]) -> GivenLabels:
+        """Return the rows of all the parts, which must be about different recordings."""
+        every = [GivenLabels(), *parts]
+        return GivenLabels(
+            concatenated(part.labels for part in every), concatenated(part.facts for part in every)
         )
 
     def of_erased_subjects(self, dataset: str, erased: Tombstones) -> pa.Array:
@@ -140,20 +90,23 @@ class GivenLabels:
     def with_paths(
         self, record_ids: pa.ChunkedArray, subjects: PathPattern | None, labels: PathPattern | None
     ) -> GivenLabels:
-        """Return these statements and, where they are silent, what the patterns find in the ids."""
-        stated = self
+        """Return these labels and, where they are silent, what the patterns find in the ids."""
+        given = self
         if labels is not None:
             found = _find(labels, "label", "--label-from", record_ids)
             found = found.append_column("rank", pa.repeat(pa.scalar(0, pa.int32()), len(found)))
             labelled = self.labels.filter(pc.field("label").is_valid())["record_id"]
-            stated = replace(stated, labels=joined([self.labels, not_of(found, labelled)]))
+            given = replace(given, labels=concatenated([self.labels, not_of(found, labelled)]))
         if subjects is not None:
             found = _find(subjects, "subject_id", "--subject-from", record_ids)
-            stated = replace(stated, facts=_first_facts(joined([self.facts, found])))
-        return stated
+            given = replace(given, facts=_first_facts(concatenated([self.facts, found])))
+        return given
+
+    def _with_tables(self, select: Callable[[pa.Table], pa.Table]) -> GivenLabels:
+        return replace(self, labels=select(self.labels), facts=select(self.facts))
 
 
-def match_statements(
+def match_label_file(
     label_rows: pa.Table,
     path: str,
     record_ids: pa.ChunkedArray,
@@ -165,9 +118,9 @@ def match_statements(
     folder, below = split(absolute(path))[0], root.rstrip("/") + "/"
     folder = folder.removeprefix(below) if folder.startswith(below) else ""
     # Erased recordings take part, or their rows would go to others of a similar name.
-    gone = erased_among(label_rows["record_id"], folder, dataset.name, erased)
+    gone = _erased_among(label_rows["record_id"], folder, dataset.name, erased)
     known = [*record_ids.to_pylist(), *gone]
-    clear = without_short_names(label_rows, known, folder, dataset.name, erased)
+    clear = _without_short_names(label_rows, known, folder, dataset.name, erased)
     matched = match_labels(clear, known, folder)
     if not len(matched.table) and len(clear) == len(label_rows):
         raise ReadError(
@@ -216,3 +169,63 @@ def _find(pattern: PathPattern, column: str, option: str, record_ids: pa.Chunked
             stacklevel=2,
         )
     return pa.table({"record_id": record_ids, column: found}).drop_null()
+
+
+def _erased_among(
+    written: pa.ChunkedArray, folder: str, dataset: str, erased: Tombstones
+) -> list[str]:
+    """Return the erased recordings that ids may mean, with more folders or a suffix."""
+    forms: set[str] = set()
+    for text in pc.unique(written).to_pylist() if erased else ():
+        for path in path_forms(text):
+            forms.update(endings(posixpath.join(folder, path)))
+    return [form for form in forms if erased.has_record(dataset, form)]
+
+
+def _without_short_names(
+    rows: pa.Table, record_ids: Sequence[str], folder: str, dataset: str, erased: Tombstones
+) -> pa.Table:
+    """Return the rows less those whose id is the end of an erased recording's, and none's whole.
+
+    An erased subject's rows stay: they store nothing, and keep out a recording that has moved.
+    """
+    written = pc.unique(rows["record_id"]).to_pylist() if erased else ()
+    short = [
+        text for text in written if any(erased.has_ending(dataset, p) for p in path_forms(text))
+    ]
+    if not short:
+        return rows
+    whole = {loosely(record_id) for record_id in record_ids}
+    short = [text for text in short if whole.isdisjoint(_spellings(text, "", folder))]
+    subjects = pc.unique(rows["subject_id"]).to_pylist()
+    gone = [subject for subject in subjects if erased.has_subject(dataset, subject)]
+    left_out = pc.and_not(
+        pc.is_in(rows["record_id"], pa.array(short, pa.string())),
+        pc.is_in(rows["subject_id"], pa.array(gone, pa.string())),
+    )
+    _warn_of_namesakes(rows["record_id"].filter(left_out), record_ids, dataset, erased)
+    return rows.filter(pc.invert(left_out))
+
+
+def _warn_of_namesakes(
+    left_out: pa.ChunkedArray, record_ids: Sequence[str], dataset: str, erased: Tombstones
+) -> None:
+    kept = (record_id for record_id in record_ids if not erased.has_record(dataset, record_id))
+    names = {ending for record_id in kept for ending in endings(loosely(record_id))}
+    unclear = [text for text in pc.unique(left_out).to_pylist() if names & _spellings(text, "")]
+    if unclear:
+        warnings.warn(
+            f"Left out {counted(len(unclear), 'id')} that could mean an erased recording as well "
+            f"as another ({listed(unclear, EXAMPLES)}); write them with their folders.",
+            FeatureStoreWarning,
+            stacklevel=2,
+        )
+
+
+def _spellings(text: str, *folders: str) -> set[str]:
+    return {
+        loosely(posixpath.join(folder, path)) for folder in folders for path in path_forms(text)
+    }
+
+
+match_statements = match_label_file

@@ -1,7 +1,4 @@
-"""A row of `records`, and what a new attempt at its recording makes of it.
-
-The row of a recording that failed: a sentence for the user, and a kind to count by.
-"""
+"""A row of `records`, and what a new attempt at its recording, or a failure, makes of it."""
 
 from __future__ import annotations
 
@@ -18,11 +15,21 @@ from featurestore.errors import ReadError
 from featurestore.execution.heartbeat import Crash, CrashCause
 from featurestore.features.user.code import explain
 from featurestore.readers.annotations import Span
-from featurestore.readers.errors import FailureCause as Unreadable
+from featurestore.readers.errors import FailureCause
 from featurestore.store.format.layout import PREDICTIONS
 
 FAILED = "failed"
 UNUSABLE = "unusable"
+
+UNEXPECTED = "unexpected error"
+
+REMEDIES = {
+    CrashCause.CRASH: (
+        "check the file and any feature set of your own, then run with --retry-failed"
+    ),
+    CrashCause.MEMORY: "check the file, or run with --retry-failed and a higher --memory-limit",
+    CrashCause.TIMEOUT: "check the file, or run with --retry-failed and a higher --timeout-s",
+}
 
 
 class RecordRow(NamedTuple):
@@ -75,6 +82,11 @@ class Attempt(NamedTuple):
 
     record: RecordRow
     spans: Sequence[Span] | None = None
+
+    @property
+    def has_labels(self) -> bool:
+        """Whether it brings anything for the table `labels`."""
+        return bool(self.spans)
 
     @property
     def gave_rows(self) -> bool:
@@ -154,17 +166,6 @@ def from_table(table: pa.Table) -> Iterator[RecordRow]:
         yield from map(RecordRow._make, zip(*batch.to_pydict().values(), strict=True))
 
 
-UNEXPECTED = "unexpected error"
-
-REMEDIES = {
-    CrashCause.CRASH: (
-        "check the file and any feature set of your own, then run with --retry-failed"
-    ),
-    CrashCause.MEMORY: "check the file, or run with --retry-failed and a higher --memory-limit",
-    CrashCause.TIMEOUT: "check the file, or run with --retry-failed and a higher --timeout-s",
-}
-
-
 def failed(record: RecordRow, problem: Crash | Exception) -> RecordRow:
     """Return the record as failed. One that can bring down a process is held from later runs."""
     if isinstance(problem, MemoryError):
@@ -174,7 +175,7 @@ def failed(record: RecordRow, problem: Crash | Exception) -> RecordRow:
         kind, error = problem.kind.value, describe_fault(str(record.source), problem)
         held_fingerprint = record.fingerprint
     elif isinstance(problem, ReadError):
-        kind, error = str(getattr(problem, "kind", Unreadable.MALFORMED)), str(problem)
+        kind, error = str(getattr(problem, "kind", FailureCause.MALFORMED)), str(problem)
     else:
         kind = UNEXPECTED
         error = f"{record.source} raised {explain(problem)}; check the file, or report this."

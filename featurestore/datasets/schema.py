@@ -1,13 +1,6 @@
-"""The schemas of the tables that describe recordings: `records`, `labels` and `annotations`.
-
-Choosing and joining the rows of Arrow tables that have a `record_id`.
-"""
-
-from collections.abc import Iterable
-from typing import TypeAlias
+"""The core tables, which describe recordings: `records`, `labels` and `annotations`."""
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from featurestore.store.format import layout
 
@@ -93,25 +86,4 @@ SCHEMAS = {RECORDS: RECORDS_SCHEMA, LABELS: LABELS_SCHEMA, ANNOTATIONS: ANNOTATI
 GRAINS = {RECORDS: "recording", LABELS: "label", ANNOTATIONS: "mark"}
 
 
-Ids: TypeAlias = "pa.Array | pa.ChunkedArray"
-
-
-def of(rows: pa.Table, record_ids: Ids) -> pa.Table:
-    """Return the rows of these recordings."""
-    return rows.filter(pc.is_in(rows["record_id"], record_ids))
-
-
-def not_of(rows: pa.Table, record_ids: Ids) -> pa.Table:
-    """Return the rows of all recordings but these."""
-    return rows.filter(pc.invert(pc.is_in(rows["record_id"], record_ids)))
-
-
-def all_ids(*parts: Ids) -> pa.ChunkedArray:
-    """Return the ids of all the parts, one after the other."""
-    chunks = [chunk for part in parts for chunk in getattr(part, "chunks", [part])]
-    return pa.chunked_array(chunks, pa.string())
-
-
-def joined(tables: Iterable[pa.Table]) -> pa.Table:
-    """Return the rows of all tables, with null in the columns that one lacks."""
-    return pa.concat_tables(tables, promote_options="default")
+from featurestore.datasets.ids import all_ids, not_of, of  # noqa: E402, F401

@@ -1,7 +1,4 @@
-"""What a store remembers beside its tables: how each dataset is read, and `--define`'s variants.
-
-Opening a stored recording's files again, as they were read when it was extracted.
-"""
+"""How each dataset is read and cut, and the variants of feature sets that `--define` made."""
 
 from __future__ import annotations
 
@@ -19,6 +16,7 @@ from featurestore.errors import (
     ReadError,
     StoreError,
     UsageError,
+    from_stored,
     listed,
     unknown,
 )
@@ -31,7 +29,6 @@ from featurestore.store.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from featurestore.features.framework.declaration import FeatureSet
-    from featurestore.store.snapshot import Snapshot
 
 DEFINITIONS = "definitions"
 
@@ -54,6 +51,15 @@ class DatasetSettings:
     segment_s: float
     annotations: str | None = None
 
+    @property
+    def read(self) -> ReadOptions:
+        """The options that all of its files are read with."""
+        return ReadOptions(self.lead)
+
+    def read_options(self, given: ReadOptions) -> ReadOptions:
+        """Return the given options, with those that the dataset remembers filled in."""
+        return dataclasses.replace(given, lead=self.lead)
+
     def check_same_reading(self, asked: DatasetSettings, moved: bool) -> None:
         """Refuse to add rows that were read from another place or in another way."""
         if not moved and not same_root(self.root, asked.root):
@@ -74,10 +80,41 @@ class DatasetSettings:
             )
 
 
+def resolve_settings(
+    name: str,
+    root: str,
+    known: DatasetSettings | None,
+    read: ReadOptions,
+    *,
+    moved: bool = False,
+    segment_s: float | None = None,
+    annotations: str | None = None,
+) -> DatasetSettings:
+    """Return a run's settings: those given, else those that are `known`, else the defaults."""
+    from featurestore.features.framework.segmenting import DEFAULT_SEGMENT_S, check_segment_s
+
+    usual = known or DatasetSettings(name, root, None, DEFAULT_SEGMENT_S)
+    asked = DatasetSettings(
+        name,
+        root,
+        read.lead or usual.lead,
+        segment_s=usual.segment_s if segment_s is None else float(segment_s),
+        annotations=(annotations or "").lstrip(".") or usual.annotations,
+    )
+    check_segment_s(asked.segment_s)
+    if known is None:
+        return asked
+    known.check_same_reading(asked, moved)
+    return dataclasses.replace(asked, root=root if moved else known.root, lead=known.lead)
+
+
 def load_datasets(snapshot: Snapshot) -> dict[str, DatasetSettings]:
     """Return the store's datasets by name."""
     stored = snapshot.documents.get(DATASETS, {})
-    return {name: DatasetSettings(name, **settings) for name, settings in stored.items()}
+    return {
+        name: from_stored(DatasetSettings, {"name": name, **settings}, f"The dataset {name!r}")
+        for name, settings in stored.items()
+    }
 
 
 def choose_dataset(snapshot: Snapshot, name: str | None) -> DatasetSettings:

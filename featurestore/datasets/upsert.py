@@ -14,21 +14,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from featurestore.datasets import records
-from featurestore.datasets.label_upsert import relabel
-from featurestore.datasets.labels import STATED_SCHEMA, GivenLabels
+from featurestore.datasets.ids import Ids, all_ids, concatenated, not_of, of
+from featurestore.datasets.label_upsert import upsert_labels
+from featurestore.datasets.labels import GIVEN_SCHEMA, GivenLabels
 from featurestore.datasets.records import Attempt, RecordRow
-from featurestore.datasets.schema import (
-    LABELS,
-    RECORDS,
-    RECORDS_SCHEMA,
-    Ids,
-    all_ids,
-    joined,
-    not_of,
-    of,
-)
+from featurestore.datasets.schema import LABELS, RECORDS, RECORDS_SCHEMA
 from featurestore.store.format.manifest import DataFile
 from featurestore.store.format.parquet import ParquetWriter
+from featurestore.store.format.schemas import conformed
 from featurestore.store.snapshot import Snapshot
 from featurestore.store.transaction.change import Delete
 
@@ -50,11 +43,11 @@ class Upsert:
 
 @dataclass
 class Edit:
-    """The rows that a delivery adds to and takes from one version.
+    """The rows that an upsert adds to and takes from one version.
 
     Attributes:
         tables: Rows that are still to be written, by table.
-        delete: Rows that they and the delivery's files replace.
+        delete: Rows that they and the upsert's files replace.
         remove: Whole files that they replace.
         labelled: How many recordings' labels, subjects or times change.
         matters: Whether it is worth a version of its own.
@@ -71,59 +64,60 @@ class Edit:
         return [writer.write(name, rows) for name, rows in self.tables.items() if len(rows)]
 
 
-def merge(snapshot: Snapshot, delivery: Upsert) -> Edit:
-    """Return what the delivery does to this version."""
-    edit = Edit(matters=bool(delivery.files or delivery.pruned))
-    if delivery.attempts or delivery.statements:
-        _Merge(snapshot, delivery, edit).run()
-    if delivery.pruned:
-        keys = _keys(delivery.dataset, delivery.pruned)
+def merge(snapshot: Snapshot, upsert: Upsert) -> Edit:
+    """Return what the upsert does to this version."""
+    edit = Edit(matters=bool(upsert.files or upsert.pruned))
+    if upsert.attempts or upsert.statements:
+        _Merge(snapshot, upsert, edit).run()
+    if upsert.pruned:
+        keys = _keys(upsert.dataset, upsert.pruned)
         edit.delete.append(Delete.but_for_splits(snapshot.tables, keys))
     return edit
 
 
 class _Merge:
-    def __init__(self, snapshot: Snapshot, delivery: Upsert, edit: Edit) -> None:
+    def __init__(self, snapshot: Snapshot, upsert: Upsert, edit: Edit) -> None:
         self._snapshot = snapshot
-        self._delivery = delivery
+        self._upsert = upsert
         self._edit = edit
         self._annotated: list[Attempt] = []
 
     def run(self) -> None:
-        delivery, stated = self._delivery, self._delivery.statements
-        attempted = _ids([attempt.record.record_id for attempt in delivery.attempts])
-        stored = self._stored_records(all_ids(attempted, stated.facts["record_id"]))
+        upsert, given = self._upsert, self._upsert.statements
+        attempted = _ids([attempt.record.record_id for attempt in upsert.attempts])
+        stored = self._stored_records(all_ids(attempted, given.facts["record_id"]))
         updated = records.to_table(self._updates(of(stored, attempted)))
         # A row that names an erased subject tells the commit to drop the recording's new files.
-        updated, restated = _with_facts(updated, stated.facts)
+        updated, restated = _with_facts(updated, given.facts)
 
-        stated = stated.apart_from(
-            stated.of_erased_subjects(delivery.dataset, self._snapshot.erased)
-        )
-        others, corrected = _with_facts(not_of(stored, updated["record_id"]), stated.facts)
-        rows = self._edit.tables[RECORDS] = joined([updated, of(others, corrected)])
+        given = given.apart_from(given.of_erased_subjects(upsert.dataset, self._snapshot.erased))
+        others, corrected = _with_facts(not_of(stored, updated["record_id"]), given.facts)
+        rows = self._edit.tables[RECORDS] = concatenated([updated, of(others, corrected)])
         self._delete([RECORDS], of(stored, rows["record_id"])["record_id"])
 
-        relabelled = self._relabel(stated.labels, updated["record_id"])
+        relabelled = self._relabel(given.labels, updated["record_id"])
         self._edit.labelled = len(pc.unique(all_ids(restated, corrected, relabelled)))
         self._edit.matters |= self._edit.labelled > 0
 
-    def _stored_records(self, record_ids: Ids) -> pa.Table:
+    def _stored_records(self, record_ids: Ids, *columns: str) -> pa.Table:
+        """Return these columns, or all, of the stored rows of some recordings."""
+        schema = pa.schema(map(RECORDS_SCHEMA.field, columns or RECORDS_SCHEMA.names))
         if RECORDS not in self._snapshot.tables or not len(record_ids):
-            return records.to_table([])
+            return pa.Table.from_batches([], schema)
         rows = self._snapshot.sql(
-            "SELECT * FROM records SEMI JOIN _ids USING (record_id) WHERE dataset = $dataset",
-            {"dataset": self._delivery.dataset},
+            f"SELECT {', '.join(columns) or '*'} FROM records SEMI JOIN _ids USING (record_id) "
+            "WHERE dataset = $dataset",
+            {"dataset": self._upsert.dataset},
             {"_ids": pa.table({"record_id": record_ids})},
         )
-        return rows.select(RECORDS_SCHEMA.names).cast(RECORDS_SCHEMA)
+        return conformed(rows, schema)
 
     def _updates(self, stored: pa.Table) -> list[RecordRow]:
         """Return the rows of `records` that the attempts change, and delete what is stale."""
         old_by_id = {record.record_id: record for record in records.from_table(stored)}
         ids_by_stale = collections.defaultdict(list)
         changed, touched = [], 0
-        for attempt in self._delivery.attempts:
+        for attempt in self._upsert.attempts:
             old = old_by_id.get(attempt.record.record_id)
             update = records.update(old, attempt)
             if update is None:
@@ -147,18 +141,19 @@ class _Merge:
         """Add the change of labels to the edit, and return the ids that it concerns."""
         if not len(labels) and not self._annotated:
             return all_ids()
-        dataset, query = self._delivery.dataset, "SELECT record_id FROM records WHERE dataset = ?"
-        present = self._snapshot.sql(query, [dataset])
+        dataset = self._upsert.dataset
+        annotated = _ids([attempt.record.record_id for attempt in self._annotated])
+        present = self._stored_records(all_ids(labels["record_id"], annotated), "record_id")
         # A recording may have been pruned, dropped or erased since its labels were matched.
         labels = of(labels, all_ids(present["record_id"], new_ids))
         is_span = pc.or_(pc.is_valid(labels["start_s"]), pc.is_valid(labels["end_s"]))
         spans = not_of(_spans(self._annotated), labels["record_id"].filter(is_span))
-        change = relabel(self._snapshot, dataset, joined([labels, spans]))
+        change = upsert_labels(self._snapshot, dataset, concatenated([labels, spans]))
         self._edit.tables[LABELS] = change.rows
         if change.replaces_all:
             self._edit.remove += self._snapshot.files(LABELS)
             # Pruning deletes published rows, and would miss their copies in the new table.
-            is_pruned = pc.field("record_id").isin(_ids(self._delivery.pruned))
+            is_pruned = pc.field("record_id").isin(_ids(self._upsert.pruned))
             is_pruned &= pc.field("dataset") == dataset
             self._edit.tables[LABELS] = change.rows.filter(~is_pruned)
         else:
@@ -167,11 +162,11 @@ class _Merge:
 
     def _delete(self, tables: Sequence[str], record_ids: Sequence[str] | Ids) -> None:
         if len(record_ids):
-            self._edit.delete.append(Delete(tables, _keys(self._delivery.dataset, record_ids)))
+            self._edit.delete.append(Delete(tables, _keys(self._upsert.dataset, record_ids)))
 
 
 def _with_facts(rows: pa.Table, facts: pa.Table) -> tuple[pa.Table, Ids]:
-    """Return rows of `records` with the subjects and times stated, and the ids that changed."""
+    """Return rows of `records` with the subjects and times given, and the ids that changed."""
     said = facts.take(pc.index_in(rows["record_id"], facts["record_id"]))
     differences = []
     for name in ("subject_id", "recorded_at"):
@@ -188,7 +183,7 @@ def _spans(annotated: Sequence[Attempt]) -> pa.Table:
         for record, spans in annotated
         for start, end, label in spans or ()
     ]
-    return pa.Table.from_pylist(rows, STATED_SCHEMA)
+    return pa.Table.from_pylist(rows, GIVEN_SCHEMA)
 
 
 def _ids(record_ids: Sequence[str]) -> pa.Array:

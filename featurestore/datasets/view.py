@@ -160,3 +160,6 @@ def _labels_by_segment(other_columns: list[str]) -> str:
         )
         GROUP BY dataset, record_id, segment
     """
+
+
+view_columns = columns

@@ -25,13 +25,13 @@ R_MARK_ABOVE_MM = 1.5
 class Paper:
     """An excerpt of a recording, at one gain for all of its strips."""
 
-    def __init__(self, tracing: PlotData, start_s: float, end_s: float) -> None:
-        self.tracing, self.start_s = tracing, start_s
+    def __init__(self, data: PlotData, start_s: float, end_s: float) -> None:
+        self.data, self.start_s = data, start_s
         self.n_strips = max(math.ceil(round((end_s - start_s) / STRIP_S, 2)), 1)
-        self.times_s, signal = tracing.excerpt(start_s, end_s)
+        self.times_s, signal = data.excerpt(start_s, end_s)
         known = signal[~np.isnan(signal)]
         low, high = np.percentile(known, SHOWN_PERCENTILES) if len(known) else (0.0, 0.0)
-        self.mm_per_unit = _gain(high - low, tracing.recording.calibrated)
+        self.mm_per_unit = _gain(high - low, data.recording.calibrated)
         middle_mm = (low + high) / 2 * self.mm_per_unit
         self.zero_mm = STRIP_MM / 2 - LARGE_SQUARE_MM * round(middle_mm / LARGE_SQUARE_MM)
         self.trace_mm = signal * self.mm_per_unit + self.zero_mm
@@ -39,7 +39,7 @@ class Paper:
     @property
     def scale(self) -> str:
         """The speed and the gain, as an electrocardiograph prints them."""
-        calibrated = self.tracing.recording.calibrated
+        calibrated = self.data.recording.calibrated
         gain = f"{self.mm_per_unit:g} mm/mV" if calibrated else "unit unknown"
         return f"{MM_PER_S:g} mm/s, {gain}, 0.5–40 Hz"
 
@@ -55,15 +55,13 @@ class Paper:
             within = self._within(wave, times_s)
             axes.plot(times_s, np.where(within, trace_mm, np.nan), color=colour, lw=3.5, alpha=0.5)
         axes.plot(times_s, trace_mm, color=INK, lw=0.7)
-        peaks_s = self.tracing.column("r_peak_s")
+        peaks_s = self.data.column("r_peak_s")
         peaks_s = peaks_s[(peaks_s >= times_s[0]) & (peaks_s <= times_s[-1])]
         axes.plot(peaks_s, np.full(len(peaks_s), STRIP_MM - R_MARK_ABOVE_MM), "v", color=INK, ms=4)
 
     def _within(self, wave: str, times_s: Floats) -> np.ndarray:
         """Return which of the times lie between an onset and the offset of that wave."""
-        onsets_s, offsets_s = (
-            self.tracing.column(f"{wave}_{end}_s") for end in ("onset", "offset")
-        )
+        onsets_s, offsets_s = (self.data.column(f"{wave}_{end}_s") for end in ("onset", "offset"))
         whole = ~np.isnan(onsets_s + offsets_s)
         begun = np.searchsorted(np.sort(onsets_s[whole]), times_s, side="right")
         return begun > np.searchsorted(np.sort(offsets_s[whole]), times_s)

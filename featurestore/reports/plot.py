@@ -1,4 +1,4 @@
-"""The picture of one recording: ECG paper, the RR series, the Lorenz plot and a model's answers."""
+"""The picture of one recording: ECG paper, the RR series, the Lorenz plot and predictions."""
 
 from pathlib import Path
 
@@ -29,29 +29,31 @@ MOST_TICKS = 8
 MANY_BEATS = 300
 
 
-def draw(tracing: PlotData, start_s: float = 0.0, duration_s: float | None = None) -> Figure:
+def draw(data: PlotData, start_s: float = 0.0, duration_s: float | None = None) -> Figure:
     """Return the picture. The paper shows the excerpt; the panels below, the whole recording."""
-    end_s = _end_of_excerpt(tracing, start_s, duration_s)
-    paper = Paper(tracing, start_s, end_s)
+    end_s = _end_of_excerpt(data, start_s, duration_s)
+    paper = Paper(data, start_s, end_s)
     panels_mm = HEADER_MM + paper.n_strips * (STRIP_MM + STRIP_GAP_MM) + 8
-    answers_mm = CLASS_MM * len(tracing.opinion.classes) if tracing.opinion else 0
-    height_mm = panels_mm + PANEL_MM + AXIS_MM + (answers_mm + 9 if answers_mm else 0)
+    predictions_mm = CLASS_MM * len(data.predictions.classes) if data.predictions else 0
+    height_mm = panels_mm + PANEL_MM + AXIS_MM + (predictions_mm + 9 if predictions_mm else 0)
     with styled():
         page = _Page(PAPER_MM + 2 * MARGIN_MM, height_mm)
-        _draw_header(page, tracing, paper)
+        _draw_header(page, data, paper)
         for number in range(paper.n_strips):
             top_mm = HEADER_MM + number * (STRIP_MM + STRIP_GAP_MM)
             paper.draw_strip(page.axes(MARGIN_MM, top_mm, PAPER_MM, STRIP_MM), number)
         left_mm, width_mm = MARGIN_MM + 18, PAPER_MM - PANEL_MM - 40
         timeline = page.axes(left_mm, panels_mm, width_mm, PANEL_MM)
-        _draw_intervals(timeline, tracing, start_s, end_s)
+        _draw_intervals(timeline, data, start_s, end_s)
         lorenz = page.axes(MARGIN_MM + PAPER_MM - PANEL_MM - 1, panels_mm, PANEL_MM, PANEL_MM)
-        _draw_lorenz(lorenz, tracing)
-        if tracing.opinion:
+        _draw_lorenz(lorenz, data)
+        if data.predictions:
             timeline.tick_params(labelbottom=False)
-            timeline = page.axes(left_mm, panels_mm + PANEL_MM + 9, width_mm, answers_mm, timeline)
-            _draw_answers(timeline, tracing.opinion)
-        _label_time(timeline, tracing.recording.duration_s)
+            timeline = page.axes(
+                left_mm, panels_mm + PANEL_MM + 9, width_mm, predictions_mm, timeline
+            )
+            _draw_predictions(timeline, data.predictions)
+        _label_time(timeline, data.recording.duration_s)
     return page.figure
 
 
@@ -93,8 +95,8 @@ class _Page:
         return self.figure.add_axes((*corner, width, height), sharex=below)
 
 
-def _end_of_excerpt(tracing: PlotData, start_s: float, duration_s: float | None) -> float:
-    length_s = tracing.recording.duration_s
+def _end_of_excerpt(data: PlotData, start_s: float, duration_s: float | None) -> float:
+    length_s = data.recording.duration_s
     if not 0 <= start_s < length_s:
         raise UsageError(f"The recording is {length_s:g} s long; give --start a time within it.")
     if duration_s is not None and not 0 < duration_s <= LONGEST_DURATION_S:
@@ -105,15 +107,15 @@ def _end_of_excerpt(tracing: PlotData, start_s: float, duration_s: float | None)
     return min(start_s + (duration_s or DEFAULT_DURATION_S), length_s)
 
 
-def _draw_header(page: _Page, tracing: PlotData, paper: Paper) -> None:
-    recording, rr_ms = tracing.recording, tracing.column("rr_ms")
+def _draw_header(page: _Page, data: PlotData, paper: Paper) -> None:
+    recording, rr_ms = data.recording, data.column("rr_ms")
     lead = recording.lead and f"lead {recording.lead.removeprefix('Lead ')}"
     facts = [lead, f"{recording.fs_hz:g} Hz"]
-    facts += [clock(recording.duration_s), counted(len(tracing.beats), "beat")]
+    facts += [clock(recording.duration_s), counted(len(data.beats), "beat")]
     if not np.isnan(rr_ms).all():
         facts.append(f"{60_000 / np.nanmean(rr_ms):.0f} a minute")
-    if tracing.labels:
-        facts.append(f"labelled {', '.join(map(short, tracing.labels))}")
+    if data.labels:
+        facts.append(f"labelled {', '.join(map(short, data.labels))}")
     text, right_mm = page.figure.text, MARGIN_MM + PAPER_MM
     text(*page.point(MARGIN_MM, 8), recording.record_id, fontsize=13, weight="bold")
     text(*page.point(MARGIN_MM, 14), "  ·  ".join(filter(None, facts)), fontsize=9)
@@ -130,14 +132,14 @@ def _draw_header(page: _Page, tracing: PlotData, paper: Paper) -> None:
     )
 
 
-def _draw_intervals(axes: Axes, tracing: PlotData, start_s: float, end_s: float) -> None:
-    times_s, rr_ms = tracing.column("r_peak_s"), tracing.column("rr_ms")
+def _draw_intervals(axes: Axes, data: PlotData, start_s: float, end_s: float) -> None:
+    times_s, rr_ms = data.column("r_peak_s"), data.column("rr_ms")
     if len(times_s) > MANY_BEATS:
         axes.plot(times_s, rr_ms, "o", color=BLUE, ms=1.5, mew=0, rasterized=True)
     else:
         axes.plot(times_s, rr_ms, "o-", color=BLUE, ms=3, lw=0.8)
     title = "RR intervals"
-    if end_s - start_s < tracing.recording.duration_s - 1:
+    if end_s - start_s < data.recording.duration_s - 1:
         axes.axvspan(start_s, end_s, color=RULE, alpha=0.5, zorder=0)
         title += " (shaded: the strips above)"
     known = rr_ms[~np.isnan(rr_ms)]
@@ -147,8 +149,8 @@ def _draw_intervals(axes: Axes, tracing: PlotData, start_s: float, end_s: float)
     axes.grid(axis="y")
 
 
-def _draw_lorenz(axes: Axes, tracing: PlotData) -> None:
-    changes_ms = np.diff(tracing.column("rr_ms"))
+def _draw_lorenz(axes: Axes, data: PlotData) -> None:
+    changes_ms = np.diff(data.column("rr_ms"))
     many = len(changes_ms) > MANY_BEATS
     known = np.abs(changes_ms[~np.isnan(changes_ms)])
     reach_ms = max(LORENZ_SMALLEST_MS, 1.1 * np.percentile(known, 99.5) if len(known) else 0)
@@ -163,11 +165,15 @@ def _draw_lorenz(axes: Axes, tracing: PlotData) -> None:
     axes.locator_params(nbins=4, symmetric=True)
 
 
-def _draw_answers(axes: Axes, opinion: PlottedPredictions) -> None:
-    answers, votes, colour_of = opinion.answers, opinion.votes, colours(opinion.classes)
-    for code, name in enumerate(opinion.classes):
-        its = answers.codes == code
-        spans = np.column_stack([answers.start_s[its], (answers.end_s - answers.start_s)[its]])
+def _draw_predictions(axes: Axes, predictions: PlottedPredictions) -> None:
+    segments, votes, colour_of = (
+        predictions.segments,
+        predictions.votes,
+        colours(predictions.classes),
+    )
+    for code, name in enumerate(predictions.classes):
+        its = segments.codes == code
+        spans = np.column_stack([segments.start_s[its], (segments.end_s - segments.start_s)[its]])
         alpha = 0.3 if votes else 1.0
         axes.broken_barh(
             spans.tolist(), (code - 0.4, 0.8), color=colour_of[name], alpha=alpha, lw=0
@@ -175,10 +181,10 @@ def _draw_answers(axes: Axes, opinion: PlottedPredictions) -> None:
         if votes:
             middles_s = ((votes.start_s + votes.end_s) / 2)[votes.codes == code]
             axes.plot(middles_s, np.full(len(middles_s), code), "o", color=colour_of[name], ms=3.5)
-    axes.set_yticks(range(len(opinion.classes)), map(short, opinion.classes), fontsize=9)
-    axes.set_ylim(len(opinion.classes) - 0.5, -0.5)
+    axes.set_yticks(range(len(predictions.classes)), map(short, predictions.classes), fontsize=9)
+    axes.set_ylim(len(predictions.classes) - 0.5, -0.5)
     axes.set_title(
-        f"Predicted by {opinion.model}" + (" (dots: its windows' votes)" if votes else "")
+        f"Predicted by {predictions.model}" + (" (dots: its windows' votes)" if votes else "")
     )
 
 

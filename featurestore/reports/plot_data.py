@@ -1,4 +1,4 @@
-"""What a plot shows of one recording: its signal, its beats and a model's answers."""
+"""What a plot shows of one recording: its signal, its beats and a model's predictions."""
 
 from __future__ import annotations
 
@@ -43,11 +43,11 @@ class PlottedSpans:
 
 @dataclass(frozen=True)
 class PlottedPredictions:
-    """What a model answers for each segment and, if it votes, for each window."""
+    """What a model predicts for each segment and, if it votes, for each window."""
 
     model: str
     classes: tuple[str, ...]
-    answers: PlottedSpans
+    segments: PlottedSpans
     votes: PlottedSpans | None
 
 
@@ -58,7 +58,7 @@ class PlotData:
     recording: Recording
     beats: pa.Table
     labels: Sequence[str] = ()
-    opinion: PlottedPredictions | None = None
+    predictions: PlottedPredictions | None = None
 
     def column(self, name: str) -> Floats:
         """Return a column of the beats, with NaN for null."""
@@ -76,7 +76,7 @@ class PlotData:
         return times_s[shown], signal[shown]
 
 
-def find_tracing(
+def find_plot_data(
     snapshot: Snapshot | None,
     record: str,
     dataset: str | None,
@@ -117,7 +117,7 @@ def _stored(snapshot: Snapshot, record_id: str, dataset: str, model: str | None)
     tables |= _computed(recording, version, load_datasets(snapshot)[dataset].segment_s, tables)
     whole = (row for row in rows("labels").sort_by("rank").to_pylist() if row["start_s"] is None)
     labels = [row["label"] for row in whole if row["label"] is not None]
-    return _tracing(recording, tables, labels, snapshot, version)
+    return _plot_data(recording, tables, labels, snapshot, version)
 
 
 def _from_file(
@@ -137,7 +137,7 @@ def _from_file(
         options = ReadOptions(version.lineage.lead_option, options.fs_hz, options.unit)
     recording = open_recording(source, entries[0], options)
     tables = _computed(recording, version, version.lineage.segment_s if version else None, ())
-    return _tracing(recording, tables, (), snapshot, version)
+    return _plot_data(recording, tables, (), snapshot, version)
 
 
 def _datasets_with(snapshot: Snapshot, record_id: str, dataset: str | None) -> list[str]:
@@ -152,7 +152,7 @@ def _datasets_with(snapshot: Snapshot, record_id: str, dataset: str | None) -> l
 
 
 def _only_model(snapshot: Snapshot, dataset: str) -> ModelVersion | None:
-    """Return the model in use for a dataset, if just one was trained on it and can answer."""
+    """Return the model in use for a dataset, if just one was trained on it and can predict."""
     versions = registry.versions(snapshot)
     names = {each.name for each in versions if each.dataset == dataset and not each.refused}
     if len(names) != 1:
@@ -181,18 +181,18 @@ def _computed(
     return batch.take()
 
 
-def _tracing(
+def _plot_data(
     recording: Recording,
     tables: Mapping[str, pa.Table],
     labels: Sequence[str],
     snapshot: Snapshot | None,
     version: ModelVersion | None,
 ) -> PlotData:
-    opinion = _opinion(snapshot, version, tables) if snapshot and version else None
-    return PlotData(recording, tables[BEATS].sort_by("r_peak_s"), labels, opinion)
+    predictions = _predictions(snapshot, version, tables) if snapshot and version else None
+    return PlotData(recording, tables[BEATS].sort_by("r_peak_s"), labels, predictions)
 
 
-def _opinion(
+def _predictions(
     snapshot: Snapshot, version: ModelVersion, tables: Mapping[str, pa.Table]
 ) -> PlottedPredictions:
     predictor, inputs = load_predictor(snapshot, version), version.lineage.inputs
@@ -200,13 +200,13 @@ def _opinion(
     rows = load_rows(segments, inputs, lambda table, _columns: tables[table].to_batches())
     start_s = floats(segments["start_s"]).astype(np.float64)
     end_s = start_s + floats(segments["duration_s"])
-    answers, votes = PlottedSpans(start_s, end_s, predictor.answer(rows).codes), None
+    predicted, votes = PlottedSpans(start_s, end_s, predictor.answer(rows).codes), None
 
     table, counter = finest_table(inputs)
     if counter and "end_s" in tables[table].column_names and len(rows.places):
         windows = tables[table].sort_by([("segment", "ascending"), (counter, "ascending")])
         usable = segments["segment"].take(np.unique(rows.case_of_row))
         windows = windows.filter(np.isin(windows["segment"], usable))
-        ballots = predictor.classifier.probabilities(rows.inputs(slice(None))).argmax(axis=1)
-        votes = PlottedSpans(windows["start_s"].to_numpy(), windows["end_s"].to_numpy(), ballots)
-    return PlottedPredictions(version.reference, version.classes, answers, votes)
+        codes = predictor.classifier.probabilities(rows.inputs(slice(None))).argmax(axis=1)
+        votes = PlottedSpans(windows["start_s"].to_numpy(), windows["end_s"].to_numpy(), codes)
+    return PlottedPredictions(version.reference, version.classes, predicted, votes)

@@ -22,7 +22,7 @@ def plot(
         str | None,
         Option(
             metavar="MODEL[@VERSION|@ALIAS]",
-            help="Show its answers. Default: the dataset's only model.",
+            help="Show its predictions. Default: the dataset's only model.",
         ),
     ] = None,
     start: Annotated[float, Option(metavar="SECONDS", help="Where the paper begins.")] = 0.0,

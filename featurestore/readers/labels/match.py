@@ -1,7 +1,4 @@
-"""Which recording each id of a label file means.
-
-Subjects and labels from the names of folders and files.
-"""
+"""Which recording each id of a label file means, and what a recording's path says of it."""
 
 import collections
 import logging
@@ -21,6 +18,17 @@ from featurestore.readers.formats.registry import FORMAT_BY_SUFFIX
 logger = logging.getLogger("featurestore")
 
 ONE_A_RECORDING = {"subject_id": "subjects", "recorded_at": "times"}
+
+SHORTHANDS = {
+    "folder": r"([^/]+)/[^/]+$",
+    "parent": r"([^/]+)/[^/]+$",
+    "top": r"^([^/]+)/",
+    "name": r"([^/]+)$",
+}
+PLACEHOLDER = re.compile(r"\{([A-Za-z_]*)\}")
+TEMPLATE_PART = re.compile(r"(\{[A-Za-z_]*\}|\*\*/|\*|\?)")
+WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]"}
+FORMS = "folder, top, name, a template like {subject}_*, or a regular expression with a group"
 
 
 @dataclass(frozen=True)
@@ -117,7 +125,7 @@ def _match_by_name(
 ) -> tuple[dict[str, str], list[str]]:
     """Return the ids that fit one recording, and those that fit several."""
     by_path, by_ending = collections.defaultdict(list), collections.defaultdict(list)
-    wanted_names = {_name(spelling(form)) for text in written for form in _forms(text)}
+    wanted_names = {_name(spelling(form)) for text in written for form in path_forms(text)}
     for record_id in known:
         path = spelling(record_id)
         if _name(path) in wanted_names:
@@ -127,7 +135,7 @@ def _match_by_name(
 
     found, ambiguous, deeper = {}, [], collections.defaultdict(list)
     for text in written:
-        paths = [spelling(form) for form in _forms(text)]
+        paths = [spelling(form) for form in path_forms(text)]
         tries = [by_path.get(spelling(prefix) + path) for path in paths]
         tries += [index.get(path) for index in (by_path, by_ending) for path in paths]
         if fits := next(filter(None, tries), None):
@@ -141,7 +149,7 @@ def _match_by_name(
     # Ids with folders that the root lacks: a/1 and b/1 can't both be the recording 1.
     taken = {*settled.values(), *found.values()}
     for record_id, claims in deeper.items():
-        is_clear = len({_forms(text)[-1] for text, _ in claims}) == 1 and claims[0][1] == 1
+        is_clear = len({path_forms(text)[-1] for text, _ in claims}) == 1 and claims[0][1] == 1
         if record_id not in taken and is_clear:
             found |= {text: record_id for text, _ in claims}
         elif record_id not in taken:
@@ -149,7 +157,7 @@ def _match_by_name(
     return found, ambiguous
 
 
-def _forms(text: str) -> list[str]:
+def path_forms(text: str) -> list[str]:
     """Return an id as a plain path, and then without its extension if it has one of ours."""
     path = posixpath.normpath(text.replace("\\", "/"))
     stem, suffix = posixpath.splitext(path)
@@ -191,18 +199,6 @@ def _shared(labels: pa.Table, name: str, record_ids: list[str | None]) -> pa.Arr
                 f"{value_of[record_id]} and {value}; keep one."
             )
     return pa.array([value_of.get(record_id) for record_id in record_ids], labels[name].type)
-
-
-SHORTHANDS = {
-    "folder": r"([^/]+)/[^/]+$",
-    "parent": r"([^/]+)/[^/]+$",
-    "top": r"^([^/]+)/",
-    "name": r"([^/]+)$",
-}
-PLACEHOLDER = re.compile(r"\{([A-Za-z_]*)\}")
-TEMPLATE_PART = re.compile(r"(\{[A-Za-z_]*\}|\*\*/|\*|\?)")
-WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]"}
-FORMS = "folder, top, name, a template like {subject}_*, or a regular expression with a group"
 
 
 class PathPattern:

@@ -1,7 +1,4 @@
-"""Label files: which column is which, and one row for each label.
-
-Tables of events: which subject, and when.
-"""
+"""Label files, as one row for each label, and files of events for point-in-time joins."""
 
 import dataclasses
 import logging
@@ -12,7 +9,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from featurestore.errors import ReadError
-from featurestore.readers.labels import cells as label_cells
+from featurestore.readers.labels import cells
 from featurestore.readers.labels.sheet import Sheet, read_sheet
 from featurestore.readers.tabular import headers
 from featurestore.readers.tabular.datetimes import date_order_named
@@ -50,6 +47,11 @@ SPAN_IN_SAMPLES = re.compile(r"(?:start|onset|begin|from)_(?:samples?|index|idx)
 RESERVED = frozenset(
     {"dataset", "record_id", "subject_id", "recorded_at", "segment", "start_s", "end_s"}
     | {"label", "labels", "rank"}
+)
+EVENT_SUBJECT = (*headers.SUBJECT_ID, re.compile(r"id"))
+EVENT_TIME = (
+    re.compile(r"(?:event_)?time"),
+    re.compile(r"(?:\w+_)?(?:date_?time|time_?stamp|time|date|datum|at|when)(?:_utc)?"),
 )
 
 
@@ -94,24 +96,24 @@ def read_labels(path: str | os.PathLike[str], options: LabelOptions | None = Non
     id_column = _id_column(sheet, options)
     subject = sheet.column(options.subject_column, "--subject-column", headers.SUBJECT_ID)
     start, end, spans = _spans(sheet, options, id_column)
-    sheet, time_columns = label_cells.find_time(sheet, options.time_column, TIME, taken=start)
+    sheet, time_columns = cells.find_time(sheet, options.time_column, TIME, taken=start)
     roles = {id_column, subject, start, end, *time_columns}
     label_columns = _label_columns(sheet, options, roles)
 
     n_rows = len(sheet.row_numbers)
     nothing = [None] * n_rows
-    subjects = nothing if subject is None else label_cells.texts(sheet.columns[subject])
-    times = label_cells.times(sheet, time_columns[0], order) if time_columns else nothing
-    ids = label_cells.texts(sheet.columns[id_column])
+    subjects = nothing if subject is None else cells.texts(sheet.columns[subject])
+    times = cells.times(sheet, time_columns[0], order) if time_columns else nothing
+    ids = cells.texts(sheet.columns[id_column])
     used = {column for column in (*roles, *label_columns) if column is not None}
     table = pa.table(
         {
             "record_id": pa.array(ids, pa.string()),
             "subject_id": pa.array(subjects, pa.string()),
-            "recorded_at": pa.array(times, label_cells.TIME_TYPE),
+            "recorded_at": pa.array(times, cells.TIME_TYPE),
             "start_s": pa.array(spans[0] if spans else nothing, pa.float64()),
             "end_s": pa.array(spans[1] if spans else nothing, pa.float64()),
-            **label_cells.other_columns(sheet, used, RESERVED, order),
+            **cells.other_columns(sheet, used, RESERVED, order),
         }
     )
     rows, labels = _one_label_a_row(sheet, id_column, ids, label_columns)
@@ -122,6 +124,43 @@ def read_labels(path: str | os.PathLike[str], options: LabelOptions | None = Non
     return table.take(pa.array(rows, pa.int64())).add_column(
         1, "label", pa.array(labels, pa.string())
     )
+
+
+def read_events(
+    path: str | os.PathLike[str],
+    subject_column: str | None = None,
+    time_column: str | None = None,
+    date_order: str | None = None,
+) -> pa.Table:
+    """Return the events as `subject_id` (text), their time (UTC), then the other columns."""
+    order = date_order_named(date_order)
+    given = {headers.snake_case(name) for name in (subject_column, time_column) if name}
+
+    def is_heading(cell: str) -> bool:
+        name = headers.snake_case(cell[:100])
+        is_given = name in given and not name.isdecimal()
+        return is_given or any(pattern.fullmatch(name) for pattern in (*EVENT_SUBJECT, *EVENT_TIME))
+
+    sheet = read_sheet(path, is_heading)
+    usual = None if any(sheet.names) else "1"
+    subject = sheet.column(subject_column or usual, "--subject-column", EVENT_SUBJECT)
+    if subject is None:
+        raise ReadError(f"{sheet.path} names no subjects; give --subject-column {sheet.choices}.")
+    sheet, time_columns = cells.find_time(sheet, time_column, EVENT_TIME)
+    if not time_columns:
+        dated = [i for i, own in enumerate(sheet.columns) if cells.holds_dates(own)]
+        time_columns = [column for column in dated if column != subject]
+        if len(time_columns) != 1:
+            raise ReadError(f"{sheet.path} names no times; give --time-column {sheet.choices}.")
+
+    times = cells.times(sheet, time_columns[0], order)
+    is_named = len(time_columns) == 1 and sheet.names[time_columns[0]]
+    time_name = headers.snake_case(sheet.names[time_columns[0]]) if is_named else "time"
+    own = {
+        "subject_id": pa.array(cells.texts(sheet.columns[subject]), pa.string()),
+        time_name: pa.array(times, cells.TIME_TYPE),
+    }
+    return pa.table(own | cells.other_columns(sheet, {subject, *time_columns}, own, order))
 
 
 def _is_heading(cell: str, options: LabelOptions) -> bool:
@@ -155,11 +194,11 @@ def _id_column(sheet: Sheet, options: LabelOptions) -> int:
     raise ReadError(f"{sheet.path} has no column of ids; give --id-column {sheet.choices}.")
 
 
-def _are_ids(cells: list[str], others: list[str]) -> bool:
+def _are_ids(column: list[str], others: list[str]) -> bool:
     """Return whether the cells are numbered and all differ, beside others that are neither."""
     has_digit = re.compile(r"\d").search
-    are_unique = len(set(cells)) == len(cells) > len(set(others))
-    return are_unique and all(map(has_digit, cells)) and not all(map(has_digit, others))
+    are_unique = len(set(column)) == len(column) > len(set(others))
+    return are_unique and all(map(has_digit, column)) and not all(map(has_digit, others))
 
 
 def _label_columns(sheet: Sheet, options: LabelOptions, taken: set[int | None]) -> list[int]:
@@ -171,8 +210,8 @@ def _label_columns(sheet: Sheet, options: LabelOptions, taken: set[int | None]) 
     if not any(sheet.names):
         # Later columns are further labels if they repeat the first's, or are mostly empty.
         first = set(sheet.columns[free[0]]) - {""} if free else set()
-        cells = sheet.columns
-        return [i for i in free if first & set(cells[i]) or cells[i].count("") >= len(cells[i]) / 2]
+        columns, half = sheet.columns, len(sheet.row_numbers) / 2
+        return [i for i in free if first & set(columns[i]) or columns[i].count("") >= half]
     for pattern in LABELS:
         found = {i: pattern.fullmatch(headers.snake_case(sheet.names[i])) for i in free}
         ranks = {index: _rank(match) for index, match in found.items() if match}
@@ -195,9 +234,7 @@ def _spans(
     sheet: Sheet, options: LabelOptions, id_column: int
 ) -> tuple[int | None, int | None, tuple[Seconds, Seconds] | None]:
     """Return the columns of the spans' starts and ends, and their values."""
-    bare = dataclasses.replace(
-        sheet, names=[label_cells.split_unit(name)[0] for name in sheet.names]
-    )
+    bare = dataclasses.replace(sheet, names=[cells.split_unit(name)[0] for name in sheet.names])
     start = sheet.column(options.start_column, "--start-column", ())
     start = bare.find([START]) if start is None else start
     end = sheet.column(options.end_column, "--end-column", ())
@@ -207,7 +244,7 @@ def _spans(
     if start is None:
         return None, None, None
     ids = sheet.columns[id_column]
-    if not options.start_column and label_cells.holds_moments(sheet, start):
+    if not options.start_column and cells.holds_moments(sheet, start):
         if end is not None and len(set(zip(ids, sheet.columns[start], strict=True))) > len(
             set(ids)
         ):
@@ -224,7 +261,7 @@ def _spans(
             f"{sheet.path} says where spans start but not where they end; "
             f"add a column end_s, or give --end-column {sheet.choices}."
         )
-    starts_s, ends_s = label_cells.seconds(sheet, start), label_cells.seconds(sheet, end)
+    starts_s, ends_s = cells.seconds(sheet, start), cells.seconds(sheet, end)
     is_duration = headers.means(DURATION, bare.names[end])
     for row, (start_s, end_s) in enumerate(zip(starts_s, ends_s, strict=True)):
         if is_duration:
@@ -239,7 +276,7 @@ def _one_label_a_row(
     sheet: Sheet, id_column: int, ids: list[str | None], label_columns: list[int]
 ) -> tuple[list[int], list[str | None]]:
     """Return the row of each label, and the label."""
-    columns = [label_cells.texts(sheet.columns[column]) for column in label_columns]
+    columns = [cells.texts(sheet.columns[column]) for column in label_columns]
     lists_several = any(headers.means(SEVERAL_LABELS, sheet.names[i]) for i in label_columns)
     rows: list[int] = []
     labels: list[str | None] = []
@@ -253,48 +290,4 @@ def _one_label_a_row(
         if record_id is not None:
             rows += [row] * max(len(own), 1)
             labels += own or [None]
-    return rows, label_cells.in_usual_spelling(labels, sheet.path)
-
-
-SUBJECT = (*headers.SUBJECT_ID, re.compile(r"id"))
-EVENT_TIME = (
-    re.compile(r"(?:event_)?time"),
-    re.compile(r"(?:\w+_)?(?:date_?time|time_?stamp|time|date|datum|at|when)(?:_utc)?"),
-)
-
-
-def read_events(
-    path: str | os.PathLike[str],
-    subject_column: str | None = None,
-    time_column: str | None = None,
-    date_order: str | None = None,
-) -> pa.Table:
-    """Return the events as `subject_id` (text), their time (UTC), then the other columns."""
-    order = date_order_named(date_order)
-    given = {headers.snake_case(name) for name in (subject_column, time_column) if name}
-
-    def is_heading(cell: str) -> bool:
-        name = headers.snake_case(cell[:100])
-        is_given = name in given and not name.isdecimal()
-        return is_given or any(pattern.fullmatch(name) for pattern in (*SUBJECT, *EVENT_TIME))
-
-    sheet = read_sheet(path, is_heading)
-    usual = None if any(sheet.names) else "1"
-    subject = sheet.column(subject_column or usual, "--subject-column", SUBJECT)
-    if subject is None:
-        raise ReadError(f"{sheet.path} names no subjects; give --subject-column {sheet.choices}.")
-    sheet, time_columns = label_cells.find_time(sheet, time_column, EVENT_TIME)
-    if not time_columns:
-        dated = [i for i, cells in enumerate(sheet.columns) if label_cells.holds_dates(cells)]
-        time_columns = [column for column in dated if column != subject]
-        if len(time_columns) != 1:
-            raise ReadError(f"{sheet.path} names no times; give --time-column {sheet.choices}.")
-
-    times = label_cells.times(sheet, time_columns[0], order)
-    is_named = len(time_columns) == 1 and sheet.names[time_columns[0]]
-    time_name = headers.snake_case(sheet.names[time_columns[0]]) if is_named else "time"
-    own = {
-        "subject_id": pa.array(label_cells.texts(sheet.columns[subject]), pa.string()),
-        time_name: pa.array(times, label_cells.TIME_TYPE),
-    }
-    return pa.table(own | label_cells.other_columns(sheet, {subject, *time_columns}, own, order))
+    return rows, cells.in_usual_spelling(labels, sheet.path)
