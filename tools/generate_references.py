@@ -16,7 +16,7 @@ import pyarrow as pa
 from featurestore.datasets.schema import SCHEMAS
 from featurestore.features.af import ks_reference
 from featurestore.features.framework.declaration import FeatureSet, Parameter
-from featurestore.features.framework.segmenting import SEGMENTS
+from featurestore.features.framework.segment_table import SEGMENTS
 from featurestore.features.registry import BUILT_IN, DEFAULT_NAMES, resolve
 from featurestore.models.data.splits import SPLITS_SCHEMA
 from featurestore.models.inference.stored import PREDICTIONS_SCHEMA

@@ -20,7 +20,7 @@ import pyarrow.compute as pc
 
 from featurestore import compute_features
 from featurestore._jit.arrays import Floats
-from featurestore.features.framework.segmenting import SEGMENTS
+from featurestore.features.framework.segment_table import SEGMENTS
 from featurestore.features.registry import BUILT_IN, resolve
 from featurestore.signal.simulation import simulate
 

@@ -39,12 +39,15 @@ def compute_features(
         segment_s: The length of the segments that a signal over two minutes long is cut into.
     """
     from featurestore.api.signal import checked_rate, checked_signal
-    from featurestore.features.framework.runner import Batch
+    from featurestore.features.framework.runner import Batch, Work
     from featurestore.features.framework.segmenting import InMemory
 
     recording = InMemory(checked_signal(signal), checked_rate(fs))
     batch = Batch(resolve(features, define, modules), segment_s, keyed=False)
-    for name, error in batch.add({}, recording).failures.items():
+    [result] = batch.compute([Work({}, recording)])
+    if isinstance(result, Exception):
+        raise result
+    for name, error in result.failures.items():
         raise FeatureStoreError(f"The feature set {name!r} raised {explain(error)}.") from error
     return batch.take()
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from featurestore.features.framework.runner import Batch
+from featurestore.features.framework.runner import Batch, Work
 from featurestore.features.framework.segment import Segment
 from featurestore.features.framework.segmenting import InMemory
 
@@ -13,7 +13,10 @@ def tables_of():
     def run(sets, signal, fs_hz=300.0, calibrated=True):
         batch = Batch(sets)
         keys = {"dataset": "simulated", "record_id": "one"}
-        outcome = batch.add(keys, InMemory(np.asarray(signal, float), fs_hz, calibrated))
+        recording = InMemory(np.asarray(signal, float), fs_hz, calibrated)
+        [outcome] = batch.compute([Work(keys, recording)])
+        if isinstance(outcome, Exception):
+            raise outcome
         for error in outcome.failures.values():
             raise error
         return batch.take()

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from featurestore.features.framework.declaration import NAME_PATTERN
-from featurestore.features.framework.segmenting import SEGMENTS
+from featurestore.features.framework.segment_table import SEGMENTS
 from featurestore.features.registry import BUILT_IN, DEFAULT_NAMES, built_in, resolve
 from featurestore.signal.simulation import simulate
 

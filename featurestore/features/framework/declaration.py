@@ -1,6 +1,7 @@
 """What a feature set is. Schemas, docs and `describe` all derive from these declarations."""
 
 import math
+import numbers
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -39,6 +40,8 @@ class Column:
     """False for a column that says where a row is or how to check it: no model learns from it."""
     words: tuple[str, ...] = ()
     """For a text column, the words that the function's 0, 1 and so on stand for."""
+    since: str | None = None
+    """The release that added it, unless that was the first. Users' older names win over it."""
 
     @property
     def is_amplitude(self) -> bool:
@@ -48,7 +51,8 @@ class Column:
     @property
     def field(self) -> pa.Field:
         """The Arrow field, with the description in its metadata."""
-        return pa.field(self.name, self.type, metadata={"description": self.description})
+        since = {"since": self.since} if self.since else {}
+        return pa.field(self.name, self.type, metadata={"description": self.description, **since})
 
 
 RECORD_KEYS = (
@@ -60,7 +64,7 @@ SEGMENT_KEY = Column("segment", "The segment's number in its recording, from 0."
 
 @dataclass(frozen=True)
 class Parameter:
-    """A keyword of a set's function, which `--define` can change. Its value fixes its type."""
+    """A setting of a feature set or of a learner. Its value fixes its type."""
 
     name: str
     value: Value
@@ -68,6 +72,18 @@ class Parameter:
     choices: Sequence[Value] = ()
     minimum: float = -math.inf
     maximum: float = math.inf
+    search: Sequence[Value] = ()
+    """The values that a hyperparameter search tries."""
+
+    def checked(self, value: object) -> Value:
+        """Return the value in the parameter's type, or raise what it should have been."""
+        typed = _as_kind(value, type(self.value))
+        if self.choices and typed not in self.choices:
+            raise UsageError(f"{self.name} must be one of {listed(self.choices)}, not {value!r}.")
+        is_number = type(typed) in (int, float)
+        if typed is None or (is_number and not self.minimum <= float(typed) <= self.maximum):
+            raise UsageError(f"{self.name} must be {self._allowed}, not {value!r}.")
+        return typed
 
     def set_to(self, text: str) -> "Parameter":
         """Return the parameter with the value that the text spells."""
@@ -75,18 +91,29 @@ class Parameter:
         try:
             value: Any = TRUTH_OF[text.lower()] if kind is bool else kind(text)
         except (KeyError, ValueError):
-            raise UsageError(f"{self.name} must be {KIND_WORDS[kind]}, not {text!r}.") from None
-        if self.choices and value not in self.choices:
-            raise UsageError(f"{self.name} must be one of {listed(self.choices)}, not {text!r}.")
-        if kind in (int, float) and not self.minimum <= value <= self.maximum:
-            bounds = f"from {self.minimum:g} to {self.maximum:g}"
-            raise UsageError(f"{self.name} must be {bounds}, not {text}.")
-        return replace(self, value=value)
+            value = text
+        return replace(self, value=self.checked(value))
+
+    @property
+    def _allowed(self) -> str:
+        words = KIND_WORDS[type(self.value)]
+        if self.maximum < math.inf:
+            return f"{words} from {self.minimum:,.10g} to {self.maximum:,.10g}"
+        return f"{words} from {self.minimum:,.10g} up" if self.minimum > -math.inf else words
 
     @property
     def text(self) -> str:
         """The value as `--define` spells it."""
         return str(self.value).lower() if isinstance(self.value, bool) else str(self.value)
+
+
+def _as_kind(value: Any, kind: type) -> Value | None:
+    """Return the value as that type, or None if it would lose something on the way."""
+    if kind in (bool, str) or isinstance(value, bool):
+        return value if type(value) is kind else None
+    if not isinstance(value, numbers.Real) or (kind is int and value % 1 != 0):
+        return None
+    return kind(value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,6 +140,8 @@ class FeatureSet:
     """For a user's set, a hash of its code. Our own are held to their versions by a test."""
     base: str | None = None
     """For a variant, the name of the set that it was defined from."""
+    since: str | None = None
+    """The release that added it, unless that was the first. Users' older names win over it."""
 
     @cached_property
     def arguments(self) -> dict[str, Value]:
@@ -148,8 +177,8 @@ class FeatureSet:
     @cached_property
     def schema(self) -> pa.Schema:
         """The schema of the stored table, keys first."""
-        columns = [*RECORD_KEYS, *self.position_columns, *self.columns]
-        return pa.schema([column.field for column in columns])
+        columns = [replace(each, since=each.since or self.since) for each in self.columns]
+        return pa.schema([each.field for each in (*RECORD_KEYS, *self.position_columns, *columns)])
 
     def variant(self, name: str, settings: Mapping[str, str]) -> "FeatureSet":
         """Return this set under another name, with parameters changed to what the texts spell."""

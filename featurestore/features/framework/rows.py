@@ -1,11 +1,10 @@
 """One feature set's rows: computed a segment at a time, and made into Arrow once a batch.
 
-Arrow arrays made straight from NumPy's buffers.
-
-`pyarrow.array` would do the same, but it imports pandas, which takes a worker or a one-file
-prediction longer than all of its work.
+The arrays are made straight from NumPy's buffers. `pyarrow.array` would do the same, but it imports
+pandas, which takes a worker or a one-file prediction longer than all of its work.
 """
 
+import itertools
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -17,6 +16,7 @@ from numpy.typing import NDArray
 from featurestore._jit.arrays import Floats
 from featurestore.features.framework.declaration import INT32, RECORD_KEYS, Column, FeatureSet
 from featurestore.features.framework.segment import Segment
+from featurestore.features.framework.status import Status
 
 NUMPY_TYPES = {
     pa.float32(): np.float32,
@@ -122,7 +122,7 @@ class RowBuffer:
         """Add all of a segment's rows or none. Amplitudes are null unless it is calibrated."""
         layout = self._layout
         declared = layout.feature_set
-        if declared.needs_rhythm and segment.status != "ok":
+        if declared.needs_rhythm and segment.status is not Status.OK:
             count = 1 if layout.has_one_row else 0
             numbers = np.full((len(layout.numbers), count), np.nan)
             lists: list[list[NDArray[Any] | None]] = [[None] * count for _ in layout.lists]
@@ -147,6 +147,22 @@ class RowBuffer:
         self._numbers += other._numbers
         self._extend_lists(other._lists)
 
+    def take_out(self, keys: Keys) -> "RowBuffer":
+        """Remove the rows that were added with this very mapping of keys, and return them."""
+        taken, entries = RowBuffer(self._layout), self._segments
+        is_taken = np.repeat(
+            np.array([own is keys for own, _, _ in entries], np.bool_),
+            np.array([count for _, _, count in entries], np.int64),
+        )
+        numbers, lists = self._matrix(len(is_taken)), self._lists
+        taken._segments = [entry for entry in entries if entry[0] is keys]
+        self._segments = [entry for entry in entries if entry[0] is not keys]
+        for buffer, is_own in ((taken, is_taken), (self, ~is_taken)):
+            buffer._numbers = bytearray(numbers[is_own].tobytes())
+            buffer._lists, buffer._list_bytes = [[] for _ in lists], 0
+            buffer._extend_lists([list(itertools.compress(rows, is_own)) for rows in lists])
+        return taken
+
     def table(self, key_names: Sequence[str]) -> pa.Table:
         """Return the rows as one table, with those of the record's keys that are named."""
         layout = self._layout
@@ -156,8 +172,7 @@ class RowBuffer:
             for name in key_names
         }
         arrays |= self._positions(np.array(counts, np.int64))
-        numbers = np.frombuffer(self._numbers).reshape(sum(counts), len(layout.numbers))
-        for column, values in zip(layout.numbers, numbers.T, strict=True):
+        for column, values in zip(layout.numbers, self._matrix(sum(counts)).T, strict=True):
             if column.words:
                 arrays[column.name] = text_array([column.words[int(code)] for code in values])
             else:
@@ -169,6 +184,9 @@ class RowBuffer:
             [each for each in layout.feature_set.schema if each.name not in left_out]
         )
         return pa.Table.from_arrays([arrays[name] for name in schema.names], schema=schema)
+
+    def _matrix(self, n_rows: int) -> Floats:
+        return np.frombuffer(self._numbers).reshape(n_rows, len(self._layout.numbers))
 
     def _listed(self, column: Column, value: Any, segment: Segment) -> list[NDArray[Any] | None]:
         rows = [value] if self._layout.has_one_row else list(value)

@@ -1,6 +1,7 @@
 """The one path from recordings to feature tables, for extraction, prediction and arrays alike."""
 
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -8,18 +9,22 @@ import pyarrow as pa
 from featurestore.features.framework.declaration import RECORD_KEYS, FeatureSet
 from featurestore.features.framework.rows import Keys, RowBuffer, RowLayout
 from featurestore.features.framework.segment import Segment
+from featurestore.features.framework.segment_table import SEGMENTS
 from featurestore.features.framework.segmenting import (
     DEFAULT_SEGMENT_S,
-    SEGMENTS,
     Readable,
     check_segment_s,
     cut,
 )
+from featurestore.features.framework.status import Status
 
 Tables = dict[str, pa.Table]
 
 # About six hours of the default sets: files of a useful size, in a small part of a worker's memory.
 SPILL_BYTES = 24 * 2**20
+# Each set is computed for this many segments before the next set is: enough for its code to get
+# warm, and few enough for their samples to stay in the processor's last cache.
+ROUND_SEGMENTS, ROUND_SAMPLES = 32, 300_000
 # A user's set may call `sys.exit`.
 SET_FAILURES = (Exception, SystemExit)
 
@@ -27,11 +32,45 @@ SET_FAILURES = (Exception, SystemExit)
 class RecordingResult(NamedTuple):
     """What became of one recording."""
 
-    status: str
-    """That of its best segment: "ok" or "unusable"."""
+    status: Status
+    """That of its best segment."""
     n_segments: int
     failures: dict[str, BaseException]
     """What each set that failed raised. The batch holds none of its rows for this recording."""
+
+
+class Work(NamedTuple):
+    """A recording to compute, under the keys that its rows get."""
+
+    keys: Keys
+    recording: Readable
+    tables: Collection[str] | None = None
+    """The tables that it is to get rows in; by default, all."""
+
+
+@dataclass(slots=True, eq=False)
+class _Progress:
+    """How far one recording of a group has come."""
+
+    place: int
+    keys: Keys
+    tables: set[str]
+    status: Status = Status.UNUSABLE
+    n_segments: int = 0
+    failures: dict[str, BaseException] = field(default_factory=dict)
+    error: Exception | None = None
+    is_read: bool = False
+    has_spilled: bool = False
+
+
+class _Step(NamedTuple):
+    progress: _Progress
+    number: int
+    segment: Segment
+
+
+def _ignore(_place: int) -> None:
+    pass
 
 
 class Short(NamedTuple):
@@ -63,6 +102,74 @@ class Batch:
         """The memory that the rows not yet taken hold."""
         return _size_bytes(self._rows)
 
+    def compute(
+        self,
+        group: Sequence[Work],
+        announce: Callable[[int], object] = _ignore,
+        spill: Callable[[int, Tables], None] | None = None,
+    ) -> list[RecordingResult | Exception]:
+        """Read and compute some recordings; return each one's result, or what it raised.
+
+        One that raises leaves no rows. `announce` hears a recording's place in the group before
+        each step that is taken on it. A recording whose rows grow too many to hold is handed to
+        `spill` in parts, with its place, all of it and nothing else; what was spilled of a set or
+        a recording that then fails is the caller's to discard.
+        """
+        progress = [
+            _Progress(place, dict(keys), set(self._layouts if tables is None else tables))
+            for place, (keys, _, tables) in enumerate(group)
+        ]
+        held_bytes = self.size_bytes
+        for steps in _rounds(self._steps(group, progress, announce)):
+            self._compute_round(steps, announce)
+            is_full = self.size_bytes - held_bytes > SPILL_BYTES
+            for each in dict.fromkeys(step.progress for step in steps):
+                if spill and (each.has_spilled if each.is_read else is_full):
+                    spill(each.place, self._tables(self._take_out(each, each.tables)))
+                    each.has_spilled = True
+                if each.is_read:
+                    held_bytes = self.size_bytes
+        for each in progress:
+            self._take_out(each, self._rows if each.error else each.failures)
+        return [
+            each.error or RecordingResult(each.status, each.n_segments, each.failures)
+            for each in progress
+        ]
+
+    def _steps(
+        self,
+        group: Sequence[Work],
+        progress: Sequence[_Progress],
+        announce: Callable[[int], object],
+    ) -> Iterator[_Step]:
+        """Yield the segments of all the recordings, each with its beats found."""
+        for work, each in zip(group, progress, strict=True):
+            announce(each.place)
+            try:
+                for number, segment in enumerate(cut(work.recording, self._segment_s)):
+                    each.n_segments += 1
+                    if segment.status is Status.OK:
+                        each.status = Status.OK
+                    yield _Step(each, number, segment)
+                    announce(each.place)
+            except Exception as error:
+                each.error = error
+            each.is_read = True
+
+    def _compute_round(self, steps: Sequence[_Step], announce: Callable[[int], object]) -> None:
+        for name, rows in self._rows.items():
+            for progress, number, segment in steps:
+                if name in progress.tables:
+                    announce(progress.place)
+                    try:
+                        rows.add(progress.keys, number, segment)
+                    except SET_FAILURES as error:
+                        progress.failures[name] = error
+                        progress.tables.remove(name)
+
+    def _take_out(self, progress: _Progress, names: Collection[str]) -> dict[str, RowBuffer]:
+        return {name: self._rows[name].take_out(progress.keys) for name in names}
+
     def add(
         self,
         keys: Keys,
@@ -78,10 +185,10 @@ class Batch:
         """
         rows = self._no_rows(self._layouts if only is None else only)
         failures: dict[str, BaseException] = {}
-        status, count, has_spilled = "unusable", 0, False
+        status, count, has_spilled = Status.UNUSABLE, 0, False
         for count, segment in enumerate(cut(recording, self._segment_s), start=1):
-            if segment.status == "ok":
-                status = "ok"
+            if segment.status is Status.OK:
+                status = Status.OK
             for name in list(rows):
                 try:
                     rows[name].add(keys, count - 1, segment)
@@ -133,6 +240,19 @@ class Batch:
 
     def _tables(self, rows: Mapping[str, RowBuffer]) -> Tables:
         return {name: each.table(self._key_names) for name, each in rows.items()}
+
+
+def _rounds(steps: Iterable[_Step]) -> Iterator[list[_Step]]:
+    """Yield the steps a few at a time. A round ends only once the step after it has been read."""
+    held: list[_Step] = []
+    n_samples = 0
+    for step in steps:
+        if len(held) >= ROUND_SEGMENTS or n_samples >= ROUND_SAMPLES:
+            yield held
+            held, n_samples = [], 0
+        held.append(step)
+        n_samples += step.segment.n_samples
+    yield held
 
 
 def _size_bytes(rows: Mapping[str, RowBuffer]) -> int:

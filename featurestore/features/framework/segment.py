@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from featurestore._jit.arrays import ABSENT, Flags, Floats, Indices, Singles
 from featurestore._jit.jit import kernel
 from featurestore.features.framework.once import once
+from featurestore.features.framework.status import Status
 from featurestore.signal.delineation.delineate import delineate
 from featurestore.signal.delineation.waves import Waves
 from featurestore.signal.filters import LOWEST_FS_HZ, bandpass, resample
@@ -50,9 +51,14 @@ class Segment:
             self.beats = beats
 
     @property
+    def n_samples(self) -> int:
+        """The length, gaps included."""
+        return len(self.signal)
+
+    @property
     def duration_s(self) -> float:
         """The length, gaps included."""
-        return len(self.signal) / self.fs_hz
+        return self.n_samples / self.fs_hz
 
     @once
     def stretches(self) -> Indices:
@@ -109,10 +115,10 @@ class Segment:
         return self.intervals_s[~np.isnan(self.intervals_s)]
 
     @once
-    def status(self) -> str:
+    def status(self) -> Status:
         """Whether a rhythm can be measured: "ok" or "unusable"."""
         is_ok = len(self.rr_s) >= FEWEST_INTERVALS and self.usable_s >= SHORTEST_USABLE_S
-        return "ok" if is_ok else "unusable"
+        return Status.OK if is_ok else Status.UNUSABLE
 
     @once
     def inverted(self) -> bool:

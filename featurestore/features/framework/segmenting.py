@@ -1,4 +1,4 @@
-"""How a recording is cut into segments, and the `segments` table that lists them."""
+"""How a recording is cut into segments."""
 
 import math
 from collections.abc import Iterator
@@ -6,20 +6,17 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-import pyarrow as pa
 
 from featurestore._jit.arrays import Floats, Indices
 from featurestore.errors import UsageError
-from featurestore.features.framework.declaration import BOOL, FLOAT64, Column, FeatureSet
 from featurestore.features.framework.segment import SHORTEST_USABLE_S, Excerpt, Segment
+from featurestore.features.framework.segment_table import SEGMENTS as SEGMENTS
 from featurestore.signal.qrs.detect import BLOCK_S, OVERLAP_S, SEAM_S, continue_beats
 
 DEFAULT_SEGMENT_S = 30.0
 LONGEST_UNCUT_S = 120.0
 # Signal to either side of a segment: room for its outer beats' waves, and for filters to settle.
 MARGIN_S = 2.0
-
-STATUSES = ("unusable", "ok")
 
 
 class Readable(Protocol):
@@ -144,46 +141,3 @@ class _BlockReader:
 
     def _block_start(self, number: int) -> int:
         return round(number * BLOCK_S * self._recording.fs_hz)
-
-
-def _describe(segment: Segment) -> dict[str, float]:
-    return {
-        "start_s": segment.start_s,
-        "duration_s": segment.duration_s,
-        "usable_s": segment.usable_s,
-        "status": STATUSES.index(segment.status),
-        "inverted": segment.inverted if len(segment.beats) else math.nan,
-    }
-
-
-SEGMENTS = FeatureSet(
-    name="segments",
-    version=1,
-    description="Where each segment lies in its recording, and whether it can be measured.",
-    function=_describe,
-    needs_rhythm=False,
-    columns=(
-        Column("start_s", "Time from the start of the recording.", FLOAT64, is_feature=False),
-        Column("duration_s", "Length of the segment.", FLOAT64, is_feature=False),
-        Column(
-            "usable_s",
-            "Length outside gaps, which are runs of invalid samples and flat lines.",
-            FLOAT64,
-            is_feature=False,
-        ),
-        Column(
-            "status",
-            "ok, or unusable: under 2 s outside gaps, fewer than two RR intervals, or sampled "
-            "below 50 Hz.",
-            pa.string(),
-            is_feature=False,
-            words=STATUSES,
-        ),
-        Column(
-            "inverted",
-            "Whether most R peaks point down as recorded. Null if there is no beat.",
-            BOOL,
-            is_feature=False,
-        ),
-    ),
-)

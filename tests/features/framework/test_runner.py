@@ -9,9 +9,8 @@ from featurestore import feature_set
 from featurestore.errors import ReadError
 from featurestore.features.framework import runner
 from featurestore.features.framework.rows import list_array, number_array, text_array
-from featurestore.features.framework.runner import Batch, Short
-from featurestore.features.framework.segment import Segment
-from featurestore.features.framework.segmenting import InMemory, whole
+from featurestore.features.framework.runner import Batch, Work
+from featurestore.features.framework.segmenting import InMemory
 from featurestore.features.registry import resolve
 from featurestore.signal.simulation import simulate
 
@@ -24,6 +23,10 @@ def keys(record_id):
     return {"dataset": "données", "record_id": record_id}
 
 
+def add(batch, record_id, recording, tables=None):
+    return batch.compute([Work(keys(record_id), recording, tables)])[0]
+
+
 def ids(table):
     return table["record_id"].unique().to_pylist()
 
@@ -31,7 +34,7 @@ def ids(table):
 def test_a_batch_holds_what_its_recordings_give_alone():
     sets, recordings = resolve(), {"a/é": SHORT, "": FLAT, "c": LONG}
     batch, alone = Batch(sets), []
-    outcomes = [batch.add(keys(name), each) for name, each in recordings.items()]
+    outcomes = batch.compute([Work(keys(name), each) for name, each in recordings.items()])
     assert [(each.status, each.n_segments) for each in outcomes] == [
         ("ok", 1),
         ("unusable", 1),
@@ -39,45 +42,28 @@ def test_a_batch_holds_what_its_recordings_give_alone():
     ]
     together = batch.take()
     for name, recording in recordings.items():
-        batch.add(keys(name), recording)
+        add(batch, name, recording)
         alone.append(batch.take())
     for name, table in together.items():
         assert table.equals(pa.concat_tables(tables[name] for tables in alone)), name
     assert ids(together["hrv"]) == list(recordings)
 
 
-def test_short_recordings_give_the_same_together_as_one_by_one():
-    sets, recordings = resolve(), {"a": SHORT, "b": FLAT, "c": InMemory(SHORT.signal[:4000], 250.0)}
-    tables = {"a": ["segments", "af", "beats"], "b": ["segments", "af"], "c": ["rhythm", "beats"]}
-    together, apart, announced = Batch(sets), Batch(sets), []
-    group = [Short(keys(name), whole(each), tables[name]) for name, each in recordings.items()]
-    outcomes = [apart.add(keys(name), each, tables[name]) for name, each in recordings.items()]
-    assert together.add_together(group, announced.append) == outcomes
-    assert together.take() == apart.take()
-    assert [announced.count(place) for place in range(3)] == [4, 3, 3]
+def test_each_recording_is_announced_before_each_step_on_it():
+    events = []
 
+    class Noted(InMemory):
+        def read(self, start, stop):
+            events.append(f"read {self.fs_hz:g}")
+            return super().read(start, stop)
 
-def test_what_raises_in_a_group_costs_no_other_recording_its_rows():
-    class Undetectable(Segment):
-        @property
-        def beats(self):
-            raise MemoryError
-
-    @feature_set
-    def fragile(segment):
-        return {"inverse": 1 / int(segment.start_s - 1)}
-
-    segments = {
-        "a": Segment(SHORT.signal, SHORT.fs_hz, start_s=1),
-        "b": Undetectable(SHORT.signal, SHORT.fs_hz),
-        "c": Segment(SHORT.signal, SHORT.fs_hz),
-    }
-    batch = Batch(resolve([fragile, "hrv"]))
-    group = [Short(keys(name), each, ["fragile", "hrv"]) for name, each in segments.items()]
-    first, second, third = batch.add_together(group, print)
-    assert (list(first.failures), type(second), third.failures) == (["fragile"], MemoryError, {})
-    tables = batch.take()
-    assert (ids(tables["fragile"]), ids(tables["hrv"])) == (["c"], ["a", "c"])
+    group = [
+        Work(keys("a"), Noted(SHORT.signal, 300.0), ["hrv", "beats"]),
+        Work(keys("b"), Noted(SHORT.signal, 250.0), ["hrv"]),
+    ]
+    Batch(resolve("beats,hrv")).compute(group, events.append)
+    assert events[:5] == [0, "read 300", 0, 1, "read 250"]
+    assert events[-3:] == [0, 0, 1]
 
 
 def test_an_empty_batch_gives_every_table_with_no_rows():
@@ -89,7 +75,7 @@ def test_an_empty_batch_gives_every_table_with_no_rows():
 
 def test_only_the_tables_asked_for_get_a_recordings_rows():
     batch = Batch(resolve("beats,hrv"))
-    batch.add(keys("a"), SHORT, only=["hrv"])
+    add(batch, "a", SHORT, ["hrv"])
     assert {name: len(table) for name, table in batch.take().items() if table} == {"hrv": 1}
 
 
@@ -99,7 +85,9 @@ def test_a_set_that_raises_loses_that_recording_and_nothing_else():
         return {"inverse": 1 / int(segment.start_s - 60)}
 
     batch = Batch(resolve([fragile, "hrv"]))
-    failures = [batch.add(keys(name), each).failures for name, each in [("a", LONG), ("b", SHORT)]]
+    failures = [
+        each.failures for each in batch.compute([Work(keys("a"), LONG), Work(keys("b"), SHORT)])
+    ]
     assert isinstance(failures[0].pop("fragile"), ZeroDivisionError)
     assert failures == [{}, {}]
     tables = batch.take()
@@ -114,23 +102,23 @@ def test_a_recording_that_fails_halfway_leaves_no_rows():
             return super().read(start, stop)
 
     batch = Batch(resolve("beats"))
-    batch.add(keys("a"), SHORT)
-    with pytest.raises(ReadError):
-        batch.add(keys("b"), Truncated(LONG.signal, 100.0))
-    assert [ids(table) for table in batch.take().values()] == [["a"], ["a"]]
+    recordings = {"a": SHORT, "b": Truncated(LONG.signal, 100.0), "c": SHORT}
+    results = batch.compute([Work(keys(name), each) for name, each in recordings.items()])
+    assert [isinstance(each, ReadError) for each in results] == [False, True, False]
+    assert [ids(table) for table in batch.take().values()] == [["a", "c"]] * 2
 
 
 def test_a_long_recording_is_spilled_whole_and_alone(monkeypatch):
     monkeypatch.setattr(runner, "SPILL_BYTES", 100_000)
     batch, parts = Batch(resolve("beats,hrv,waveform")), []
-    batch.add(keys("long"), LONG)
+    add(batch, "long", LONG)
     unspilled = batch.take()
-    batch.add(keys("short"), SHORT, spill=parts.append)
-    batch.add(keys("long"), LONG, spill=parts.append)
-    assert len(parts) > 3
+    group = [Work(keys("short"), SHORT), Work(keys("long"), LONG), Work(keys("last"), SHORT)]
+    batch.compute(group, spill=lambda place, tables: parts.append((place, tables)))
+    assert [place for place, _ in parts] == [1, 1]
     for name, table in batch.take().items():
-        assert ids(table) == ["short"]
-        assert pa.concat_tables(part[name] for part in parts).equals(unspilled[name])
+        assert ids(table) == ["short", "last"]
+        assert pa.concat_tables(part[name] for _, part in parts).equals(unspilled[name])
 
 
 @pytest.mark.parametrize(
@@ -155,7 +143,7 @@ def test_texts_and_lists_are_those_that_pyarrow_builds():
 def test_threads_that_share_a_signal_each_get_the_rows_that_one_gets():
     def rows(_turn):
         batch = Batch(resolve())
-        batch.add(keys("a"), SHORT)
+        add(batch, "a", SHORT)
         return batch.take()
 
     alone, references = rows(0), sys.getrefcount(SHORT.signal)

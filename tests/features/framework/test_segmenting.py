@@ -8,7 +8,8 @@ from featurestore.errors import UsageError
 from featurestore.features.beats import BEATS
 from featurestore.features.framework import segment as segment_module
 from featurestore.features.framework.segment import Segment
-from featurestore.features.framework.segmenting import SEGMENTS, InMemory, check_segment_s, cut
+from featurestore.features.framework.segment_table import SEGMENTS
+from featurestore.features.framework.segmenting import InMemory, check_segment_s, cut
 from featurestore.features.registry import BUILT_IN, resolve
 from featurestore.signal.qrs.detect import detect_beats
 from featurestore.signal.simulation import simulate

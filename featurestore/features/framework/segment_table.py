@@ -1,0 +1,59 @@
+"""The table `segments`. Importing this loads no Numba."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from featurestore.features.framework.declaration import BOOL, FLOAT64, Column, FeatureSet
+from featurestore.features.framework.status import Status
+
+if TYPE_CHECKING:
+    from featurestore.features.framework.segment import Segment
+
+STATUSES = (Status.UNUSABLE, Status.OK)
+
+
+def _describe(segment: Segment) -> dict[str, float]:
+    return {
+        "start_s": segment.start_s,
+        "duration_s": segment.duration_s,
+        "usable_s": segment.usable_s,
+        "status": STATUSES.index(segment.status),
+        "inverted": segment.inverted if len(segment.beats) else math.nan,
+    }
+
+
+SEGMENTS = FeatureSet(
+    name="segments",
+    version=1,
+    description="Where each segment lies in its recording, and whether it can be measured.",
+    function=_describe,
+    needs_rhythm=False,
+    columns=(
+        Column("start_s", "Time from the start of the recording.", FLOAT64, is_feature=False),
+        Column("duration_s", "Length of the segment.", FLOAT64, is_feature=False),
+        Column(
+            "usable_s",
+            "Length outside gaps, which are runs of invalid samples and flat lines.",
+            FLOAT64,
+            is_feature=False,
+        ),
+        Column(
+            "status",
+            "ok, or unusable: under 2 s outside gaps, fewer than two RR intervals, or sampled "
+            "below 50 Hz.",
+            pa.string(),
+            is_feature=False,
+            words=STATUSES,
+        ),
+        Column(
+            "inverted",
+            "Whether most R peaks point down as recorded. Null if there is no beat.",
+            BOOL,
+            is_feature=False,
+        ),
+    ),
+)
