@@ -89,10 +89,12 @@ def model_name(dataset: str, features: str | None = None, learner: str = "lightg
 
 def find_af(store: Path, holters: Path, workers: int | None = None) -> Tally:
     """Return how the model of cinc2017 finds the segments that are AF for more than half."""
-    answers = featurestore.predict(model_name("cinc2017"), holters, store=store, workers=workers)
+    predictions = featurestore.predict(
+        model_name("cinc2017"), holters, store=store, workers=workers
+    )
     found = {
         (row["record_id"], row["segment"])
-        for row in answers.select(["record_id", "segment", "label"]).to_pylist()
+        for row in predictions.select(["record_id", "segment", "label"]).to_pylist()
         if row["label"] == AF_CLASS
     }
     rows = featurestore.Store(store).sql(
@@ -151,7 +153,7 @@ def _report_scores(title: str, runs: Sequence[Metrics]) -> None:
     scores = [getattr(each, headline) for each in runs]
     low, high = runs[0].intervals[headline]
     print(f"{title}: {headline} {np.mean(scores):.4f}; by seed", *(f"{x:.4f}" for x in scores))
-    print(f"    95 % interval of the first seed: {low:.3f} to {high:.3f}")
+    print(f"    95 % confidence interval of the first seed: {low:.3f} to {high:.3f}")
     means = {
         name: np.mean([each.per_class[name].f1 for each in runs]) for name in runs[0].per_class
     }

@@ -90,7 +90,7 @@ def blend_gain(store: Store, model: str) -> Difference:
     snapshot = open_catalog(store).snapshot()
     ours, other = outcomes(snapshot, [resolve(snapshot, DEFAULT), resolve(snapshot, model)])
     mixed = (1 - BLEND_SHARE) * ours.probabilities + BLEND_SHARE * other.probabilities
-    blend = replace(ours, answers=mixed.argmax(axis=1), probabilities=mixed)
+    blend = replace(ours, predictions=mixed.argmax(axis=1), probabilities=mixed)
     return paired_differences(blend, ours)["challenge_score"]
 
 
@@ -103,11 +103,11 @@ def leaky_vote_score(store: Store) -> float:
     folds = KFold(version.lineage.options.cv, shuffle=True, random_state=0)
     x = windows[list(version.lineage.inputs[0].columns)]
     tree = new_tree(version.parameters, seed=0)
-    windows["answer"] = cross_val_predict(tree, x, windows["label"], cv=folds)
-    voted = windows.groupby("record_id")["answer"].agg(statistics.mode)
+    windows["prediction"] = cross_val_predict(tree, x, windows["label"], cv=folds)
+    voted = windows.groupby("record_id")["prediction"].agg(statistics.mode)
     truth = store.read("labels", where="dataset = 'cinc2017'").to_pandas()
-    answers = voted.reindex(truth["record_id"], fill_value=version.noise_label)
-    return f1_score(truth["label"], answers, labels=CHALLENGE_CLASSES, average="macro")
+    predictions = voted.reindex(truth["record_id"], fill_value=version.noise_label)
+    return f1_score(truth["label"], predictions, labels=CHALLENGE_CLASSES, average="macro")
 
 
 def figures(store: Store) -> dict[str, Any]:

@@ -26,7 +26,7 @@ def _table(learner: Learner) -> str:
     lines.append("| --- | --- | --- | --- |")
     for name, each in learner.parameters.items():
         searched = ", ".join(json.dumps(value) for value in each.search)
-        lines.append(f"| `{name}` | {json.dumps(each.default)} | {each.meaning} | {searched} |")
+        lines.append(f"| `{name}` | {json.dumps(each.value)} | {each.description} | {searched} |")
     return "\n".join(lines) + "\n"
 
 

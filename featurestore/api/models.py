@@ -58,22 +58,23 @@ def train(
         features: Sets (`hrv`), their subsets (`windows.fs1`) or columns (`hrv.rmssd_ms`).
             By default the default segment sets that the dataset has.
         learner: The learning algorithm.
-        parameters: Its parameters, such as `{"trees": 100}`.
+        parameters: Its hyperparameters, such as `{"trees": 100}`.
         target: The column of the labels to predict, or "beats" for a frame's annotated beats.
         where: An SQL condition on the view `features`, which picks the cohort.
         several_labels: For a recording with several, use the "first", or "skip" the recording.
-        noise_label: The answer for an unusable segment; by default "~" if that is a class.
+        noise_label: The prediction for an unusable segment; by default "~" if that is a class.
         holdout: The share of subjects kept for testing; by default the model's own, else 0.2.
         cv: Also cross-validate on all labelled rows: in so many folds, or one for each "subject".
         vote: How a segment's windows decide: by "mean" probability or by "majority".
         balance: How rare classes are helped: "none", "weights", "priors" or "thresholds".
-        search: Try so many settings of the parameters, inside the training folds.
+        search: Try so many settings of the hyperparameters, inside the training folds.
         max_rows: Above so many rows, train on a seeded sample of whole subjects.
         seed: Seeds the learner, the folds and that sample. The hold-out doesn't depend on it.
         at: Train on the store as it was at this version, tag or time.
         like: Instead of all the above, repeat the training of this `MODEL@VERSION`.
     """
-    from featurestore.models.training import train as training
+    from featurestore.models.training.train import train as train_version
+    from featurestore.models.training.train import train_like
 
     options = TrainOptions(
         dataset=dataset,
@@ -93,10 +94,10 @@ def train(
         seed=seed,
     )
     if like is None:
-        return training.train(open_catalog(store), model, options, at)
+        return train_version(open_catalog(store), model, options, at)
     if options != TrainOptions() or at is not None:
         raise UsageError("--like takes every option from that version; give no others with it.")
-    return training.train_like(open_catalog(store), model, like)
+    return train_like(open_catalog(store), model, like)
 
 
 def evaluate(
@@ -117,15 +118,15 @@ def evaluate(
         dataset: The dataset to score on; by default the model's own.
         where: An SQL condition on the view `features`, which narrows the rows.
         rename: The model's class for each label that has another name here: `{"AFIB": "A"}`.
-        mistakes: List so many of the wrong answers that the model was surest of.
+        mistakes: List so many of the wrong predictions that the model was surest of.
         at: Take rows and labels from the store as it was at this version, tag or time.
     """
     from featurestore.models import registry
-    from featurestore.models.evaluation import evaluate as evaluation
+    from featurestore.models.evaluation.evaluate import evaluate_version
 
     snapshot = open_catalog(store).snapshot(at)
     version = registry.resolve(snapshot, model)
-    return evaluation.evaluate(snapshot, version, dataset, where, rename, mistakes)
+    return evaluate_version(snapshot, version, dataset, where, rename, mistakes)
 
 
 def predict(
@@ -148,7 +149,7 @@ def predict(
     memory_limit: str | int | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> pa.Table:
-    """Return a model's answer for each segment of new recordings. Nothing is stored.
+    """Return a model's prediction for each segment of new recordings. Nothing is stored.
 
     The columns are `record_id`, `segment`, `start_s`, `duration_s`, `label`, a probability
     `p_<class>` for each class, `status` and `error`. A recording that can't be read has one row,
@@ -163,7 +164,7 @@ def predict(
         unit: The unit of files that state none.
         segment_s: The length of a long recording's segments; by default the model's dataset's.
         modules: Modules or .py files that hold the model's feature sets of your own.
-        explain: Add the column `explanation`: the features that moved each answer most.
+        explain: Add the column `explanation`: the features that moved each prediction most.
         summary: Return a row for each recording instead, with its AF episodes and AF burden.
         af_label: The class that means AF, if it hasn't one of the usual names.
         workers: Local processes. By default one a core, and none for a file or a few.
@@ -192,8 +193,10 @@ def predict(
     snapshot = open_catalog(store).snapshot()
     version = registry.resolve(snapshot, model)
     af_label = af_burden.af_class(version, af_label) if summary else None
-    answers = predict_files(snapshot, version, os.fspath(source), options, progress)
-    return af_burden.summarise(answers, af_label, version.noise_label) if af_label else answers
+    predictions = predict_files(snapshot, version, os.fspath(source), options, progress)
+    return (
+        af_burden.summarise(predictions, af_label, version.noise_label) if af_label else predictions
+    )
 
 
 def _names(features: str | Sequence[str] | None) -> tuple[str, ...]:

@@ -78,7 +78,7 @@ class Registry(StoreBase):
         client: Any = None,
         progress: Callable[[int, int], None] | None = None,
     ) -> Scoring:
-        """Write the model's answers to the table `predictions`, for the segments that lack one.
+        """Write the model's predictions to the table `predictions`, for the segments that lack one.
 
         Args:
             model: The model.
@@ -97,7 +97,7 @@ class Registry(StoreBase):
         return score(catalog, version, dataset, cluster, progress)
 
     def export(self, model: str, output: PathLike) -> Export:
-        """Write the model as an ONNX file, once onnxruntime has given its answers from that."""
+        """Write the model as an ONNX file, once onnxruntime has given its predictions from that."""
         from featurestore.models import registry
         from featurestore.models.inference.onnx import export_model, sample_inputs
         from featurestore.models.inference.predictor import load_predictor

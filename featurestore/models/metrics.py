@@ -1,4 +1,4 @@
-"""Scores of a model's answers, with intervals from resampling whole subjects."""
+"""Scores of a model's predictions, with confidence intervals from resampling whole subjects."""
 
 from __future__ import annotations
 
@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from featurestore.errors import from_stored
+
 # The code, and the key in a confusion matrix, of a case that the model gave no class.
-NO_ANSWER = -1
-NO_ANSWER_KEY = ""
+NO_PREDICTION = -1
+NO_PREDICTION_KEY = ""
 CHALLENGE_CLASSES = ("N", "A", "O")
 CHALLENGE_NOISE = "~"
 METRICS = ("accuracy", "macro_f1", "challenge_score")
@@ -28,16 +30,21 @@ Codes = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class ScoredCases:
-    """What a model answered beside what is true, an entry a case (a segment or a frame).
+    """What a model predicted beside what is true, an entry a case (a segment or a frame).
 
-    `truth` and `answers` index `classes`. Cases with one code in `subjects` are resampled together.
+    `truth` and `predicted` index `classes`. Cases of one of the `subjects` are resampled together.
     """
 
     classes: tuple[str, ...]
     truth: Codes
-    answers: Codes
+    predicted: Codes
     probabilities: NDArray[np.float32]
     subjects: Codes
+
+    @property
+    def answers(self) -> Codes:
+        """The same as `predicted`."""
+        return self.predicted
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,7 @@ class ClassScores:
 class Metrics:
     """Scores over the classes that occur in the truth.
 
-    `confusion[true][answered]` is a count. `challenge_score` is None but for CinC 2017's classes.
+    `confusion[true][predicted]` is a count. `challenge_score` is None but for CinC 2017's classes.
     """
 
     count: int
@@ -75,8 +82,13 @@ class Metrics:
     def from_json(fields: Mapping[str, Any]) -> Metrics:
         """Return the metrics that `dataclasses.asdict` described."""
         intervals = {name: tuple(ends) for name, ends in fields["intervals"].items()}
-        per_class = {name: ClassScores(**scores) for name, scores in fields["per_class"].items()}
-        return Metrics(**{**fields, "intervals": intervals, "per_class": per_class})
+        per_class = {
+            name: from_stored(ClassScores, scores, "A model")
+            for name, scores in fields["per_class"].items()
+        }
+        return from_stored(
+            Metrics, {**fields, "intervals": intervals, "per_class": per_class}, "A model"
+        )
 
 
 @dataclass(frozen=True)
@@ -89,7 +101,7 @@ class Difference:
 
 
 def measure(outcomes: ScoredCases) -> Metrics:
-    """Return the scores of the answers, each with its 95 % interval."""
+    """Return the scores of the predictions, each with its 95 % confidence interval."""
     by_subject = _tally_by_subject(outcomes)
     tally = by_subject.sum(axis=0)
     scores = _scores(tally, outcomes.classes)
@@ -109,7 +121,7 @@ def measure(outcomes: ScoredCases) -> Metrics:
 def paired_differences(
     first: ScoredCases, second: ScoredCases, confidence: float = CONFIDENCE
 ) -> dict[str, Difference]:
-    """Return each metric of `first` minus that of `second`, which answer the same cases in order.
+    """Return each metric of `first` minus that of `second`, which are of the same cases in order.
 
     Both are scored on each resample of the subjects, so what they have in common cancels.
     """
@@ -130,29 +142,29 @@ def paired_differences(
     }
 
 
-def headline_score(truth: Codes, answers: Codes, classes: Sequence[str]) -> float:
+def headline_score(truth: Codes, predictions: Codes, classes: Sequence[str]) -> float:
     """Return the challenge score where it applies, else macro F1: what tuning maximises."""
     everyone = np.zeros(len(truth), np.int64)
-    scores = _scores(_tally(truth, answers, everyone, len(classes))[0], classes)
+    scores = _scores(_tally(truth, predictions, everyone, len(classes))[0], classes)
     return float(scores.get("challenge_score", scores["macro_f1"]))
 
 
 def _tally_by_subject(outcomes: ScoredCases) -> Floats:
     _, subjects = np.unique(outcomes.subjects, return_inverse=True)
-    return _tally(outcomes.truth, outcomes.answers, subjects, len(outcomes.classes))
+    return _tally(outcomes.truth, outcomes.predicted, subjects, len(outcomes.classes))
 
 
-def _tally(truth: Codes, answers: Codes, subjects: Codes, n_classes: int) -> Floats:
-    """Count each class's hits, true cases and answers: an array [subject, 3, class]."""
+def _tally(truth: Codes, predictions: Codes, subjects: Codes, n_classes: int) -> Floats:
+    """Count each class's hits, true cases and predictions: an array [subject, 3, class]."""
     n_subjects = int(subjects.max()) + 1
 
     def count(codes: Codes, among: NDArray[np.bool_] | slice) -> Codes:
         cells = subjects[among] * n_classes + codes[among]
         return np.bincount(cells, minlength=n_subjects * n_classes).reshape(-1, n_classes)
 
-    hits, support = count(truth, truth == answers), count(truth, slice(None))
-    answered = count(answers, answers != NO_ANSWER)
-    return np.stack([hits, support, answered], axis=1).astype(np.float64)
+    hits, support = count(truth, truth == predictions), count(truth, slice(None))
+    predicted = count(predictions, predictions != NO_PREDICTION)
+    return np.stack([hits, support, predicted], axis=1).astype(np.float64)
 
 
 def _resample(by_subject: Floats) -> Floats:
@@ -174,8 +186,8 @@ def _resample(by_subject: Floats) -> Floats:
 
 def _scores(tally: Floats, classes: Sequence[str], as_challenge: bool = False) -> dict[str, Floats]:
     """Return each metric of one tally [3, class] or of many [..., 3, class]."""
-    hits, support, answered = np.moveaxis(tally, -2, 0)
-    f1 = _ratio(2 * hits, support + answered)
+    hits, support, predicted = np.moveaxis(tally, -2, 0)
+    f1 = _ratio(2 * hits, support + predicted)
     occurs = support > 0
     scores = {
         "accuracy": _ratio(hits.sum(axis=-1), support.sum(axis=-1)),
@@ -197,20 +209,20 @@ def _are_the_challenges(classes: Iterable[str]) -> bool:
 def _per_class(tally: Floats, classes: Sequence[str]) -> dict[str, ClassScores]:
     return {
         name: ClassScores(
-            precision=float(hits / answered) if answered else 0.0,
+            precision=float(hits / predicted) if predicted else 0.0,
             recall=float(hits / support),
-            f1=float(2 * hits / (support + answered)),
+            f1=float(2 * hits / (support + predicted)),
             support=int(support),
         )
-        for name, hits, support, answered in zip(classes, *tally, strict=True)
+        for name, hits, support, predicted in zip(classes, *tally, strict=True)
         if support
     }
 
 
 def _confusion(outcomes: ScoredCases) -> dict[str, dict[str, int]]:
-    names = [*outcomes.classes, NO_ANSWER_KEY]
+    names = [*outcomes.classes, NO_PREDICTION_KEY]
     counts = np.zeros((len(names), len(names)), np.int64)
-    np.add.at(counts, (outcomes.truth, outcomes.answers), 1)
+    np.add.at(counts, (outcomes.truth, outcomes.predicted), 1)
     rows = np.flatnonzero(counts.sum(axis=1))
     columns = np.flatnonzero(counts.sum(axis=1) + counts.sum(axis=0))
     return {

@@ -160,7 +160,7 @@ def champion(snapshot: Snapshot, name: str) -> ModelVersion | None:
 
 
 def in_use(snapshot: Snapshot, name: str, apart_from: int | None = None) -> ModelVersion | None:
-    """Return the version that a bare name means, if there is one and it can still answer.
+    """Return the version that a bare name means, if there is one and it can still predict.
 
     With `apart_from`, it is what the name would mean had that unpromoted version not been trained.
     """

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
-from featurestore.errors import counted
+from featurestore.errors import FeatureStoreWarning, counted, from_stored, listed
 from featurestore.models.metrics import Metrics
 from featurestore.models.options import BEATS_TARGET, TrainOptions
 
 CHAMPION = "champion"
+
+Parsed = TypeVar("Parsed")
 
 
 @dataclass(frozen=True)
@@ -82,10 +85,10 @@ class Lineage:
     def from_json(fields: Mapping[str, Any]) -> Lineage:
         """Return the lineage that `dataclasses.asdict` described."""
         parts: dict[str, Any] = {
-            "options": TrainOptions(**_frozen(fields["options"])),
-            "inputs": tuple(Input(**_frozen(part)) for part in fields["inputs"]),
+            "options": _parsed(TrainOptions, fields["options"]),
+            "inputs": tuple(_parsed(Input, part) for part in fields["inputs"]),
         }
-        return Lineage(**_frozen(fields) | parts)
+        return _parsed(Lineage, {**fields, **parts})
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,7 @@ class Promotion:
         time: dict[str, Any] = {
             "promoted_at": datetime.datetime.fromisoformat(fields["promoted_at"])
         }
-        return Promotion(**fields | time)
+        return _parsed(Promotion, fields | time)
 
     def to_json(self) -> dict[str, Any]:
         """Return the move as plain values."""
@@ -130,10 +133,10 @@ class ModelVersion:
         created_at: When it was stored.
         dataset: The dataset that it was trained on.
         learner: The learning algorithm.
-        classes: The answers that it can give, in the order of its probabilities.
-        noise_label: Its answer for an unusable segment; None if it gives none.
-        class_factors: What each class's probability is multiplied by before the largest wins.
-        parameters: Every parameter of the learner, as given, searched for or by default.
+        classes: The labels that it can give, in the order of its probabilities.
+        noise_label: Its prediction for an unusable segment; None if it gives none.
+        class_factors: The class weights, which multiply the probabilities before the largest wins.
+        parameters: Every hyperparameter of the learner, as given, searched for or by default.
         trained_on: How many subjects, recordings and rows it learned from.
         holdout: Its scores on the hold-out when it was trained, if there was one.
         cv: The scores of cross-validation, if that was asked for.
@@ -194,12 +197,12 @@ class ModelVersion:
 
     @property
     def counts_beats(self) -> bool:
-        """Whether it answers for each frame, rather than for each segment."""
+        """Whether it predicts for each frame, rather than for each segment."""
         return self.lineage.options.target == BEATS_TARGET
 
     @property
     def unit(self) -> str:
-        """What it gives one answer for."""
+        """What it gives one prediction for."""
         return "frame" if self.counts_beats else "segment"
 
     @staticmethod
@@ -209,18 +212,29 @@ class ModelVersion:
             "created_at": datetime.datetime.fromisoformat(fields["created_at"]),
             "holdout": fields["holdout"] and Metrics.from_json(fields["holdout"]),
             "cv": fields["cv"] and Metrics.from_json(fields["cv"]),
-            "verdict": fields["verdict"] and Verdict(**_frozen(fields["verdict"])),
+            "verdict": fields["verdict"] and _parsed(Verdict, fields["verdict"]),
             "lineage": Lineage.from_json(fields["lineage"]),
         }
-        return ModelVersion(**_frozen(fields) | parts)
+        return _parsed(ModelVersion, {**fields, **parts})
 
     def to_json(self) -> dict[str, Any]:
         """Return the description as plain values."""
         return asdict(self) | {"created_at": self.created_at.isoformat()}
 
 
-def _frozen(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the fields with JSON's lists turned back into tuples."""
-    return {
-        key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()
-    }
+def warn_of_other_revisions(version: ModelVersion, revisions: Mapping[str, Iterable[str]]) -> None:
+    """Warn of each set whose rows come from other revisions than the version learned from."""
+    for part in version.lineage.inputs:
+        if others := sorted(set(revisions[part.table]) - {part.revision}):
+            warnings.warn(
+                f"{version.reference} learned from version {part.revision} of {part.table}, and is "
+                f"given version {listed(others)}, so its predictions may be worse; train it again.",
+                FeatureStoreWarning,
+                stacklevel=2,
+            )
+
+
+def _parsed(kind: type[Parsed], fields: Mapping[str, Any]) -> Parsed:
+    """Return a dataclass from its stored fields, with JSON's lists turned back into tuples."""
+    frozen = {key: tuple(each) if isinstance(each, list) else each for key, each in fields.items()}
+    return from_stored(kind, frozen, "A model")

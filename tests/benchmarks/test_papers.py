@@ -62,13 +62,13 @@ def test_every_model_of_every_job_is_trained_and_scored(run):
     assert all(version.cv or version.holdout for version in trained)
 
 
-def test_the_page_shows_the_stores_figures_with_our_default_last(run):
+def test_the_page_shows_the_stores_figures(run):
     _, folder = run
-    (default,) = Store(folder / "store").models("default")
+    (boosted,) = Store(folder / "store").models("bin")
     page = (folder / "papers.md").read_text()
     tables = [block.splitlines() for block in page.split("\n\n") if block.startswith("|")]
-    assert "Our default model" in tables[0][-1]
-    assert f"{default.cv.challenge_score:.3f}" in tables[0][-1]
+    (row,) = [row for row in tables[0] if "AdaBoost.M2" in row]
+    assert f"{boosted.cv.challenge_score:.3f}" in row
     assert all(len({row.count("|") for row in table}) == 1 for table in tables)
 
 

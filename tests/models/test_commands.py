@@ -36,7 +36,7 @@ def test_the_registry_shows_champions_moves_and_lineage(run):
     assert run("promote", "vote@1").out == "vote@1 is now the champion.\n"
     assert [line.endswith("champion") for line in run("models").out.splitlines()[2:]] == [0, 1]
     assert "by hand" in run("models", "vote").out
-    assert "vote           majority" in run("models", "vote@champion").out
+    assert "vote             majority" in run("models", "vote@champion").out
     assert "minus base@1" in run("compare", "base", "vote").out
     assert run("score", "vote", "--json").json["scored"] == 122
 
@@ -48,7 +48,7 @@ def test_export_writes_a_file_that_it_has_checked(run, tmp_path):
     assert done["rows_checked"] > 122
 
 
-def test_predict_answers_what_it_can_and_exits_with_3(run, archive, tmp_path):
+def test_predict_predictions_what_it_can_and_exits_with_3(run, archive, tmp_path):
     folder = tmp_path / "new"
     folder.mkdir()
     for path in [*archive.glob("rec002.*"), archive / "rec003.hea"]:

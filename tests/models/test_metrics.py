@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from sklearn import metrics as reference
 
-from featurestore.models.metrics import NO_ANSWER, ScoredCases, measure, paired_differences
+from featurestore.models.metrics import NO_PREDICTION, ScoredCases, measure, paired_differences
 
 CINC = ("A", "N", "O", "~")
 
 
-def outcomes(truth, answers, classes=CINC, subjects=None):
+def outcomes(truth, predictions, classes=CINC, subjects=None):
     subjects = np.arange(len(truth)) if subjects is None else np.array(subjects)
-    return ScoredCases(classes, np.array(truth), np.array(answers), np.empty(0), subjects)
+    return ScoredCases(classes, np.array(truth), np.array(predictions), np.empty(0), subjects)
 
 
 def guesses(count, share_right, seed=0):
@@ -21,16 +21,16 @@ def guesses(count, share_right, seed=0):
 
 
 def test_scores_equal_scikit_learns():
-    truth, answers = guesses(500, 0.7)
-    found = measure(outcomes(truth, answers))
-    precision, recall, f1, support = reference.precision_recall_fscore_support(truth, answers)
-    assert found.accuracy == pytest.approx(reference.accuracy_score(truth, answers))
+    truth, predictions = guesses(500, 0.7)
+    found = measure(outcomes(truth, predictions))
+    precision, recall, f1, support = reference.precision_recall_fscore_support(truth, predictions)
+    assert found.accuracy == pytest.approx(reference.accuracy_score(truth, predictions))
     assert found.macro_f1 == pytest.approx(f1.mean())
     assert found.challenge_score == pytest.approx(f1[:3].mean())
     ours = [list(vars(found.per_class[name]).values()) for name in CINC]
     np.testing.assert_allclose(ours, np.column_stack([precision, recall, f1, support]))
     confusion = [list(row.values()) for row in found.confusion.values()]
-    assert confusion == reference.confusion_matrix(truth, answers).tolist()
+    assert confusion == reference.confusion_matrix(truth, predictions).tolist()
 
 
 def test_other_classes_have_no_challenge_score():
@@ -45,8 +45,8 @@ def test_a_class_that_does_not_occur_is_in_no_mean():
     assert found.macro_f1 == found.challenge_score == pytest.approx((1 + 0.8) / 2)
 
 
-def test_a_case_without_an_answer_counts_as_wrong():
-    found = measure(outcomes([0, 0, 1], [0, NO_ANSWER, 1], classes=("x", "y")))
+def test_a_case_without_a_prediction_counts_as_wrong():
+    found = measure(outcomes([0, 0, 1], [0, NO_PREDICTION, 1], classes=("x", "y")))
     assert found.accuracy == pytest.approx(2 / 3)
     assert (found.per_class["x"].precision, found.per_class["x"].recall) == (1, 0.5)
     assert found.confusion["x"] == {"x": 1, "y": 0, "": 1}
@@ -60,9 +60,9 @@ def test_the_interval_of_accuracy_is_the_binomial_one():
 
 
 def test_more_segments_of_the_same_subjects_do_not_narrow_an_interval():
-    truth, answers = guesses(200, 0.7)
-    once = measure(outcomes(truth, answers))
-    tenfold = [np.repeat(column, 10) for column in (truth, answers, np.arange(200))]
+    truth, predictions = guesses(200, 0.7)
+    once = measure(outcomes(truth, predictions))
+    tenfold = [np.repeat(column, 10) for column in (truth, predictions, np.arange(200))]
     repeated = measure(outcomes(tenfold[0], tenfold[1], subjects=tenfold[2]))
     assert (repeated.count, repeated.subjects) == (2000, 200)
     assert repeated.intervals["macro_f1"] == pytest.approx(once.intervals["macro_f1"])

@@ -81,7 +81,8 @@ def train(
         ),
     ] = "lightgbm",
     param: Annotated[
-        list[str] | None, _option(LEARNING, "A parameter of the learner; repeatable.", "KEY=VALUE")
+        list[str] | None,
+        _option(LEARNING, "A hyperparameter of the learner; repeatable.", "KEY=VALUE"),
     ] = None,
     search: Annotated[
         int, _option(LEARNING, "Try so many settings, inside the training folds.", "TRIALS")
@@ -92,7 +93,7 @@ def train(
     vote: Annotated[Vote, _option(LEARNING, "How a segment's windows decide.")] = "mean",
     noise_label: Annotated[
         str | None,
-        _option(LEARNING, "The answer for unusable segments. Default: ~ if a class.", "CLASS"),
+        _option(LEARNING, "The prediction for unusable segments. Default: ~ if a class.", "CLASS"),
     ] = None,
     seed: Annotated[int, _option(LEARNING, "Seeds the learner and the folds.", "N")] = 0,
     holdout: Annotated[
@@ -152,7 +153,7 @@ def evaluate(
         Option(metavar="LABEL=CLASS", help="Count a label as one of the model's; repeatable."),
     ] = None,
     mistakes: Annotated[
-        int, Option(metavar="N", help="List the N wrong answers that the model was surest of.")
+        int, Option(metavar="N", help="List the N wrong predictions that the model was surest of.")
     ] = 0,
     at: options.At = None,
     store: options.StorePath = None,
@@ -181,7 +182,7 @@ def predict(
         str, Argument(metavar="SOURCE", help="A file, a folder, a glob or an s3:// address.")
     ],
     explain: Annotated[
-        bool, Option("--explain", help="Give the features that moved each answer most.")
+        bool, Option("--explain", help="Give the features that moved each prediction most.")
     ] = False,
     summary: Annotated[
         bool, Option("--summary", help="Give a row a recording, with its AF episodes and burden.")
@@ -220,7 +221,7 @@ def predict(
 
     chosen = choose_format(format_, output, as_json)
     with progress_bar("Predicting") as progress:
-        answers = featurestore.predict(
+        predictions = featurestore.predict(
             model,
             source,
             store,
@@ -238,8 +239,8 @@ def predict(
             memory_limit=memory_limit,
             progress=progress,
         )
-    write_result(readable(answers) if chosen is Format.TABLE else answers, chosen, output)
-    if errors := answers["error"].drop_null().to_pylist():
+    write_result(readable(predictions) if chosen is Format.TABLE else predictions, chosen, output)
+    if errors := predictions["error"].drop_null().to_pylist():
         note(f"{counted(len(errors), 'recording')} failed:")
         for error in errors[:MOST_FAILURES_SHOWN]:
             note(f"  {error}")

@@ -102,7 +102,7 @@ def score(
     store: options.StorePath = None,
     as_json: options.Json = False,
 ) -> None:
-    """Write a model's answers for a stored dataset to the table `predictions`."""
+    """Write a model's predictions for a stored dataset to the table `predictions`."""
     with progress_bar("Scoring") as progress:
         done = featurestore.Store(store).score(
             model, dataset=dataset, workers=workers, scheduler=scheduler, progress=progress
@@ -112,7 +112,7 @@ def score(
     else:
         say(
             f"{done.model} scored {counted(done.scored, 'segment')} of {done.dataset}; "
-            f"{done.skipped:,} had its answer already. The store is at version {done.version}."
+            f"{done.skipped:,} had its prediction already. The store is at version {done.version}."
         )
 
 

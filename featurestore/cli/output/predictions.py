@@ -14,10 +14,10 @@ from featurestore.models.inference.table import PROBABILITY_PREFIX
 MOST_EPISODES_SHOWN = 5
 
 
-def readable(answers: pa.Table) -> pa.Table:
-    """Return answers or their summary as text: rounded, and with a line for each explanation."""
-    names = [name for name in answers.column_names if name != "error"]
-    rows = (row for batch in answers.select(names).to_batches() for row in batch.to_pylist())
+def readable(predictions: pa.Table) -> pa.Table:
+    """Return predictions or their summary as text: rounded, with a line for each explanation."""
+    names = [name for name in predictions.column_names if name != "error"]
+    rows = (row for batch in predictions.select(names).to_batches() for row in batch.to_pylist())
     lines = [line for row in rows for line in _lines(row)]
     return pa.Table.from_arrays([text_array(texts) for texts in zip(*lines, strict=True)], names)
 

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from featurestore.datasets.schema import ANNOTATIONS
 from featurestore.datasets.settings import DatasetSettings
+from featurestore.datasets.view import view_columns
 from featurestore.errors import (
     FeatureStoreError,
     NotFoundError,
@@ -22,6 +23,7 @@ from featurestore.errors import (
     unknown,
 )
 from featurestore.features.framework.rows import number_array
+from featurestore.features.framework.status import Status
 from featurestore.models.data.matrix import (
     FRAME,
     FeatureMatrix,
@@ -185,7 +187,7 @@ def note_unused_labels(cohort: Cohort, options: TrainOptions) -> None:
     in_dataset = f"dataset = {literal(cohort.dataset.name)}"
     (counts,) = cohort.snapshot.sql(
         f"""SELECT count(DISTINCT record_id) FILTER (rank > 0) AS several,
-            count(DISTINCT record_id) FILTER (status = 'failed') AS unread
+            count(DISTINCT record_id) FILTER (status = '{Status.FAILED}') AS unread
         FROM labels JOIN records USING (dataset, record_id)
         WHERE {in_dataset} AND label IS NOT NULL"""
     ).to_pylist()
@@ -201,7 +203,7 @@ def note_unused_labels(cohort: Cohort, options: TrainOptions) -> None:
 
 
 def _target_column(snapshot: Snapshot, target: str) -> str:
-    columns = dict(snapshot.view_columns()["labels"])
+    columns = dict(view_columns(snapshot)["labels"])
     del columns["labels"]
     if target not in columns:
         raise NotFoundError(unknown("column of the labels named", target, [*columns, BEATS_TARGET]))
@@ -218,7 +220,7 @@ def _segments(snapshot: Snapshot, dataset: DatasetSettings, inputs: Sequence[Inp
             WHERE dataset = {literal(dataset.name)} GROUP BY ALL) USING (record_id, segment)"""
     return f"""
         SELECT record_id, segment, start_s, status, subject_id, subject_key, truth,
-            if(status = 'ok', {n_rows}, 0) AS n_rows
+            if(status = '{Status.OK}', {n_rows}, 0) AS n_rows
         FROM chosen {join} WHERE truth IS NOT NULL ORDER BY record_id, segment"""
 
 

@@ -3,9 +3,8 @@
 The tables arrive in batches, in any order, and each batch is copied straight to its place in one
 float32 matrix. So the matrix is all the memory that is needed, and its order is the cases' alone.
 
-Arrow columns as NumPy arrays, and back.
-
-Arrow's own conversions import pandas, which takes longer than the rest of predicting one file.
+Columns are converted here, since Arrow's own conversions import pandas,
+which takes longer than the rest of predicting one file.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -17,11 +16,21 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from featurestore.features.framework.rows import number_array, text_array
+from featurestore.features.framework.status import Status
 from featurestore.models.learners.inputs import Inputs, Waveforms
 from featurestore.models.metrics import Codes
 from featurestore.models.version import Input
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
+
+
+TableReader = Callable[[str, Sequence[str]], Iterable[pa.RecordBatch]]
+"""Yields the named columns of a table, for at least the segments that are wanted."""
+
+SEGMENT_KEYS = ("record_id", "segment")
+FRAME = "frame_number"
+# A row's key is its segment's place among those wanted, times this, plus its number in the segment.
+KEYS_PER_SEGMENT = 2**32
 
 
 def floats(column: Column) -> NDArray[np.float32]:
@@ -57,16 +66,6 @@ def _values(column: Column, kind: pa.DataType, dtype: type, missing: float) -> N
         return values
     valid = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")[own]
     return np.where(valid, values, missing)
-
-
-TableReader = Callable[[str, Sequence[str]], Iterable[pa.RecordBatch]]
-"""Yields the named columns of a table, for at least the segments that are wanted."""
-
-SEGMENT_KEYS = ("record_id", "segment")
-FRAME = "frame_number"
-USABLE = "ok"
-# A row's key is its segment's place among those wanted, times this, plus its number in the segment.
-KEYS_PER_SEGMENT = 2**32
 
 
 @dataclass(frozen=True)
@@ -188,7 +187,7 @@ def _segments(rows: pa.Table | pa.RecordBatch) -> Iterator[tuple[str, int]]:
 
 
 def _usable(cases: pa.Table) -> NDArray[np.bool_]:
-    return np.array([status == USABLE for status in cases["status"].to_pylist()], bool)
+    return np.array([status == Status.OK for status in cases["status"].to_pylist()], bool)
 
 
 def _joined(arrays: list[Codes]) -> Codes:

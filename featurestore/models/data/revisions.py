@@ -12,8 +12,7 @@ from featurestore.errors import FeatureStoreError, FeatureStoreWarning, counted,
 from featurestore.models.data.cohort import Cohort, EncodedLabels
 from featurestore.models.data.features import extract_command
 from featurestore.models.data.splits import Mask
-from featurestore.models.inference.predictor import warn_of_other_revisions
-from featurestore.models.version import Input, ModelVersion
+from featurestore.models.version import Input, ModelVersion, warn_of_other_revisions
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.store.query.quoting import literal
 

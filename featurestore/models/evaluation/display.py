@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from featurestore.errors import counted, listed
-from featurestore.models.metrics import CONFIDENCE, NO_ANSWER_KEY, Metrics
+from featurestore.models.metrics import CONFIDENCE, NO_PREDICTION_KEY, Metrics
 from featurestore.models.version import ModelVersion
 
 METRIC_TITLES = {
@@ -39,7 +39,7 @@ class Displayable(ABC):
 
 @dataclass(frozen=True)
 class Mistake:
-    """A case whose label isn't the model's answer, and how sure the model was."""
+    """A case whose label isn't the model's prediction, and how sure the model was."""
 
     record_id: str
     segment: int
@@ -59,7 +59,7 @@ class Evaluation(Displayable, Metrics):
         store_version: The version of the store that the rows and labels are from.
         held_out: Whether the rows are its hold-out, rather than all labelled ones.
         unit: What `count` counts: segments or frames.
-        mistakes: The wrong answers that it was surest of, if they were asked for.
+        mistakes: The wrong predictions that it was surest of, if they were asked for.
     """
 
     model: str
@@ -113,9 +113,9 @@ def lineage_summary(version: ModelVersion) -> str:
         "hold-out": f"{options.holdout:g}",
         "vote": options.vote if lineage.grain != version.unit else None,
         "balance": options.balance,
-        "class factors": _settings({name: f"{factor:.3g}" for name, factor in factors}),
+        "class weights": _settings({name: f"{factor:.3g}" for name, factor in factors}),
         "noise label": version.noise_label,
-        "parameters": _settings(version.parameters),
+        "hyperparameters": _settings(version.parameters),
         "seed": str(options.seed),
         "libraries": _settings(lineage.libraries),
         "size": f"{version.size_bytes / 1e3:,.0f} kB",
@@ -140,7 +140,7 @@ def scores_grid(metrics: Metrics) -> Grid:
         for name, title in METRIC_TITLES.items()
         if name in metrics.intervals
     ]
-    return [["", "score", f"{CONFIDENCE * 100:g} % interval"], *rows]
+    return [["", "score", f"{CONFIDENCE * 100:g} % confidence interval"], *rows]
 
 
 def classes_grid(metrics: Metrics) -> Grid:
@@ -172,8 +172,8 @@ def _settings(values: Mapping[str, object]) -> str:
 
 
 def _confusion_grid(metrics: Metrics) -> Grid:
-    answers = next(iter(metrics.confusion.values()))
-    header = ["(none)" if name == NO_ANSWER_KEY else name for name in answers]
+    predictions = next(iter(metrics.confusion.values()))
+    header = ["(none)" if name == NO_PREDICTION_KEY else name for name in predictions]
     rows = [
         [name, *(f"{count:,}" for count in counts.values())]
         for name, counts in metrics.confusion.items()

@@ -1,6 +1,6 @@
 """Drift: whether new recordings still look like those that a model learned from.
 
-Whether two samples differ by more than chance, and by enough to matter.
+An alarm needs a difference that is both statistically significant and large enough to matter.
 """
 
 from __future__ import annotations
@@ -17,7 +17,8 @@ import scipy  # It loads scipy.stats, which takes half a second, on first use.
 from numpy.typing import NDArray
 
 from featurestore.datasets.settings import choose_dataset
-from featurestore.errors import counted
+from featurestore.errors import counted, from_stored
+from featurestore.features.framework.status import Status
 from featurestore.models.data.cohort import SUBJECT_KEY, EncodedLabels, stored_rows
 from featurestore.models.data.features import require_inputs
 from featurestore.models.data.splits import SPLITS, TRAIN
@@ -37,6 +38,14 @@ FALSE_ALARM = 0.001
 # In a large sample everything is significant, so a shift must also be this large.
 SMALLEST_DISTANCE = 0.15
 SMALLEST_SHARE_CHANGE = 0.05
+# With fewer, not even samples that share no value would differ significantly.
+FEWEST_SUBJECTS = 10
+# A sample this large finds every shift that is large enough to raise an alarm.
+MOST_SEGMENTS = 3000
+# What a model keeps of its checks, for the report.
+CHECKS_KEPT = 60
+SHIFTS_KEPT = 20
+CHECKS_FILE = "checks.json"
 
 
 @dataclass(frozen=True)
@@ -71,11 +80,11 @@ class Shift:
 
 @dataclass(frozen=True)
 class DriftSample:
-    """Segments with a model's answers, and the rows of features that it saw of the usable ones."""
+    """Segments with a model's predictions, and the rows that it saw of the usable ones."""
 
     subjects: Codes
     unusable: NDArray[np.bool_]
-    answers: Codes
+    predicted: Codes
     x: NDArray[np.float32]
     segment_of_row: Codes
 
@@ -89,7 +98,7 @@ def find_shifts(
     shifts = list(by_segment.shares("unusable", "", trained.unusable, new.unusable))
     for code, name in enumerate(classes):
         shifts += by_segment.shares(
-            "prediction", name, trained.answers == code, new.answers == code
+            "prediction", name, trained.predicted == code, new.predicted == code
         )
     by_row = _Test(
         trained.subjects[trained.segment_of_row], new.subjects[new.segment_of_row], level
@@ -147,16 +156,6 @@ def _effective(subjects: Codes) -> float:
     """Return how many independent rows these are worth, if those of one subject are all alike."""
     rows = np.bincount(subjects).astype(np.float64)
     return float(rows.sum() ** 2 / (rows**2).sum())
-
-
-# With fewer, not even samples that share no value would differ significantly.
-FEWEST_SUBJECTS = 10
-# A sample this large finds every shift that is large enough to raise an alarm.
-MOST_SEGMENTS = 3000
-# What a model keeps of its checks, for the report.
-CHECKS_KEPT = 60
-SHIFTS_KEPT = 20
-CHECKS_FILE = "checks.json"
 
 
 @dataclass(frozen=True)
@@ -274,7 +273,7 @@ def _new_recordings(
     query = f"SELECT dataset, record_id FROM records WHERE dataset = {literal(dataset)}"
     known = {"trained": trained}
     if since is not None:
-        known["checked"] = since.sql(f"{query} AND status <> 'failed'")
+        known["checked"] = since.sql(f"{query} AND status <> '{Status.FAILED}'")
     left_out = "".join(f" EXCEPT SELECT dataset, record_id FROM {name}" for name in known)
     return snapshot.sql(query + left_out, inputs=known)
 
@@ -306,8 +305,8 @@ def _sample(
     x = rows.inputs(slice(None))
     return DriftSample(
         subjects=EncodedLabels.of(segments["subject_key"]).codes,
-        unusable=np.array([status != "ok" for status in segments["status"].to_pylist()]),
-        answers=predictor.answer(rows).codes,
+        unusable=np.array([status != Status.OK for status in segments["status"].to_pylist()]),
+        predicted=predictor.predict(rows).codes,
         x=x if isinstance(x, np.ndarray) else np.empty((len(x), 0), np.float32),
         segment_of_row=rows.case_of_row,
     )
@@ -323,5 +322,7 @@ def _stored(snapshot: Snapshot, key: str) -> list[dict[str, Any]]:
 
 def _parse(fields: dict[str, Any]) -> Drift:
     fields["checked_at"] = datetime.fromisoformat(fields["checked_at"])
-    fields["shifts"] = tuple(Shift(**shift) for shift in fields["shifts"])
-    return Drift(**fields)
+    fields["shifts"] = tuple(
+        from_stored(Shift, shift, "A drift check") for shift in fields["shifts"]
+    )
+    return from_stored(Drift, fields, "A drift check")

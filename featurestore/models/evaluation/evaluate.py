@@ -1,7 +1,4 @@
-"""Scoring stored versions on labelled rows that they have not learned from.
-
-Models side by side, on cases that none of them has learned from.
-"""
+"""Scoring stored versions on labelled rows that they have not learned from, and comparing them."""
 
 from __future__ import annotations
 
@@ -12,12 +9,11 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pyarrow as pa
 
 from featurestore.datasets.settings import choose_dataset
 from featurestore.errors import FeatureStoreError, FeatureStoreWarning, UsageError, listed
 from featurestore.models import registry
-from featurestore.models.data.cohort import Cohort, labelled_cohort, note_unused_labels, stored_rows
+from featurestore.models.data.cohort import Cohort, labelled_cohort, note_unused_labels
 from featurestore.models.data.features import require_inputs
 from featurestore.models.data.matrix import integers, names_of
 from featurestore.models.data.revisions import with_features
@@ -30,9 +26,9 @@ from featurestore.models.evaluation.display import (
     extent,
     interval,
 )
-from featurestore.models.inference.predictor import Predictions, Predictor, load_predictor
+from featurestore.models.inference.predictor import Predictor, load_predictor, predict_stored
 from featurestore.models.metrics import (
-    NO_ANSWER,
+    NO_PREDICTION,
     Difference,
     Metrics,
     ScoredCases,
@@ -40,16 +36,12 @@ from featurestore.models.metrics import (
     paired_differences,
 )
 from featurestore.models.version import Input, ModelVersion
-from featurestore.store.query.quoting import literal
 
 if TYPE_CHECKING:
     from featurestore.store.snapshot import Snapshot
 
-# Cases are read and answered in parts, so that memory is that of so many, not of the dataset.
-CASES_AT_ONCE = 50_000
 
-
-def evaluate(
+def evaluate_version(
     snapshot: Snapshot,
     version: ModelVersion,
     dataset: str | None = None,
@@ -81,7 +73,7 @@ def outcomes(
     dataset: str | None = None,
     where: str | None = None,
 ) -> list[ScoredCases]:
-    """Return each version's answers for the same cases, which none of them has learned from."""
+    """Return each version's predictions for the same cases, which none of them has learned from."""
     cohort = unseen_cohort(snapshot, versions, dataset, where)
     return [version_outcomes(version, cohort) for version in versions]
 
@@ -123,7 +115,7 @@ def unseen_cohort(
 
 
 def version_outcomes(version: ModelVersion, cohort: Cohort) -> ScoredCases:
-    """Return a stored version's answers for the cases, beside their truth."""
+    """Return a stored version's predictions for the cases, beside their truth."""
     predictor = load_predictor(cohort.snapshot, version)
     return outcomes_of(predictor, version.classes, version.lineage.inputs, cohort)
 
@@ -131,37 +123,13 @@ def version_outcomes(version: ModelVersion, cohort: Cohort) -> ScoredCases:
 def outcomes_of(
     predictor: Predictor, classes: Sequence[str], inputs: Sequence[Input], cohort: Cohort
 ) -> ScoredCases:
-    """Return a predictor's answers for the cases. Labels that it doesn't know follow its own."""
-    found = _answers(predictor, cohort.snapshot, cohort.dataset.name, cohort.cases, inputs)
+    """Return the predictions for the cases. Labels that the model doesn't know follow its own."""
+    found = predict_stored(predictor, cohort.snapshot, cohort.dataset.name, cohort.cases, inputs)
     unknown = sorted(set(cohort.truth.names) - set(classes))
     probabilities = np.pad(found.probabilities, [(0, 0), (0, len(unknown))])
     names = (*classes, *unknown)
     truth = cohort.truth.coded_as(names)
     return ScoredCases(names, truth, found.codes, probabilities, cohort.subjects.codes)
-
-
-def stored_answers(
-    snapshot: Snapshot, version: ModelVersion, dataset: str, segments: pa.Table
-) -> tuple[pa.Table, Predictions]:
-    """Return the segments of a dataset that `segments` names, sorted, and a version's answers."""
-    cases = snapshot.sql(
-        f"""SELECT record_id, segment, status FROM segments
-        SEMI JOIN wanted USING (record_id, segment)
-        WHERE dataset = {literal(dataset)} ORDER BY record_id, segment""",
-        inputs={"wanted": segments},
-    )
-    predictor = load_predictor(snapshot, version)
-    return cases, _answers(predictor, snapshot, dataset, cases, version.lineage.inputs)
-
-
-def _answers(
-    predictor: Predictor, snapshot: Snapshot, dataset: str, cases: pa.Table, inputs: Sequence[Input]
-) -> Predictions:
-    starts = range(0, max(len(cases), 1), CASES_AT_ONCE)
-    parts = (cases.slice(start, CASES_AT_ONCE) for start in starts)
-    return Predictions.joined(
-        [predictor.answer(stored_rows(snapshot, dataset, part, inputs)) for part in parts]
-    )
 
 
 def _require_holdout(version: ModelVersion) -> None:
@@ -199,10 +167,12 @@ def _warn_of_unknown_labels(cohort: Cohort, version: ModelVersion) -> None:
 
 
 def _confident_mistakes(cohort: Cohort, found: ScoredCases, count: int) -> tuple[Mistake, ...]:
-    """Return the wrong answers that the classifier was surest of. Noise by rule is not its own."""
+    """Return the classifier's most confident errors. Noise by rule is not its own."""
     has_rows = integers(cohort.cases["n_rows"]) > 0
-    wrong = np.flatnonzero((found.answers != found.truth) & (found.answers != NO_ANSWER) & has_rows)
-    confidence = found.probabilities[wrong, found.answers[wrong]]
+    wrong = np.flatnonzero(
+        (found.predicted != found.truth) & (found.predicted != NO_PREDICTION) & has_rows
+    )
+    confidence = found.probabilities[wrong, found.predicted[wrong]]
     surest = wrong[np.argsort(-confidence, kind="stable")[:count]]
     return tuple(
         Mistake(
@@ -210,8 +180,8 @@ def _confident_mistakes(cohort: Cohort, found: ScoredCases, count: int) -> tuple
             segment=case["segment"],
             start_s=case["start_s"],
             label=case["truth"],
-            predicted=found.classes[found.answers[index]],
-            probability=float(found.probabilities[index, found.answers[index]]),
+            predicted=found.classes[found.predicted[index]],
+            probability=float(found.probabilities[index, found.predicted[index]]),
         )
         for index in surest
         for case in cohort.cases.slice(index, 1).to_pylist()
@@ -252,7 +222,9 @@ class Comparison(Displayable):
 
     def _title(self) -> str:
         cases = extent(self.models[0].scores, self.unit)
-        return f"{cases} of {self.dataset} that no model learned from, with 95 % intervals"
+        return (
+            f"{cases} of {self.dataset} that no model learned from, with 95 % confidence intervals"
+        )
 
     def _grids(self) -> list[Grid]:
         metrics = [
@@ -302,7 +274,7 @@ def compare(
     for version in versions:
         predictor = load_predictor(snapshot, version)
         inputs = version.lineage.inputs
-        # The first answer loads code, which is no part of the model's own time.
+        # The first prediction loads code, which is no part of the model's own time.
         outcomes_of(predictor, version.classes, inputs, cohort.take(np.arange(len(cohort)) == 0))
         started = time.perf_counter()
         found = outcomes_of(predictor, version.classes, inputs, cohort)

@@ -93,7 +93,7 @@ def judge(
     champion: ScoredCases | None = None,
     called: str = THE_CHAMPION,
 ) -> Verdict:
-    """Return the verdict on two models' answers to the same cases. The first has only floors.
+    """Return the verdict on two models' predictions for the same cases. The first has only floors.
 
     `called` is how the reasons name the second.
     """

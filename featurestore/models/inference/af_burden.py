@@ -1,4 +1,4 @@
-"""From a recording's answers, segment by segment, to its episodes of AF and its AF burden."""
+"""From a recording's predictions, segment by segment, to its episodes of AF and its AF burden."""
 
 from __future__ import annotations
 
@@ -9,9 +9,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from featurestore.datasets.records import FAILED
 from featurestore.errors import UsageError, listed, unknown
-from featurestore.models.data.matrix import USABLE
+from featurestore.features.framework.status import Status
 from featurestore.models.version import ModelVersion
 
 # What CinC 2017, WFDB annotations, PTB-XL, SNOMED CT and people call it, in lower case.
@@ -51,21 +50,23 @@ def af_class(version: ModelVersion, asked: str | None) -> str:
     )
 
 
-def summarise(answers: pa.Table, af_label: str, noise_label: str | None) -> pa.Table:
-    """Return a row for each recording of `predict`'s answers, which are in order of time.
+def summarise(predictions: pa.Table, af_label: str, noise_label: str | None) -> pa.Table:
+    """Return a row for each recording of `predict`'s predictions, which are in order of time.
 
-    Noise and unanswered segments aren't analysed: they count neither as AF nor against it, and
+    Noise and unpredicted segments aren't analysed: they count neither as AF nor against it, and
     they end an episode, since nothing is known of them.
     """
     columns = ["record_id", "start_s", "duration_s", "label", "status", "error"]
-    segments = (row for batch in answers.select(columns).to_batches() for row in batch.to_pylist())
+    segments = (
+        row for batch in predictions.select(columns).to_batches() for row in batch.to_pylist()
+    )
     recordings = itertools.groupby(segments, operator.itemgetter("record_id"))
     rows = [_summary(list(own), af_label, noise_label) for _, own in recordings]
     return pa.Table.from_pylist(rows, SUMMARY_SCHEMA)
 
 
 def _summary(segments: Sequence[Segment], af_label: str, noise_label: str | None) -> dict[str, Any]:
-    if segments[0]["status"] == FAILED:
+    if segments[0]["status"] == Status.FAILED:
         return segments[0]
     analysed_s = sum(
         row["duration_s"] for row in segments if row["label"] not in (None, noise_label)
@@ -81,7 +82,9 @@ def _summary(segments: Sequence[Segment], af_label: str, noise_label: str | None
         "af_episode_count": len(episodes),
         "longest_af_episode_s": max(lengths_s, default=None),
         "af_episodes": episodes,
-        "status": USABLE if any(row["status"] == USABLE for row in segments) else "unusable",
+        "status": Status.OK
+        if any(row["status"] == Status.OK for row in segments)
+        else Status.UNUSABLE,
     }
 
 

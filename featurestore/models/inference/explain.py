@@ -1,4 +1,4 @@
-"""Why a model gave an answer: the features that moved that class's log-odds most."""
+"""Why a model gave a prediction: the features that moved that class's log-odds most."""
 
 from __future__ import annotations
 
@@ -51,12 +51,12 @@ def check_explainable(version: ModelVersion) -> None:
     if version.learner not in EXPLAINING_LEARNERS:
         raise UsageError(
             f"{version.reference} is a {version.learner} model, which can't say what moved an "
-            f"answer; --explain needs {' or '.join(EXPLAINING_LEARNERS)}."
+            f"prediction; --explain needs {' or '.join(EXPLAINING_LEARNERS)}."
         )
 
 
 def explanations(
-    classifier: Classifier, rows: FeatureMatrix, answers: Codes, columns: Sequence[str]
+    classifier: Classifier, rows: FeatureMatrix, predictions: Codes, columns: Sequence[str]
 ) -> pa.Array:
     """Return each case's strongest features; null for one that the classifier never saw.
 
@@ -70,7 +70,7 @@ def explanations(
         x = as_features(rows.inputs(some))
         contributions = classifier.contributions(x)
         assert contributions is not None, "check_explainable lets no other learner through"
-        moves = contributions[np.arange(len(x)), answers[rows.case_of_row[some]]]
+        moves = contributions[np.arange(len(x)), predictions[rows.case_of_row[some]]]
         cuts = bounds[1:-1] - bounds[0]
         explained += [
             _strongest(values, its_moves, columns) if len(values) else None

@@ -1,7 +1,4 @@
-"""A model version as one ONNX file, which is run and compared with the model before it is kept.
-
-Real inputs of a model, on which another form of it can be checked.
-"""
+"""A model version as one ONNX file, which is run and compared with the model before it is kept."""
 
 from __future__ import annotations
 
@@ -14,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from featurestore.errors import FeatureStoreError, import_extra
+from featurestore.features.framework.status import Status
 from featurestore.models.data.cohort import stored_rows
 from featurestore.models.data.matrix import finest_table
 from featurestore.models.inference.predictor import TIE_BREAK, decide, vote
@@ -33,6 +31,11 @@ MOST_ROWS = 10_000
 MOST_WAVEFORMS = 100
 # Stands in where every recording has been erased: ten seconds at the usual rate of waveforms.
 STAND_IN_SAMPLES = 1000
+TOLERANCE = 1e-5
+# The check also runs a copy of each row with this share of its values blanked.
+BLANKED_SHARE = 0.2
+# Rows a call. A vote is checked on each such batch, as if it were a segment.
+BATCH_ROWS = 25
 
 
 def sample_inputs(snapshot: Snapshot, version: ModelVersion) -> Inputs:
@@ -43,7 +46,7 @@ def sample_inputs(snapshot: Snapshot, version: ModelVersion) -> Inputs:
     in_dataset = f"dataset = {literal(version.dataset)}"
     cases = pinned.sql(
         f"""FROM (
-            SELECT DISTINCT record_id, segment, 'ok' AS status FROM (
+            SELECT DISTINCT record_id, segment, '{Status.OK}' AS status FROM (
                 SELECT record_id, segment FROM {identifier(finest_table(inputs)[0])}
                 WHERE {in_dataset} ORDER BY hash(record_id, segment) LIMIT {most}))
         ORDER BY record_id, segment"""
@@ -55,16 +58,9 @@ def sample_inputs(snapshot: Snapshot, version: ModelVersion) -> Inputs:
     return np.zeros((1, len(version.lineage.columns)), np.float32)
 
 
-TOLERANCE = 1e-5
-# The check also runs a copy of each row with this share of its values blanked.
-BLANKED_SHARE = 0.2
-# Rows a call. A vote is checked on each such batch, as if it were a segment.
-BATCH_ROWS = 25
-
-
 @dataclass(frozen=True)
 class Export:
-    """A file that was written, and how closely onnxruntime's answers from it met the model's."""
+    """A file that was written, and how closely onnxruntime's results from it met the model's."""
 
     model: str
     output: str
@@ -76,7 +72,7 @@ class Export:
 def export_model(
     version: ModelVersion, classifier: Classifier, sample: Inputs, output: Path
 ) -> Export:
-    """Write the version as ONNX, once the file has given its answers on the sample of inputs."""
+    """Write the version as ONNX, once the file has matched it on the sample of inputs."""
     check_output(output)
     runtime = import_extra("onnxruntime", "onnx")
     content = to_onnx(version, classifier).SerializeToString()
@@ -90,7 +86,7 @@ def export_model(
 
 
 def to_onnx(version: ModelVersion, classifier: Classifier) -> Any:
-    """Return the `onnx.ModelProto`: the classifier, any vote, the class factors and the labels."""
+    """Return the `onnx.ModelProto`: the classifier, any vote, the class weights and the labels."""
     graph = Graph()
     kind = get_learner(version.learner).input
     width: int | str = "samples" if kind == "waveform" else len(version.lineage.columns)
@@ -107,12 +103,12 @@ def to_onnx(version: ModelVersion, classifier: Classifier) -> Any:
 
 
 def _votes(version: ModelVersion) -> bool:
-    """Return whether several rows, such as windows, make one answer."""
+    """Return whether several rows, such as windows, make one prediction."""
     return version.lineage.grain != "segment" and not version.counts_beats
 
 
 def _metadata(version: ModelVersion) -> dict[str, str]:
-    """Return what a user of the file must know to feed it and to read its answers, as JSON."""
+    """Return what a user of the file must know to feed it and to read its predictions, as JSON."""
     lineage = version.lineage
     facts = {
         "model": version.reference,
@@ -133,7 +129,7 @@ def _metadata(version: ModelVersion) -> dict[str, str]:
 def _add_decision(
     graph: Graph, probabilities: str, version: ModelVersion, prefix: str, rows: int | str
 ) -> list[Any]:
-    """Add `decision.decide`, and return its two outputs."""
+    """Add `predictor.decide`, and return its two outputs."""
     scaled = graph.node("Mul", [probabilities, graph.constant(version.class_factors)])
     total = graph.node("ReduceSum", [scaled, graph.constant([1], np.int64)])
     shares = graph.node("Div", [scaled, total], name=f"{prefix}probabilities")
@@ -147,7 +143,7 @@ def _add_decision(
 
 
 def _add_vote(graph: Graph, by_row: str, version: ModelVersion) -> str:
-    """Add `decision.vote` among all the rows, but for its scale."""
+    """Add `predictor.vote` among all the rows, but for its scale."""
     mean = graph.node("ReduceMean", [by_row], {"axes": [0]})
     if version.lineage.options.vote == "mean":
         return mean
@@ -171,14 +167,14 @@ def _with_nulls(batches: list[Features]) -> list[Features]:
 
 
 def _check(session: Any, version: ModelVersion, classifier: Classifier, x: Features) -> float:
-    """Return the largest difference in a probability; raise if the answers aren't the model's."""
-    answers = session.run(None, {session.get_inputs()[0].name: x})
+    """Return the largest difference in a probability; raise unless the predictions match."""
+    predictions = session.run(None, {session.get_inputs()[0].name: x})
     by_row = classifier.probabilities(x).astype(np.float32)
-    difference = _compare(version, by_row, *answers[:2])
+    difference = _compare(version, by_row, *predictions[:2])
     if not _votes(version):
         return difference
     voted = vote(by_row, np.zeros(len(x), np.int64), 1, version.lineage.options.vote)
-    return max(difference, _compare(version, voted, *answers[2:]))
+    return max(difference, _compare(version, voted, *predictions[2:]))
 
 
 def _compare(
@@ -190,7 +186,7 @@ def _compare(
     difference = np.max([np.abs(probabilities - expected).max(1), expected.max(1) - chosen])
     if not difference <= TOLERANCE:  # A NaN fails too.
         raise FeatureStoreError(
-            f"onnxruntime's answers differ from those of {version.reference} by {difference:.2g}, "
+            f"onnxruntime's results differ from those of {version.reference} by {difference:.2g}, "
             f"more than {TOLERANCE:g}, so nothing was written; use predict, or try another "
             "version of onnxruntime."
         )

@@ -1,29 +1,28 @@
-"""A trained model, ready to answer.
+"""A trained model, ready to predict: its classifier, then the vote, class weights and noise label.
 
-From a classifier's probabilities to a model's answers: the vote, class factors and noise.
-
-A case is what gets one answer: a segment, or a frame. A row is what the classifier sees: the case
-itself, or one of its windows.
+A case is what gets one prediction: a segment, or a frame. A row is what the classifier sees: the
+case itself, or one of its windows.
 """
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
-from featurestore.errors import FeatureStoreWarning, listed
+from featurestore.models.data.cohort import stored_rows
 from featurestore.models.data.matrix import FeatureMatrix
 from featurestore.models.learners.base import Classifier
 from featurestore.models.learners.registry import get_learner
-from featurestore.models.metrics import NO_ANSWER, Codes, headline_score
+from featurestore.models.metrics import NO_PREDICTION, Codes, headline_score
 from featurestore.models.options import Vote
 from featurestore.models.registry import load_blobs
-from featurestore.models.version import ModelVersion
+from featurestore.models.version import Input, ModelVersion
+from featurestore.models.version import warn_of_other_revisions as warn_of_other_revisions
 
 if TYPE_CHECKING:
     from featurestore.store.snapshot import Snapshot
@@ -35,6 +34,10 @@ TIE_BREAK = 0.01
 # Factors tried for each class, the mildest first: a stronger one is kept only if it does better.
 FACTOR_STEPS = 2.0 ** (np.array([1, -1, 2, -2, 3, -3, 4, -4, 6, -6]) / 4)
 TUNING_ROUNDS = 2
+# Picking rows copies them: this many of a few hundred columns are some tens of megabytes.
+ROWS_AT_ONCE = 32_768
+# Stored cases are read in parts, so that memory is that of so many, not of the dataset.
+CASES_AT_ONCE = 50_000
 
 
 def vote(by_row: Probabilities, case_of_row: Codes, n_cases: int, rule: Vote) -> Probabilities:
@@ -50,15 +53,15 @@ def vote(by_row: Probabilities, case_of_row: Codes, n_cases: int, rule: Vote) ->
 
 
 def decide(
-    voted: Probabilities, factors: Sequence[float], noise: int = NO_ANSWER
+    voted: Probabilities, factors: Sequence[float], noise: int = NO_PREDICTION
 ) -> tuple[Codes, Probabilities]:
     """Return each case's class and its probabilities, scaled so that the class is their largest.
 
-    A case with no vote is certainly `noise`; where the model has no such class, it has no answer.
+    A case with no vote is certainly `noise`; without such a class, it has no prediction.
     """
     probabilities = _normalised(voted * np.asarray(factors))
     silent = np.isnan(probabilities[:, 0])
-    if noise != NO_ANSWER:
+    if noise != NO_PREDICTION:
         probabilities[silent] = np.eye(len(factors))[noise]
     return np.where(silent, noise, probabilities.argmax(axis=1)), probabilities
 
@@ -89,20 +92,16 @@ def _normalised(weights: NDArray[np.float64]) -> Probabilities:
         return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
-# Picking rows copies them: this many of a few hundred columns are some tens of megabytes.
-ROWS_AT_ONCE = 32_768
-
-
 @dataclass(frozen=True)
 class Predictions:
-    """Each case's class, as a code, and every class's probability: NaN where there is no answer."""
+    """Each case's class, as a code, and every class's probability: NaN where there is none."""
 
     codes: Codes
     probabilities: Probabilities
 
     @staticmethod
     def joined(parts: Sequence[Predictions]) -> Predictions:
-        """Return the answers of one part after the other."""
+        """Return the predictions of one part after the other."""
         return Predictions(
             np.concatenate([part.codes for part in parts]),
             np.concatenate([part.probabilities for part in parts]),
@@ -111,7 +110,7 @@ class Predictions:
 
 @dataclass(frozen=True)
 class Predictor:
-    """A classifier with the rule that turns its probabilities into answers."""
+    """A classifier with the rule that turns its probabilities into predictions."""
 
     classifier: Classifier
     vote: Vote
@@ -128,12 +127,14 @@ class Predictor:
             noise_code(version.classes, version.noise_label),
         )
 
-    def answer(self, rows: FeatureMatrix) -> Predictions:
-        """Return the answer for each case."""
+    def predict(self, rows: FeatureMatrix) -> Predictions:
+        """Return the prediction for each case."""
         return Predictions(*decide(self.votes(rows), self.factors, self.noise))
 
+    answer = predict
+
     def votes(self, rows: FeatureMatrix) -> Probabilities:
-        """Return each case's probabilities before the class factors; NaN where it has no row."""
+        """Return each case's probabilities before the class weights; NaN where it has no row."""
         by_row = np.empty((len(rows.case_of_row), len(self.factors)), np.float32)
         for start in range(0, len(by_row), ROWS_AT_ONCE):
             some = slice(start, start + ROWS_AT_ONCE)
@@ -142,8 +143,8 @@ class Predictor:
 
 
 def noise_code(classes: Sequence[str], noise_label: str | None) -> int:
-    """Return the code of the answer for an unusable segment."""
-    return NO_ANSWER if noise_label is None else classes.index(noise_label)
+    """Return the code of the prediction for an unusable segment."""
+    return NO_PREDICTION if noise_label is None else classes.index(noise_label)
 
 
 def load_predictor(snapshot: Snapshot, version: ModelVersion) -> Predictor:
@@ -151,13 +152,12 @@ def load_predictor(snapshot: Snapshot, version: ModelVersion) -> Predictor:
     return Predictor.load(version, load_blobs(snapshot, version))
 
 
-def warn_of_other_revisions(version: ModelVersion, revisions: Mapping[str, Iterable[str]]) -> None:
-    """Warn of each set whose rows come from other revisions than the version learned from."""
-    for part in version.lineage.inputs:
-        if others := sorted(set(revisions[part.table]) - {part.revision}):
-            warnings.warn(
-                f"{version.reference} learned from version {part.revision} of {part.table}, and is "
-                f"given version {listed(others)}, so its answers may be worse; train it again.",
-                FeatureStoreWarning,
-                stacklevel=2,
-            )
+def predict_stored(
+    predictor: Predictor, snapshot: Snapshot, dataset: str, cases: pa.Table, inputs: Sequence[Input]
+) -> Predictions:
+    """Return the predictions for cases of a dataset, from their stored features."""
+    starts = range(0, max(len(cases), 1), CASES_AT_ONCE)
+    parts = (cases.slice(start, CASES_AT_ONCE) for start in starts)
+    return Predictions.joined(
+        [predictor.predict(stored_rows(snapshot, dataset, part, inputs)) for part in parts]
+    )

@@ -1,4 +1,4 @@
-"""Answering a whole dataset from its stored features, into the table `predictions`."""
+"""Predicting for a whole dataset from its stored features, into the table `predictions`."""
 
 from __future__ import annotations
 
@@ -22,14 +22,14 @@ from featurestore.execution.options import ClusterOptions
 from featurestore.extraction.options import DEFAULT_PUBLISH_EVERY_S
 from featurestore.extraction.results import Progress
 from featurestore.features.framework.declaration import RECORD_KEYS, SEGMENT_KEY, Column
+from featurestore.features.framework.status import Status
 from featurestore.models import registry
 from featurestore.models.data.features import extract_command, require_inputs
 from featurestore.models.data.matrix import names_of
 from featurestore.models.data.splits import MODEL_KEYS
-from featurestore.models.evaluation.evaluate import stored_answers
-from featurestore.models.inference.predictor import Predictions, warn_of_other_revisions
-from featurestore.models.metrics import NO_ANSWER
-from featurestore.models.version import ModelVersion
+from featurestore.models.inference.predictor import Predictions, load_predictor, predict_stored
+from featurestore.models.metrics import NO_PREDICTION
+from featurestore.models.version import ModelVersion, warn_of_other_revisions
 from featurestore.store.format.manifest import DataFile
 from featurestore.store.query.quoting import literal, literals
 from featurestore.store.transaction.change import Change
@@ -50,8 +50,8 @@ PREDICTIONS_SCHEMA = pa.schema(
         *RECORD_KEYS,
         SEGMENT_KEY,
         *MODEL_KEYS,
-        Column("label", "The model's answer; null where it gives none.", pa.string()),
-        Column("probability", "The probability of that answer."),
+        Column("label", "The model's prediction; null where it gives none.", pa.string()),
+        Column("probability", "The probability of that prediction."),
         Column("probabilities", "Every class's probability.", pa.map_(pa.string(), pa.float32())),
     )
 )
@@ -59,7 +59,7 @@ PREDICTIONS_SCHEMA = pa.schema(
 
 @dataclass(frozen=True)
 class Scoring:
-    """What `score` did: the segments that it answered, and those that had an answer already."""
+    """What `score` did: the segments that it scored, and those that had a prediction."""
 
     version: int
     model: str
@@ -75,10 +75,10 @@ def score(
     cluster: ClusterOptions | None = None,
     progress: Progress | None = None,
 ) -> Scoring:
-    """Store the version's answer for each segment that lacks one, by default in its own dataset."""
+    """Store a prediction for each segment that lacks one, by default in the version's dataset."""
     if version.counts_beats:
         raise UsageError(
-            f"{version.reference} answers for frames, and {PREDICTIONS} has a row a segment; "
+            f"{version.reference} predicts for frames, and {PREDICTIONS} has a row a segment; "
             "use predict or evaluate."
         )
     with catalog.lease() as lease:
@@ -86,7 +86,7 @@ def score(
         chosen = choose_dataset(snapshot, dataset or version.dataset)
         require_inputs(snapshot, chosen, version)
         missing, skipped = _missing(snapshot, version, chosen)
-        job = _Job(snapshot, version, chosen.name, lease.writer)
+        job = _ScoringTask(snapshot, version, chosen.name, lease.writer)
         scored, unpublished, published_at = 0, [], time.monotonic()
         for file in _run(job, missing, cluster or ClusterOptions()):
             unpublished.append(file)
@@ -100,7 +100,7 @@ def score(
 
 
 @dataclass(frozen=True)
-class _Job:
+class _ScoringTask:
     """The task that workers run, and the change that publishes what they wrote."""
 
     snapshot: Snapshot
@@ -110,7 +110,15 @@ class _Job:
 
     def __call__(self, segments: pa.Table, watch: Heartbeat) -> DataFile:
         watch.rest()
-        cases, found = stored_answers(self.snapshot, self.version, self.dataset, segments)
+        snapshot, inputs = self.snapshot, self.version.lineage.inputs
+        cases = snapshot.sql(
+            f"""SELECT record_id, segment, status FROM segments
+            SEMI JOIN wanted USING (record_id, segment)
+            WHERE dataset = {literal(self.dataset)} ORDER BY record_id, segment""",
+            inputs={"wanted": segments},
+        )
+        predictor = load_predictor(snapshot, self.version)
+        found = predict_stored(predictor, snapshot, self.dataset, cases, inputs)
         return self.writer.write(PREDICTIONS, self._rows(cases, found))
 
     def change(self, files: list[DataFile], newest: Snapshot) -> Change | None:
@@ -118,7 +126,7 @@ class _Job:
         registry.resolve(newest, self.version.reference)
         if files and newest.version != self.snapshot.version:
             files = without_rows(self.writer, files, self._changed_recordings(newest), map)
-            files = without_rows(self.writer, files, self._answered_since(newest), map)
+            files = without_rows(self.writer, files, self._predicted_since(newest), map)
         if not files:
             return None
         scored = sum(file.rows for file in files)
@@ -139,14 +147,14 @@ class _Job:
             inputs={"earlier": self.snapshot.sql(signals)},
         )
 
-    def _answered_since(self, newest: Snapshot) -> pa.Table:
-        return newest.sql(_answered(newest, self.version, self.dataset))
+    def _predicted_since(self, newest: Snapshot) -> pa.Table:
+        return newest.sql(_predicted(newest, self.version, self.dataset))
 
     def _rows(self, cases: pa.Table, found: Predictions) -> pa.Table:
-        classes, silent = self.version.classes, found.codes == NO_ANSWER
-        answered = found.probabilities[~silent]
+        classes, silent = self.version.classes, found.codes == NO_PREDICTION
+        predicted = found.probabilities[~silent]
         offsets = np.concatenate([[0], np.cumsum(~silent) * len(classes)]).astype(np.int32)
-        keys = names_of(np.tile(np.arange(len(classes)), len(answered)), classes)
+        keys = names_of(np.tile(np.arange(len(classes)), len(predicted)), classes)
         columns = [
             pa.repeat(self.dataset, len(cases)),
             cases["record_id"],
@@ -155,12 +163,12 @@ class _Job:
             pa.repeat(self.version.version, len(cases)),
             names_of(found.codes, classes),
             pa.array(found.probabilities.max(axis=1), mask=silent),
-            pa.MapArray.from_arrays(offsets, keys, answered.ravel(), mask=pa.array(silent)),
+            pa.MapArray.from_arrays(offsets, keys, predicted.ravel(), mask=pa.array(silent)),
         ]
         return pa.Table.from_arrays(columns, schema=PREDICTIONS_SCHEMA)
 
 
-def _run(job: _Job, missing: pa.Table, options: ClusterOptions) -> Iterator[DataFile]:
+def _run(job: _ScoringTask, missing: pa.Table, options: ClusterOptions) -> Iterator[DataFile]:
     starts = range(0, len(missing), SEGMENTS_A_PARTITION)
     if not starts:
         return
@@ -180,23 +188,23 @@ def _run(job: _Job, missing: pa.Table, options: ClusterOptions) -> Iterator[Data
 def _missing(
     snapshot: Snapshot, version: ModelVersion, dataset: DatasetSettings
 ) -> tuple[pa.Table, int]:
-    """Return the segments that have the model's features and no answer, and how many have one."""
+    """Return the segments with the model's features and no prediction, and how many have one."""
     in_dataset = f"dataset = {literal(dataset.name)}"
     complete = _complete_set_versions(snapshot, version, dataset)
-    answered = _answered(snapshot, version, dataset.name)
+    predicted = _predicted(snapshot, version, dataset.name)
     missing = snapshot.sql(
         f"""SELECT record_id, segment FROM segments
-        ANTI JOIN ({answered}) USING (record_id, segment)
+        ANTI JOIN ({predicted}) USING (record_id, segment)
         WHERE {in_dataset} AND record_id IN (
             SELECT record_id FROM {RECORDS}
             WHERE {in_dataset} AND list_contains([{literals(complete)}]::VARCHAR[], set_versions))
         ORDER BY record_id, segment"""
     )
-    return missing, snapshot.sql(f"SELECT count(*) FROM ({answered})")[0][0].as_py()
+    return missing, snapshot.sql(f"SELECT count(*) FROM ({predicted})")[0][0].as_py()
 
 
-def _answered(snapshot: Snapshot, version: ModelVersion, dataset: str) -> str:
-    """Return SQL for the segments that have the version's answer."""
+def _predicted(snapshot: Snapshot, version: ModelVersion, dataset: str) -> str:
+    """Return SQL for the segments that have the version's prediction."""
     if PREDICTIONS not in snapshot.tables:
         return "SELECT record_id, segment FROM segments WHERE false"
     return f"""SELECT record_id, segment FROM {PREDICTIONS} WHERE dataset = {literal(dataset)}
@@ -209,7 +217,7 @@ def _complete_set_versions(
     """Return the values of `records.set_versions` that name every set of the model."""
     found = snapshot.sql(
         f"SELECT set_versions, count(*) FROM {RECORDS} "
-        f"WHERE dataset = {literal(dataset.name)} AND status <> 'failed' GROUP BY ALL"
+        f"WHERE dataset = {literal(dataset.name)} AND status <> '{Status.FAILED}' GROUP BY ALL"
     )
     counts = dict(zip(*found.to_pydict().values(), strict=True))
     tables = [part.table for part in version.lineage.inputs]

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from featurestore.datasets.records import FAILED
 from featurestore.features.framework.rows import number_array, text_array
-from featurestore.models.data.matrix import FRAME, USABLE, finest_table, load_rows, names_of
+from featurestore.features.framework.status import Status
+from featurestore.models.data.matrix import FRAME, finest_table, load_rows, names_of
 from featurestore.models.inference.explain import explanations
 from featurestore.models.inference.predictor import Predictor
 from featurestore.models.version import ModelVersion
@@ -21,21 +21,21 @@ PROBABILITY_PREFIX = "p_"
 
 @dataclass(frozen=True)
 class PredictionTable:
-    """Makes the rows of one model version's answers."""
+    """Makes the rows of one model version's predictions."""
 
     version: ModelVersion
     predictor: Predictor
     explain: bool
 
     def of(self, tables: Mapping[str, pa.Table]) -> pa.Table:
-        """Return the answers for freshly computed feature tables. A failed set may be missing."""
+        """Return the predictions for fresh feature tables. A failed set may be missing."""
 
         def read(table: str, columns: Sequence[str]) -> list[pa.RecordBatch]:
             return tables[table].select(columns).to_batches() if table in tables else []
 
         cases = self._frames(tables) if self.version.counts_beats else tables["segments"]
         rows = load_rows(cases, self.version.lineage.inputs, read)
-        found = self.predictor.answer(rows)
+        found = self.predictor.predict(rows)
         columns = {
             **{name: cases[name] for name in ("record_id", "segment", "start_s", "duration_s")},
             "label": names_of(found.codes, self.version.classes),
@@ -53,18 +53,18 @@ class PredictionTable:
             columns["explanation"] = explanations(classifier, rows, found.codes, names)
         return pa.Table.from_arrays(list(columns.values()), list(columns))
 
-    def with_failures(self, answers: pa.Table, errors: Mapping[str, str]) -> pa.Table:
-        """Return the answers with one row for each failed recording, in place of any it had."""
+    def with_failures(self, predictions: pa.Table, errors: Mapping[str, str]) -> pa.Table:
+        """Return the predictions with one row for each failed recording, in place of any it had."""
         if not errors:
-            return answers
-        kept = np.array([name not in errors for name in answers["record_id"].to_pylist()], bool)
+            return predictions
+        kept = np.array([name not in errors for name in predictions["record_id"].to_pylist()], bool)
         failures = {
             "record_id": text_array(list(errors)),
-            "status": text_array([FAILED], [len(errors)]),
+            "status": text_array([Status.FAILED], [len(errors)]),
             "error": text_array(list(errors.values())),
         }
         return pa.concat_tables(
-            [answers.filter(number_array(kept, pa.bool_())), pa.Table.from_pydict(failures)],
+            [predictions.filter(number_array(kept, pa.bool_())), pa.Table.from_pydict(failures)],
             promote_options="default",
         )
 
@@ -73,5 +73,5 @@ class PredictionTable:
         return (
             frames.select(["record_id", "segment", FRAME, "start_s"])
             .append_column("duration_s", pc.subtract(frames["end_s"], frames["start_s"]))
-            .append_column("status", text_array([USABLE], [len(frames)]))
+            .append_column("status", text_array([Status.OK], [len(frames)]))
         )

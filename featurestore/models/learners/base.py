@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from featurestore.errors import FeatureStoreError, UsageError, import_extra, unknown
+from featurestore.features.framework.declaration import Parameter, Value
 from featurestore.models.learners.inputs import Inputs, TrainingData
 
 if TYPE_CHECKING:
     from featurestore.models.learners.onnx_graph import Graph
 
-Value = bool | int | float
 Parameters = Mapping[str, Any]
 Blobs = Mapping[str, bytes]
 Probabilities = NDArray[np.float64]
@@ -51,41 +51,21 @@ class Classifier(ABC):
         raise FeatureStoreError("This kind of model has no ONNX form; train another to export.")
 
 
-@dataclass(frozen=True)
-class Parameter:
-    """A setting of a learner.
+def hyperparameter(
+    name: str,
+    default: Value,
+    description: str,
+    minimum: float = 0,
+    maximum: float = LARGEST_VALUE,
+    search: tuple[Value, ...] = (),
+) -> Parameter:
+    """Return a learner's setting, with the bounds that all libraries share unless it has others."""
+    return Parameter(name, default, description, minimum=minimum, maximum=maximum, search=search)
 
-    Attributes:
-        default: Its usual value, which also gives its type.
-        meaning: What it does, for the manual.
-        least: The smallest value allowed.
-        most: The largest value allowed.
-        search: The values that a search tries; none if it leaves this one alone.
-    """
 
-    default: Value
-    meaning: str
-    least: float = 0
-    most: float = LARGEST_VALUE
-    search: tuple[Value, ...] = ()
-
-    def checked(self, name: str, value: object) -> Value:
-        """Return the value in the parameter's type, or raise what it should have been."""
-        if isinstance(self.default, bool):
-            if isinstance(value, bool):
-                return value
-            raise UsageError(f"The parameter {name} must be true or false, not {value!r}.")
-        whole = isinstance(self.default, int)
-        limit = "up" if self.most == LARGEST_VALUE else f"to {self.most:g}"
-        if isinstance(value, int | float | np.integer | np.floating) and type(value) is not bool:
-            if self.least <= value <= self.most and (not whole or value == int(value)):
-                return int(value) if whole else float(value)
-            if value > self.most:
-                limit = f"to {self.most:,}"
-        kind = "a whole number" if whole else "a number"
-        raise UsageError(
-            f"The parameter {name} must be {kind} from {self.least:g} {limit}, not {value!r}."
-        )
+def by_name(*parameters: Parameter) -> dict[str, Parameter]:
+    """Return the parameters by their names. A later one replaces an earlier one's value."""
+    return {parameter.name: parameter for parameter in parameters}
 
 
 @dataclass(frozen=True)
@@ -94,7 +74,7 @@ class Learner:
 
     Attributes:
         name: What `--learner` calls it.
-        parameters: Every setting that it takes.
+        parameters: Its hyperparameters.
         train: Learns from the data, given a value for every parameter and a seed.
         load: Rebuilds a classifier from what its `save` returned.
         input: Whether it takes a matrix of features, or waveforms.
@@ -112,11 +92,11 @@ class Learner:
 
     def resolve(self, given: Parameters | None = None) -> dict[str, Value]:
         """Return a value for every parameter: the one given, checked, or else its default."""
-        values = {name: parameter.default for name, parameter in self.parameters.items()}
+        values = {name: parameter.value for name, parameter in self.parameters.items()}
         for name, value in (given or {}).items():
             if name not in values:
                 raise UsageError(unknown(f"{self.name} parameter", name, values))
-            values[name] = self.parameters[name].checked(name, value)
+            values[name] = self.parameters[name].checked(value)
         return values
 
     def require_extra(self) -> None:

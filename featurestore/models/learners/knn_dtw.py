@@ -1,4 +1,4 @@
-"""Nearest neighbours under dynamic time warping, by dtaidistance: the thesis's baseline."""
+"""Nearest neighbours under dynamic time warping, by dtaidistance: the baseline of Ivora 2020."""
 
 import logging
 from dataclasses import asdict, dataclass
@@ -11,9 +11,10 @@ from featurestore.models.learners.base import (
     Blobs,
     Classifier,
     Learner,
-    Parameter,
     Parameters,
     Probabilities,
+    by_name,
+    hyperparameter,
     pack,
     unpack,
 )
@@ -25,13 +26,15 @@ EXTRA = ("dtaidistance.dtw", "dtw")
 # Signals compared with the references in one call, and between two reports of progress.
 BATCH_ROWS = 64
 
-PARAMETERS = {
-    "neighbours": Parameter(5, "References that vote", 1, search=(1, 5, 15)),
-    "points": Parameter(250, "Points compared, from the start of each signal", 2),
-    "samples_per_point": Parameter(4, "Samples averaged into a point", 1),
-    "window": Parameter(25, "Most points by which time may warp; 0 for any", search=(10, 25, 50)),
-    "max_references": Parameter(10_000, "Most training signals kept, picked at random", 1),
-}
+PARAMETERS = by_name(
+    hyperparameter("neighbours", 5, "References that vote", 1, search=(1, 5, 15)),
+    hyperparameter("points", 250, "Points compared, from the start of each signal", 2),
+    hyperparameter("samples_per_point", 4, "Samples averaged into a point", 1),
+    hyperparameter(
+        "window", 25, "Most points by which time may warp; 0 for any", search=(10, 25, 50)
+    ),
+    hyperparameter("max_references", 10_000, "Most training signals kept, picked at random", 1),
+)
 
 logger = logging.getLogger("featurestore")
 

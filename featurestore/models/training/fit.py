@@ -1,9 +1,7 @@
-"""Fitting a predictor, and cross-validating that.
+"""Fitting a predictor, with its hyperparameter search, and cross-validating that.
 
-Whatever is learned or tuned (parameters, class weights, class factors) is so in `fit`, from the
-examples that it is given. Cross-validation calls the same `fit`, so no fold sees its test cases.
-
-Random search for a learner's parameters, within the rows that it is then trained on.
+Whatever is learned or tuned (hyperparameters, sample weights, class weights) is so in `fit`, from
+the examples that it is given. Cross-validation calls the same `fit`, so nothing leaks into a fold.
 """
 
 from __future__ import annotations
@@ -18,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from featurestore.errors import FeatureStoreError, UsageError, listed
+from featurestore.features.framework.declaration import Value
 from featurestore.models.data.matrix import FeatureMatrix
 from featurestore.models.data.splits import Mask, assign_folds, subjects_per_class
 from featurestore.models.inference.predictor import (
@@ -27,18 +26,75 @@ from featurestore.models.inference.predictor import (
     tune_factors,
     vote,
 )
-from featurestore.models.learners.base import Learner, Parameters, Probabilities, Value
+from featurestore.models.learners.base import Learner, Parameters, Probabilities
 from featurestore.models.learners.inputs import TrainingData
 from featurestore.models.learners.registry import get_learner
 from featurestore.models.metrics import Codes, ScoredCases, headline_score
 from featurestore.models.options import Folds, TrainOptions
 
-# Each trial is trained this many times. More would cost more than they sharpen the choice.
+# Each inner fold costs another fit; with three, the probabilities are close to the final ones.
 INNER_FOLDS = 3
 
 Score = Callable[[TrainingData, Probabilities], float]
 
 logger = logging.getLogger("featurestore")
+
+
+# A class's weight is its share of the training cases to the power of minus this.
+PRIOR_EXPONENT = 0.25
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Labelled cases with their rows. `truth` indexes `classes`; `subjects` are codes."""
+
+    rows: FeatureMatrix
+    truth: Codes
+    subjects: Codes
+    classes: tuple[str, ...]
+
+    def take(self, chosen: Mask) -> Examples:
+        """Return some of the cases."""
+        rows = self.rows.of_cases(chosen)
+        return Examples(rows, self.truth[chosen], self.subjects[chosen], self.classes)
+
+    def folds(self, folds: Folds, seed: int) -> Iterator[Mask]:
+        """Yield the test cases of each fold."""
+        fold_of_case = assign_folds(self.subjects, self.truth, folds, seed)
+        return (fold_of_case == fold for fold in np.unique(fold_of_case))
+
+
+def fit(examples: Examples, options: TrainOptions) -> tuple[Predictor, Mapping[str, Any]]:
+    """Return a predictor that has learned the examples, and the learner's parameters."""
+    learner = get_learner(options.learner)
+    data = _training_data(examples, weighted=options.balance == "weights")
+    parameters = dict(options.parameters)
+    if options.search:
+        score = functools.partial(_search_score, examples, options)
+        parameters = search(learner, data, parameters, score, options.search, options.seed)
+    parameters = learner.resolve(parameters)
+    predictor = Predictor(
+        learner.fit(data, parameters, options.seed),
+        options.vote,
+        _class_factors(examples, replace(options, parameters=parameters, search=0)),
+        noise_code(examples.classes, options.noise_label),
+    )
+    return predictor, parameters
+
+
+def cross_validate(examples: Examples, options: TrainOptions, folds: Folds) -> ScoredCases:
+    """Return each case's prediction from a predictor that saw nothing of its subject."""
+    predictions = np.empty_like(examples.truth)
+    probabilities = np.empty((len(predictions), len(examples.classes)), np.float32)
+    n_folds = len(np.unique(examples.subjects)) if folds == "subject" else folds
+    for number, tested in enumerate(examples.folds(folds, options.seed), start=1):
+        logger.info("Cross-validating: fold %d of %d", number, n_folds)
+        predictor, _ = fit(examples.take(~tested), options)
+        found = predictor.predict(examples.rows.of_cases(tested))
+        predictions[tested], probabilities[tested] = found.codes, found.probabilities
+    return ScoredCases(
+        examples.classes, examples.truth, predictions, probabilities, examples.subjects
+    )
 
 
 def search(
@@ -92,61 +148,6 @@ def candidates(
     return [defaults, *others][:trials]
 
 
-# A class's factor is its share of the training cases to the power of minus this.
-PRIOR_EXPONENT = 0.25
-
-
-@dataclass(frozen=True)
-class Examples:
-    """Labelled cases with their rows. `truth` indexes `classes`; `subjects` are codes."""
-
-    rows: FeatureMatrix
-    truth: Codes
-    subjects: Codes
-    classes: tuple[str, ...]
-
-    def take(self, chosen: Mask) -> Examples:
-        """Return some of the cases."""
-        rows = self.rows.of_cases(chosen)
-        return Examples(rows, self.truth[chosen], self.subjects[chosen], self.classes)
-
-    def folds(self, folds: Folds, seed: int) -> Iterator[Mask]:
-        """Yield the test cases of each fold."""
-        fold_of_case = assign_folds(self.subjects, self.truth, folds, seed)
-        return (fold_of_case == fold for fold in np.unique(fold_of_case))
-
-
-def fit(examples: Examples, options: TrainOptions) -> tuple[Predictor, Mapping[str, Any]]:
-    """Return a predictor that has learned the examples, and the learner's parameters."""
-    learner = get_learner(options.learner)
-    data = _training_data(examples, weighted=options.balance == "weights")
-    parameters = dict(options.parameters)
-    if options.search:
-        score = functools.partial(_search_score, examples, options)
-        parameters = search(learner, data, parameters, score, options.search, options.seed)
-    parameters = learner.resolve(parameters)
-    predictor = Predictor(
-        learner.fit(data, parameters, options.seed),
-        options.vote,
-        _class_factors(examples, replace(options, parameters=parameters, search=0)),
-        noise_code(examples.classes, options.noise_label),
-    )
-    return predictor, parameters
-
-
-def cross_validate(examples: Examples, options: TrainOptions, folds: Folds) -> ScoredCases:
-    """Return each case's answer from a predictor that saw nothing of its subject."""
-    answers = np.empty_like(examples.truth)
-    probabilities = np.empty((len(answers), len(examples.classes)), np.float32)
-    n_folds = len(np.unique(examples.subjects)) if folds == "subject" else folds
-    for number, tested in enumerate(examples.folds(folds, options.seed), start=1):
-        logger.info("Cross-validating: fold %d of %d", number, n_folds)
-        predictor, _ = fit(examples.take(~tested), options)
-        found = predictor.answer(examples.rows.of_cases(tested))
-        answers[tested], probabilities[tested] = found.codes, found.probabilities
-    return ScoredCases(examples.classes, examples.truth, answers, probabilities, examples.subjects)
-
-
 def _training_data(examples: Examples, weighted: bool) -> TrainingData:
     rows = examples.rows
     y = examples.truth[rows.case_of_row]
@@ -162,8 +163,8 @@ def _search_score(
     rows = examples.rows
     voted = vote(by_row.astype(np.float32), rows.case_of_row, rows.n_cases, options.vote)
     factors = _prior_factors(examples) if options.balance == "priors" else _even(examples)
-    answers, _ = decide(voted, factors, noise_code(examples.classes, options.noise_label))
-    return headline_score(examples.truth, answers, examples.classes)
+    predictions, _ = decide(voted, factors, noise_code(examples.classes, options.noise_label))
+    return headline_score(examples.truth, predictions, examples.classes)
 
 
 def _even(examples: Examples) -> tuple[float, ...]:

@@ -79,7 +79,7 @@ class TrainingPlan:
             options=self.options,
             inputs=self.inputs,
             digest=self.digest(),
-            lead_option=dataset.lead,
+            lead_option=dataset.read.lead,
             leads=tuple(leads["lead"].to_pylist()),
             segment_s=dataset.segment_s,
             libraries=_library_versions(),

@@ -61,7 +61,7 @@ def train_like(catalog: Catalog, name: str, reference: str) -> ModelVersion:
     like = registry.resolve(catalog.snapshot(), reference)
     if like.erased_recordings:
         erased = counted(like.erased_recordings, "recording")
-        _warn(f"{like.reference} was trained on {erased} erased since, so its answers will differ.")
+        _warn(f"{like.reference} was trained on {erased} erased since, so the new one will differ.")
     options = like.lineage.options
     if options.where == registry.ERASED_COHORT:
         raise FeatureStoreError(

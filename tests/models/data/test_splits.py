@@ -64,7 +64,7 @@ def test_the_hold_out_is_stored_and_shares_nothing_with_training(trained, column
 
 @pytest.mark.parametrize("cv", [3, "subject"])
 def test_no_classifier_is_tested_on_a_subject_that_it_or_its_tuning_saw(store, monkeypatch, cv):
-    """Watches every fit and every answer of outer folds, threshold tuning and the search."""
+    """Watches every fit and every prediction of outer folds, threshold tuning and the search."""
     subjects_of_fit, subject_at, scopes, tests = {}, {}, [], []
     real_fit, real_learn, real_votes = fitting.fit, Learner.fit, Predictor.votes
 

@@ -15,9 +15,9 @@ def sample(count, seed, segments_a_subject=1):
     subjects = np.repeat(np.arange(count), segments_a_subject)
     x = random.normal(size=(count, len(COLUMNS))).astype(np.float32)
     x[random.random(x.shape) < 0.1] = np.nan
-    unusable, answers = random.random(count) < 0.03, random.integers(2, size=count)
+    unusable, predictions = random.random(count) < 0.03, random.integers(2, size=count)
     rows = np.arange(len(subjects))
-    return DriftSample(subjects, unusable[subjects], answers[subjects], x[subjects], rows)
+    return DriftSample(subjects, unusable[subjects], predictions[subjects], x[subjects], rows)
 
 
 def shifted(new):
@@ -34,7 +34,7 @@ def test_each_kind_of_shift_is_found_and_no_other():
     new.x[:, 3] += 1
     new.x[:100, 5] = np.nan
     new.unusable[:40] = True
-    assert set(shifted(replace(new, answers=np.zeros(200, np.int64)))) == {
+    assert set(shifted(replace(new, predicted=np.zeros(200, np.int64)))) == {
         ("values", "x3"),
         ("nulls", "x5"),
         ("unusable", ""),

@@ -5,7 +5,7 @@ from sklearn.metrics import f1_score
 
 import featurestore
 from featurestore import FeatureStoreError, FeatureStoreWarning
-from featurestore.models.evaluation import evaluate
+from featurestore.models.inference import predictor
 
 
 def held_out(store, model):
@@ -19,16 +19,16 @@ def held_out(store, model):
 def test_the_score_is_that_of_predicting_the_held_out_files(trained, archive, model):
     truth = held_out(trained, model)
     rows = featurestore.predict(model, archive, trained).to_pylist()
-    answers = [row["label"] for row in rows if row["record_id"] in truth["record_id"]]
+    predictions = [row["label"] for row in rows if row["record_id"] in truth["record_id"]]
     found = featurestore.evaluate(model, trained)
-    assert found.count == len(answers)
-    assert found.macro_f1 == pytest.approx(f1_score(truth["label"], answers, average="macro"))
+    assert found.count == len(predictions)
+    assert found.macro_f1 == pytest.approx(f1_score(truth["label"], predictions, average="macro"))
     assert found.confusion == trained.models(model)[0].holdout.confusion
 
 
 def test_reading_in_parts_changes_nothing(trained, monkeypatch):
     whole = featurestore.evaluate("vote", trained, mistakes=5)
-    monkeypatch.setattr(evaluate, "CASES_AT_ONCE", 10)
+    monkeypatch.setattr(predictor, "CASES_AT_ONCE", 10)
     assert featurestore.evaluate("vote", trained, mistakes=5) == whole
 
 

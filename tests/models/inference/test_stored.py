@@ -4,7 +4,7 @@ import pytest
 
 import featurestore
 from featurestore import FeatureStoreWarning
-from featurestore.models.inference import stored as scoring
+from featurestore.models.inference import stored
 from featurestore.readers.writing import write_wfdb
 from featurestore.signal.simulation import simulate
 
@@ -26,16 +26,16 @@ def inbox(store, archive, tmp_path):
 
 
 @pytest.mark.parametrize("model", ["base", "vote"])
-def test_stored_features_give_the_answers_that_the_files_give(store, archive, model):
+def test_stored_features_give_the_predictions_that_the_files_give(store, archive, model):
     assert store.score(model).scored == 122
     from_files = featurestore.predict(model, archive, store).to_pylist()
-    for stored, fresh in zip(predictions(store), from_files, strict=True):
-        assert (stored["record_id"], stored["label"]) == (fresh["record_id"], fresh["label"])
-        assert stored["probabilities"] == {name: fresh[f"p_{name}"] for name in "ANO~"}
-        assert stored["probability"] == stored["probabilities"][stored["label"]]
+    for row, fresh in zip(predictions(store), from_files, strict=True):
+        assert (row["record_id"], row["label"]) == (fresh["record_id"], fresh["label"])
+        assert row["probabilities"] == {name: fresh[f"p_{name}"] for name in "ANO~"}
+        assert row["probability"] == row["probabilities"][row["label"]]
 
 
-def test_a_segment_without_an_answer_has_a_row_of_nulls(store, fit):
+def test_a_segment_without_a_prediction_has_a_row_of_nulls(store, fit):
     fit("site", target="site")
     store.score("site")
     flat, first = predictions(store)[1:3]
@@ -65,7 +65,7 @@ def test_recordings_without_the_models_sets_are_counted_and_wait(store, inbox):
 def test_a_writer_that_gets_in_first_leaves_no_double_or_stale_row(
     store, inbox, monkeypatch, rival
 ):
-    run = scoring._run
+    run = stored._run
 
     def overtaken(*arguments):
         yield from run(*arguments)
@@ -76,7 +76,7 @@ def test_a_writer_that_gets_in_first_leaves_no_double_or_stale_row(
             write_wfdb(inbox / "rec001", simulate("af").signal, 300)
             featurestore.extract(inbox, store, features="hrv,af", workers=0)
 
-    monkeypatch.setattr(scoring, "_run", overtaken)
+    monkeypatch.setattr(stored, "_run", overtaken)
     store.score("base", dataset="inbox")
     expected = ["rec000", "rec001"] if rival == "score" else ["rec000"]
     assert [row["record_id"] for row in predictions(store)] == expected
@@ -86,7 +86,7 @@ def test_a_cluster_scores_and_predicts_as_this_process_does(store, archive, monk
     from distributed import Client
 
     here = featurestore.predict("vote", archive, store)
-    monkeypatch.setattr(scoring, "SEGMENTS_A_PARTITION", 50)
+    monkeypatch.setattr(stored, "SEGMENTS_A_PARTITION", 50)
     local = {"host": "127.0.0.1", "dashboard_address": None, "processes": False, "protocol": "tcp"}
     with Client(n_workers=1, threads_per_worker=1, **local) as client:
         assert featurestore.predict("vote", archive, store, client=client) == here

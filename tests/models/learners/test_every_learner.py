@@ -58,7 +58,7 @@ def test_it_learns_a_separable_problem(trained):
     np.testing.assert_allclose(probabilities.sum(axis=1), 1)
 
 
-def test_it_answers_for_rows_of_nulls_and_for_no_rows(trained):
+def test_it_predicts_for_rows_of_nulls_and_for_no_rows(trained):
     if trained.learner.input == "waveform":
         nulls = Waveforms.of([np.full(100, np.nan), np.empty(0), np.ones(1), np.ones(100)])
     else:
@@ -67,7 +67,7 @@ def test_it_answers_for_rows_of_nulls_and_for_no_rows(trained):
     assert trained.classifier.probabilities(nulls[:0]).shape == (0, 3)
 
 
-def test_an_answer_does_not_depend_on_the_other_rows(trained):
+def test_a_prediction_does_not_depend_on_the_other_rows(trained):
     x = trained.unseen.x
     alone = [trained.classifier.probabilities(x[row : row + 1])[0] for row in range(6)]
     np.testing.assert_allclose(alone, trained.classifier.probabilities(x)[:6], atol=1e-5)
@@ -155,7 +155,7 @@ def test_its_defaults_and_searched_values_are_allowed_and_plain_json(name):
     [
         ({"num_leafs": 3}, "no lightgbm parameter 'num_leafs'; did you mean 'num_leaves'"),
         ({"zzz": 3}, "choose from bagging_fraction, "),
-        ({"trees": 0}, "trees must be a whole number from 1 up, not 0"),
+        ({"trees": 0}, "trees must be a whole number from 1 to 1,000,000,000, not 0"),
         ({"max_depth": 2**32 + 1}, "whole number from 0 to 1,000,000,000, not 4294967297"),
         ({"trees": 10**400}, "whole number from 1 to 1,000,000,000"),
         ({"trees": 1.5}, "whole number"),

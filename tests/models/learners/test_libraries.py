@@ -1,4 +1,4 @@
-"""Our plain arrays answer as the libraries that trained them do."""
+"""Our plain arrays prediction as the libraries that trained them do."""
 
 import math
 import subprocess

@@ -56,9 +56,11 @@ def version(request, store):
 
 def predicted(version, source, store):
     """Return the labels and probabilities of `predict`, in the order of the ids."""
-    answers = featurestore.predict(version.reference, source, store, workers=0).sort_by("record_id")
-    probabilities = np.column_stack([answers[f"p_{name}"] for name in version.classes])
-    return answers["label"].to_pylist(), probabilities
+    predictions = featurestore.predict(version.reference, source, store, workers=0).sort_by(
+        "record_id"
+    )
+    probabilities = np.column_stack([predictions[f"p_{name}"] for name in version.classes])
+    return predictions["label"].to_pylist(), probabilities
 
 
 def opened(store, version, folder):
@@ -82,7 +84,7 @@ def test_the_stored_model_scores_as_it_did_when_trained_and_passes_the_gate(vers
     assert store.models(f"{version.name}@champion")[0].version == version.version
 
 
-def test_its_onnx_file_answers_on_stored_rows_as_predict_does_on_the_files(
+def test_its_onnx_file_predictions_on_stored_rows_as_predict_does_on_the_files(
     version, source, store, tmp_path
 ):
     labels, probabilities = predicted(version, source, store)
@@ -113,10 +115,10 @@ def test_the_file_of_a_window_model_holds_its_vote(vote, source, store, tmp_path
     session, facts = opened(store, version, tmp_path)
     windows = store.read("short").to_pandas().groupby("record_id")
     outputs = ["vote_label", "vote_probabilities"]
-    answers = [session.run(outputs, {"features": matrix(rows, facts)}) for _, rows in windows]
+    predictions = [session.run(outputs, {"features": matrix(rows, facts)}) for _, rows in windows]
     labels, probabilities = predicted(version, source, store)
-    assert [label[0] for label, _ in answers] == labels
-    np.testing.assert_allclose([shares[0] for _, shares in answers], probabilities, atol=1e-5)
+    assert [label[0] for label, _ in predictions] == labels
+    np.testing.assert_allclose([shares[0] for _, shares in predictions], probabilities, atol=1e-5)
 
 
 def test_a_file_that_sends_nulls_the_wrong_way_is_not_written(store, tmp_path, monkeypatch):

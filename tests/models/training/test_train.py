@@ -93,7 +93,9 @@ def test_rare_classes_are_favoured_as_balance_says(fit):
     assert fit("priors", balance="priors", holdout=0).class_factors == pytest.approx(expected)
 
 
-def test_training_like_a_version_gives_its_answers_whatever_changed_since(store, archive, relabel):
+def test_training_like_a_version_gives_its_predictions_whatever_changed_since(
+    store, archive, relabel
+):
     before = featurestore.predict("vote", archive / "rec01*.hea", store)
     relabel("record_id,label,subject_id", *(f"rec{n:03},A,someone" for n in range(50)))
     store.compact()
@@ -138,9 +140,9 @@ def test_a_network_learns_from_waveforms(store, archive):
     version = featurestore.train("net", store, learner="cnn", parameters={"epochs": 1, "width": 2})
     assert version.lineage.columns == ["waveform.samples"]
     assert featurestore.evaluate("net", store).confusion == version.holdout.confusion
-    answers = featurestore.predict("net", archive / "*[t0].hea", store).to_pylist()
-    assert answers[0]["record_id"] == "flat"
-    assert answers[0]["label"] == "~"
+    predictions = featurestore.predict("net", archive / "*[t0].hea", store).to_pylist()
+    assert predictions[0]["record_id"] == "flat"
+    assert predictions[0]["label"] == "~"
 
 
 def test_a_forest_counts_the_annotated_beats_of_frames(holters, tmp_path):
@@ -160,9 +162,9 @@ def test_a_forest_counts_the_annotated_beats_of_frames(holters, tmp_path):
     expected = {str(beats): count for beats, count in enumerate(np.bincount(in_frame)) if count}
     assert {name: of.support for name, of in version.cv.per_class.items()} == expected
     assert len(version.lineage.columns) == 256
-    answers = featurestore.predict("count", holters / "holter0.hea", store)
-    assert answers["start_s"].to_pylist() == list(range(0, 240, 2))
-    assert np.mean(np.array(answers["label"].to_pylist(), int) == in_frame[:120]) > 0.9
+    predictions = featurestore.predict("count", holters / "holter0.hea", store)
+    assert predictions["start_s"].to_pylist() == list(range(0, 240, 2))
+    assert np.mean(np.array(predictions["label"].to_pylist(), int) == in_frame[:120]) > 0.9
 
 
 class TestVersionsOfFeatureSets:
@@ -200,7 +202,7 @@ class TestVersionsOfFeatureSets:
         assert version.trained_on["recordings"] == 10
         assert version.lineage.inputs[0].revision == hrv.HRV.revision
 
-    def test_an_older_model_still_answers_with_a_warning(self, mixed):
+    def test_an_older_model_still_predictions_with_a_warning(self, mixed):
         source, store = mixed
         with pytest.warns(FeatureStoreWarning, match="old@1 learned from version . of hrv"):
             assert len(featurestore.predict("old", source, store)) == 12

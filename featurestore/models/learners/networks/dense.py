@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from featurestore.models.learners.base import (
     Blobs,
     Classifier,
-    Parameter,
     Probabilities,
+    by_name,
+    hyperparameter,
     pack,
     shares,
     softmax,
@@ -27,9 +28,9 @@ UNSEEN_LOG_ODDS = -1e30
 # Bounds the memory of a wide hidden layer.
 BATCH_ROWS = 8192
 
-PARAMETERS = {
-    "clip": Parameter(5.0, "Most deviations that a value may lie from its column's mean", 0.1),
-}
+PARAMETERS = by_name(
+    hyperparameter("clip", 5.0, "Most deviations that a value may lie from its column's mean", 0.1),
+)
 
 
 @dataclass(frozen=True)

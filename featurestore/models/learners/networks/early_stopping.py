@@ -7,15 +7,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from featurestore.models.learners.base import Parameter, Parameters, Probabilities
+from featurestore.models.learners.base import Parameters, Probabilities, by_name, hyperparameter
 from featurestore.models.learners.inputs import Inputs, TrainingData
 
 State = TypeVar("State")
 
-PARAMETERS = {
-    "validation_share": Parameter(0.1, "Share of the subjects that judge each epoch", 0, 0.5),
-    "patience": Parameter(15, "Epochs with no lower validation loss that end training", 1),
-}
+PARAMETERS = by_name(
+    hyperparameter("validation_share", 0.1, "Share of the subjects that judge each epoch", 0, 0.5),
+    hyperparameter("patience", 15, "Epochs with no lower validation loss that end training", 1),
+)
 # The loss of fewer rows than this says more about them than about the epoch.
 FEWEST_VALIDATION_ROWS = 20
 # Keeps the loss of a confident mistake finite.

@@ -5,16 +5,19 @@ import warnings
 import numpy as np
 
 from featurestore.errors import FeatureStoreWarning
-from featurestore.models.learners.base import Learner, Parameter, Parameters
+from featurestore.models.learners.base import Learner, Parameters, by_name, hyperparameter
 from featurestore.models.learners.inputs import TrainingData, as_features
 from featurestore.models.learners.networks import dense
 
-PARAMETERS = {
-    "penalty": Parameter(
-        1.0, "L2 penalty on the weights: 1 / C", 1e-9, search=(0.1, 1.0, 10.0, 100.0)
-    ),
-    "max_iterations": Parameter(1000, "Most steps of L-BFGS", 1),
-} | dense.PARAMETERS
+PARAMETERS = (
+    by_name(
+        hyperparameter(
+            "penalty", 1.0, "L2 penalty on the weights: 1 / C", 1e-9, search=(0.1, 1.0, 10.0, 100.0)
+        ),
+        hyperparameter("max_iterations", 1000, "Most steps of L-BFGS", 1),
+    )
+    | dense.PARAMETERS
+)
 
 
 def train(data: TrainingData, parameters: Parameters, seed: int) -> dense.Dense:

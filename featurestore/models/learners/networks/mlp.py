@@ -4,19 +4,19 @@ import logging
 
 import numpy as np
 
-from featurestore.models.learners.base import Learner, Parameter, Parameters
+from featurestore.models.learners.base import Learner, Parameters, by_name, hyperparameter
 from featurestore.models.learners.inputs import TrainingData, as_features
 from featurestore.models.learners.networks import dense, early_stopping
 
-PARAMETERS = {
-    "units": Parameter(512, "Hidden units", 1, search=(64, 256, 512)),
-    "epochs": Parameter(100, "Most passes over the training rows", 1),
-    "learning_rate": Parameter(1e-3, "Step of Adam", 1e-6, 1, search=(3e-4, 1e-3, 3e-3)),
-    "penalty": Parameter(0.1, "L2 penalty on the weights", search=(1e-3, 0.1, 0.3, 1.0)),
-    "batch_rows": Parameter(128, "Rows in a batch", 1),
-    **dense.PARAMETERS,
-    **early_stopping.PARAMETERS,
-}
+PARAMETERS = by_name(
+    hyperparameter("units", 512, "Hidden units", 1, search=(64, 256, 512)),
+    hyperparameter("epochs", 100, "Most passes over the training rows", 1),
+    hyperparameter("learning_rate", 1e-3, "Step of Adam", 1e-6, 1, search=(3e-4, 1e-3, 3e-3)),
+    hyperparameter("penalty", 0.1, "L2 penalty on the weights", search=(1e-3, 0.1, 0.3, 1.0)),
+    hyperparameter("batch_rows", 128, "Rows in a batch", 1),
+    *dense.PARAMETERS.values(),
+    *early_stopping.PARAMETERS.values(),
+)
 
 
 def train(data: TrainingData, parameters: Parameters, seed: int) -> dense.Dense:

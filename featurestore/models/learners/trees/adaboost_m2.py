@@ -1,4 +1,4 @@
-"""AdaBoost.M2 (Freund and Schapire, 1996) over scikit-learn's trees.
+"""AdaBoost.M2 (Freund 1996) over scikit-learn's trees.
 
 scikit-learn's own AdaBoost is SAMME, which weighs rows. M2 weighs each pair of a row and a wrong
 class, so that later trees work on the very confusions that remain.
@@ -11,18 +11,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from featurestore.models.learners.base import Learner, Parameter, Parameters, shares
+from featurestore.models.learners.base import Learner, Parameters, by_name, hyperparameter, shares
 from featurestore.models.learners.inputs import TrainingData
 from featurestore.models.learners.trees import tree
 from featurestore.models.learners.trees.ensemble import Ensemble, load_ensemble
 
-# The defaults are those of Bin and others.
-PARAMETERS = {
-    "trees": Parameter(20, "Rounds of boosting", 1, search=(20, 50, 100, 200)),
-    "learning_rate": Parameter(1.0, "Shrinks each round; 1 as published", 1e-4, 1, (0.1, 0.3, 1.0)),
-    **tree.PARAMETERS,
-    "max_splits": Parameter(55, "Most splits of a tree; 0 for any", search=(10, 25, 55, 120)),
-}
+# The defaults are those of Bin 2017.
+PARAMETERS = by_name(
+    hyperparameter("trees", 20, "Rounds of boosting", 1, search=(20, 50, 100, 200)),
+    hyperparameter(
+        "learning_rate", 1.0, "Shrinks each round; 1 as published", 1e-4, 1, (0.1, 0.3, 1.0)
+    ),
+    *tree.PARAMETERS.values(),
+    hyperparameter("max_splits", 55, "Most splits of a tree; 0 for any", search=(10, 25, 55, 120)),
+)
 # A tree with this pseudo-loss is no better than guessing.
 CHANCE_LOSS = 0.5
 # Keeps the say of a tree finite when it makes no mistake, and above zero when it knows nothing.

@@ -1,23 +1,28 @@
-"""A random forest by scikit-learn."""
+"""A random forest (Breiman 2001) by scikit-learn."""
 
 import os
 
 import numpy as np
 
-from featurestore.models.learners.base import Learner, Parameter, Parameters
+from featurestore.models.learners.base import Learner, Parameters, by_name, hyperparameter
 from featurestore.models.learners.inputs import TrainingData
 from featurestore.models.learners.trees.ensemble import Ensemble, load_ensemble
 from featurestore.models.learners.trees.tree import averaged
 
-PARAMETERS = {
-    "trees": Parameter(100, "Trees", 1),
-    "max_depth": Parameter(0, "Most levels of a tree; 0 for any", search=(8, 16, 0)),
-    "min_rows_in_leaf": Parameter(1, "Fewest rows of a leaf", 1, search=(1, 2, 5, 10)),
-    "column_share": Parameter(
-        0.0, "Share of the columns tried at a split; 0 for their square root", 0, 1, (0.0, 0.2, 0.4)
+PARAMETERS = by_name(
+    hyperparameter("trees", 100, "Trees", 1),
+    hyperparameter("max_depth", 0, "Most levels of a tree; 0 for any", search=(8, 16, 0)),
+    hyperparameter("min_rows_in_leaf", 1, "Fewest rows of a leaf", 1, search=(1, 2, 5, 10)),
+    hyperparameter(
+        "column_share",
+        0.0,
+        "Share of the columns tried at a split; 0 for their square root",
+        0,
+        1,
+        (0.0, 0.2, 0.4),
     ),
-    "row_share": Parameter(1.0, "Rows drawn for a tree, as a share of all", 1e-3, 1),
-}
+    hyperparameter("row_share", 1.0, "Rows drawn for a tree, as a share of all", 1e-3, 1),
+)
 ALL_PROCESSORS = -1
 
 

@@ -1,4 +1,4 @@
-"""Gradient-boosted trees by LightGBM: the default learner."""
+"""Gradient-boosted trees by LightGBM (Ke 2017): the default learner."""
 
 import sys
 from contextlib import redirect_stdout
@@ -15,9 +15,10 @@ from featurestore.models.learners.base import (
     Blobs,
     Classifier,
     Learner,
-    Parameter,
     Parameters,
     Probabilities,
+    by_name,
+    hyperparameter,
 )
 from featurestore.models.learners.inputs import Inputs, TrainingData, as_features
 from featurestore.models.learners.onnx_graph import Graph
@@ -25,26 +26,38 @@ from featurestore.models.learners.trees.ensemble import LEAF, Ensemble, Tree, jo
 
 FILE = "lightgbm.txt"
 
-PARAMETERS = {
-    "trees": Parameter(300, "Rounds of boosting, each a tree a class", 1, search=(150, 300, 600)),
-    "learning_rate": Parameter(0.05, "Step of a round", 1e-4, 1, search=(0.03, 0.05, 0.1)),
-    "num_leaves": Parameter(24, "Most leaves of a tree", 2, 131072, search=(7, 15, 24, 63)),
-    "max_depth": Parameter(0, "Most levels of a tree; 0 for any"),
-    "min_data_in_leaf": Parameter(10, "Fewest rows of a leaf", 1, search=(5, 10, 20, 50)),
-    "min_sum_hessian_in_leaf": Parameter(1e-3, "Least curvature of the loss in a leaf"),
-    "min_gain_to_split": Parameter(0.0, "Least gain of a split"),
-    "feature_fraction": Parameter(
-        0.08, "Share of the columns that a tree sees", 1e-3, 1, search=(0.04, 0.08, 0.2, 0.5)
+PARAMETERS = by_name(
+    hyperparameter(
+        "trees", 300, "Rounds of boosting, each a tree a class", 1, search=(150, 300, 600)
     ),
-    "bagging_fraction": Parameter(
-        1.0, "Share of the rows that a round sees", 0.1, 1, search=(0.6, 0.8, 1.0)
+    hyperparameter("learning_rate", 0.05, "Step of a round", 1e-4, 1, search=(0.03, 0.05, 0.1)),
+    hyperparameter("num_leaves", 24, "Most leaves of a tree", 2, 131072, search=(7, 15, 24, 63)),
+    hyperparameter("max_depth", 0, "Most levels of a tree; 0 for any"),
+    hyperparameter("min_data_in_leaf", 10, "Fewest rows of a leaf", 1, search=(5, 10, 20, 50)),
+    hyperparameter("min_sum_hessian_in_leaf", 1e-3, "Least curvature of the loss in a leaf"),
+    hyperparameter("min_gain_to_split", 0.0, "Least gain of a split"),
+    hyperparameter(
+        "feature_fraction",
+        0.08,
+        "Share of the columns that a tree sees",
+        1e-3,
+        1,
+        search=(0.04, 0.08, 0.2, 0.5),
     ),
-    "lambda_l1": Parameter(0.0, "L1 penalty on leaf scores"),
-    "lambda_l2": Parameter(10.0, "L2 penalty on leaf scores", search=(1.0, 10.0, 30.0)),
-    "path_smooth": Parameter(0.0, "How far small leaves are drawn to their parents"),
-    "max_bin": Parameter(63, "Most bins that a column is cut into", 2, 65535),
-    "extra_trees": Parameter(False, "Try one random threshold a column", search=(False, True)),
-}
+    hyperparameter(
+        "bagging_fraction",
+        1.0,
+        "Share of the rows that a round sees",
+        0.1,
+        1,
+        search=(0.6, 0.8, 1.0),
+    ),
+    hyperparameter("lambda_l1", 0.0, "L1 penalty on leaf scores"),
+    hyperparameter("lambda_l2", 10.0, "L2 penalty on leaf scores", search=(1.0, 10.0, 30.0)),
+    hyperparameter("path_smooth", 0.0, "How far small leaves are drawn to their parents"),
+    hyperparameter("max_bin", 63, "Most bins that a column is cut into", 2, 65535),
+    hyperparameter("extra_trees", False, "Try one random threshold a column", search=(False, True)),
+)
 
 FIXED_SETTINGS = {
     "objective": "multiclass",

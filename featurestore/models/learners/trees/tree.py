@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from featurestore.models.learners.base import Learner, Parameter, Parameters, shares
+from featurestore.models.learners.base import Learner, Parameters, by_name, hyperparameter, shares
 from featurestore.models.learners.inputs import Indices, TrainingData
 from featurestore.models.learners.trees.ensemble import LEAF, Ensemble, Tree, join, load_ensemble
 
-PARAMETERS = {
-    "max_splits": Parameter(0, "Most splits; 0 for any", search=(20, 55, 150, 500, 0)),
-    "min_rows_to_split": Parameter(10, "Fewest rows of a node that is split", 2),
-    "min_rows_in_leaf": Parameter(1, "Fewest rows of a leaf", 1, search=(1, 5, 20, 50)),
-}
+PARAMETERS = by_name(
+    hyperparameter("max_splits", 0, "Most splits; 0 for any", search=(20, 55, 150, 500, 0)),
+    hyperparameter("min_rows_to_split", 10, "Fewest rows of a node that is split", 2),
+    hyperparameter("min_rows_in_leaf", 1, "Fewest rows of a leaf", 1, search=(1, 5, 20, 50)),
+)
 
 
 def train(data: TrainingData, parameters: Parameters, seed: int) -> Ensemble:

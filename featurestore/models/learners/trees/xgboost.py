@@ -1,4 +1,4 @@
-"""Gradient-boosted trees by XGBoost, which is needed to train them but not to use them."""
+"""Gradient-boosted trees by XGBoost (Chen 2016), which is needed to train them, not to use them."""
 
 import json
 from typing import Any
@@ -6,24 +6,35 @@ from typing import Any
 import numpy as np
 
 from featurestore.errors import import_extra
-from featurestore.models.learners.base import Learner, Parameter, Parameters
+from featurestore.models.learners.base import Learner, Parameters, by_name, hyperparameter
 from featurestore.models.learners.inputs import TrainingData
 from featurestore.models.learners.trees.ensemble import LEAF, Ensemble, Tree, join, load_ensemble
 
 EXTRA = ("xgboost", "xgboost")
 
-PARAMETERS = {
-    "trees": Parameter(100, "Rounds of boosting, each a tree a class", 1, search=(100, 200, 400)),
-    "learning_rate": Parameter(0.3, "Step of a round", 1e-4, 1, search=(0.05, 0.1, 0.3)),
-    "max_depth": Parameter(6, "Most levels of a tree", 1, search=(3, 4, 6, 8)),
-    "min_child_weight": Parameter(1.0, "Least curvature of the loss in a leaf", search=(1.0, 5.0)),
-    "subsample": Parameter(1.0, "Share of the rows that a tree sees", 0.1, 1, search=(0.7, 1.0)),
-    "colsample_bytree": Parameter(
-        1.0, "Share of the columns that a tree sees", 1e-3, 1, search=(0.3, 0.6, 1.0)
+PARAMETERS = by_name(
+    hyperparameter(
+        "trees", 100, "Rounds of boosting, each a tree a class", 1, search=(100, 200, 400)
     ),
-    "reg_lambda": Parameter(1.0, "L2 penalty on leaf scores", search=(1.0, 10.0)),
-    "max_bin": Parameter(256, "Most bins that a column is cut into", 2, 65535),
-}
+    hyperparameter("learning_rate", 0.3, "Step of a round", 1e-4, 1, search=(0.05, 0.1, 0.3)),
+    hyperparameter("max_depth", 6, "Most levels of a tree", 1, search=(3, 4, 6, 8)),
+    hyperparameter(
+        "min_child_weight", 1.0, "Least curvature of the loss in a leaf", search=(1.0, 5.0)
+    ),
+    hyperparameter(
+        "subsample", 1.0, "Share of the rows that a tree sees", 0.1, 1, search=(0.7, 1.0)
+    ),
+    hyperparameter(
+        "colsample_bytree",
+        1.0,
+        "Share of the columns that a tree sees",
+        1e-3,
+        1,
+        search=(0.3, 0.6, 1.0),
+    ),
+    hyperparameter("reg_lambda", 1.0, "L2 penalty on leaf scores", search=(1.0, 10.0)),
+    hyperparameter("max_bin", 256, "Most bins that a column is cut into", 2, 65535),
+)
 # Every class starts from the same score, so the trees alone give the log-odds.
 FIXED_SETTINGS = {"objective": "multi:softprob", "tree_method": "hist", "base_score": 0.5}
 
