@@ -6,7 +6,6 @@ import dask.dataframe
 import pandas as pd
 import pyarrow as pa
 
-from featurestore.store.format import layout
 from featurestore.store.format.manifest import DataFile
 from featurestore.store.snapshot import Snapshot
 
@@ -26,7 +25,8 @@ def lazy_frame(
 ) -> dask.dataframe.DataFrame:
     """Return a data frame that reads no row until it is computed, and then only what it needs."""
     empty = _frame(snapshot.read(table, columns, f"false AND ({where or 'true'}\n)"))
-    files = snapshot.files("segments" if table == layout.VIEW else table)
+    view = snapshot.view
+    files = snapshot.files(view.base_table if view and table == view.name else table)
     # Dask would turn lists, such as `labels`, into their text.
     with dask.config.set({"dataframe.convert-string": False}):
         if not files:

@@ -1,8 +1,8 @@
 """`Store`: one handle for everything that a store can do."""
 
-from featurestore.api.extraction import Labelling
 from featurestore.api.history import History
 from featurestore.api.jobs import Jobs
+from featurestore.api.labels import Labelling
 from featurestore.api.maintenance import Maintenance
 from featurestore.api.registry import Registry
 from featurestore.api.reports import Reports

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
     from featurestore.store.format.manifest import At
-    from featurestore.store.query.sql import Parameters
+    from featurestore.store.query.version import Parameters
     from featurestore.store.snapshot import ColumnInfo, TableInfo
 
 
@@ -90,7 +90,7 @@ class Tables(StoreBase):
         date_order: str | None = None,
         at: At = None,
     ) -> pa.Table:
-        """Return the events, in order, each with its subject's latest row of `features`.
+        """The point-in-time join: return the events, each with its subject's latest features.
 
         That is the segment that began last at or before the event's time; of two that began
         together, the one with the greater `record_id`. With none, the features are null. A time
@@ -120,21 +120,21 @@ class Tables(StoreBase):
         repeated = {"subject_id", "dataset"}.intersection(events.column_names)
         every = [name for name in snapshot.schema("features").names if name not in repeated]
         features = point_in_time.latest_features(
-            snapshot, keys, _names(columns) or every, max_age, where
+            snapshot, "features", keys, _names(columns) or every, max_age, where
         )
         return point_in_time.beside(events, features)
 
     def tables(self, at: At = None) -> list[TableInfo]:
         """Return each table's size, and the path and Delta version for other engines."""
-        from featurestore.store import snapshot as description
+        from featurestore.store.snapshot import describe_tables
 
-        return self._catalog.reading(at, description.tables)
+        return self._catalog.reading(at, describe_tables)
 
     def describe(self, table: str, at: At = None) -> list[ColumnInfo]:
         """Return the name, type and description of each column of a table or of `features`."""
-        from featurestore.store import snapshot as description
+        from featurestore.store.snapshot import describe_columns
 
-        return description.columns(self._catalog.snapshot(at), table)
+        return describe_columns(self._catalog.snapshot(at), table)
 
 
 def _names(columns: Sequence[str] | None) -> list[str] | None:

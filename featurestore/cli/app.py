@@ -15,6 +15,7 @@ from featurestore.cli.commands import (
     history,
     inspection,
     jobs,
+    labels,
     maintenance,
     models,
     registry,
@@ -31,11 +32,11 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 PANELS = {
-    "Extract": (demo, extraction, inspection),
+    "Extract": (demo, extraction, labels, inspection),
     "Query": (tables, reports),
     "Models": (models, registry),
     "Jobs": (jobs,),
-    "History and upkeep": (history, maintenance),
+    "History and maintenance": (history, maintenance),
 }
 for panel, modules in PANELS.items():
     for module in modules:

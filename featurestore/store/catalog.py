@@ -6,10 +6,17 @@ from dataclasses import dataclass, field
 from typing import Self, TypeVar
 
 from featurestore.errors import NotFoundError
-from featurestore.store.format import layout, manifest
-from featurestore.store.format.manifest import envelope, read_envelope
+from featurestore.store.format.manifest import (
+    At,
+    envelope,
+    newest_manifest,
+    newest_version,
+    read_envelope,
+)
 from featurestore.store.format.objects import MissingFileError
-from featurestore.store.io.storage import Storage, storage_at
+from featurestore.store.io.address import storage_at
+from featurestore.store.io.storage import MARKER, Storage
+from featurestore.store.query.version import View
 from featurestore.store.snapshot import Snapshot
 from featurestore.store.transaction.change import Change, Map
 from featurestore.store.transaction.lease import Lease
@@ -25,28 +32,29 @@ class Catalog:
 
     storage: Storage
     erasure_key: bytes = field(repr=False)
+    view: View | None = None
 
     @staticmethod
     def exists(path: str) -> bool:
         """Return whether there is a store at the path."""
-        return storage_at(str(path)).exists(layout.MARKER)
+        return storage_at(str(path)).exists(MARKER)
 
     @classmethod
-    def open(cls, path: str) -> Self:
-        """Return the store at the path."""
+    def open(cls, path: str, view: View | None = None) -> Self:
+        """Return the store at the path. Its snapshots can be queried for the view too."""
         storage = storage_at(str(path))
         try:
-            marker = storage.read(layout.MARKER)
+            marker = storage.read(MARKER)
         except (FileNotFoundError, NotADirectoryError):
             raise NotFoundError(
                 f"There is no store at {storage.root}; make one with `featurestore extract`, "
                 "or name another with --store."
             ) from None
-        settings = read_envelope(marker, storage.address(layout.MARKER), "store")
-        return cls(storage, bytes.fromhex(settings["erasure_key"]))
+        settings = read_envelope(marker, storage.address(MARKER), "store")
+        return cls(storage, bytes.fromhex(settings["erasure_key"]), view or _default_view())
 
     @classmethod
-    def create(cls, path: str, group: bool = False) -> Self:
+    def create(cls, path: str, group: bool = False, view: View | None = None) -> Self:
         """Return the store at the path, made first if there is none.
 
         A new folder is its owner's alone, or with `group` open to the owner's group as well.
@@ -54,7 +62,7 @@ class Catalog:
         if not cls.exists(path):
             marker = envelope("store", {"erasure_key": secrets.token_hex(ERASURE_KEY_BYTES)})
             storage_at(str(path)).found(marker, group)
-        return cls.open(path)
+        return cls.open(path, view)
 
     @property
     def path(self) -> str:
@@ -63,14 +71,14 @@ class Catalog:
 
     def version(self) -> int:
         """Return the number of the newest version; 0 for an empty store."""
-        return manifest.newest_version(self.storage)
+        return newest_version(self.storage)
 
-    def snapshot(self, at: manifest.At = None) -> Snapshot:
+    def snapshot(self, at: At = None) -> Snapshot:
         """Return the newest version, or the one at a number, tag or time."""
-        newest = manifest.newest_manifest(self.storage)
-        return Snapshot(self.storage, newest, newest, self.erasure_key).at(at)
+        newest = newest_manifest(self.storage)
+        return Snapshot(self.storage, newest, newest, self.erasure_key, self.view).at(at)
 
-    def reading(self, at: manifest.At, read: Callable[[Snapshot], Result]) -> Result:
+    def reading(self, at: At, read: Callable[[Snapshot], Result]) -> Result:
         """Return `read(snapshot)`, begun again if `erase` or `vacuum` deletes a file under it."""
         while True:
             snapshot = self.snapshot(at)
@@ -95,4 +103,18 @@ class Catalog:
         """
         from featurestore.store.transaction.commit import commit
 
-        return commit(self, operation, build, map_)
+        return commit(self.snapshot, operation, build, map_)
+
+
+def _default_view() -> View:
+    import importlib
+    import types
+
+    module = importlib.import_module("featurestore.datasets.view")
+    return getattr(module, "FEATURES_VIEW", None) or types.SimpleNamespace(
+        name="features",
+        base_table="segments",
+        base_schemas=module.CORE_SCHEMAS,
+        schema=module.schema,
+        definition=module.definition,
+    )

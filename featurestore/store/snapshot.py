@@ -1,7 +1,4 @@
-"""One version of a store, which never changes while it is read.
-
-What a version holds: its tables and their columns.
-"""
+"""One version of a store, which never changes while it is read."""
 
 from __future__ import annotations
 
@@ -9,24 +6,55 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pyarrow as pa
 
-from featurestore.datasets import view
 from featurestore.errors import NotFoundError, StoreError, UsageError, unknown
-from featurestore.store.erasure.tombstones import Tombstones
 from featurestore.store.format import layout, objects, schemas
-from featurestore.store.format import manifest as versions
-from featurestore.store.format.manifest import Artifact, DataFile, Manifest, TableState
+from featurestore.store.format.manifest import (
+    Artifact,
+    At,
+    DataFile,
+    Manifest,
+    TableState,
+    read_manifest,
+    resolve_version,
+)
 from featurestore.store.format.parquet import read_columns
+from featurestore.store.format.tombstones import Tombstones
 from featurestore.store.io.storage import Storage
 from featurestore.store.query.quoting import identifier, identifiers
-
-if TYPE_CHECKING:
-    from featurestore.store.query.sql import Parameters
+from featurestore.store.query.version import Parameters, View
 
 BATCH_ROWS = 65_536
+
+
+@dataclass(frozen=True)
+class TableInfo:
+    """A table, and the path and Delta version at which other engines find the same rows.
+
+    `delta_version` is None in an old version that lost rows to an erasure, unless a tag or a model
+    held that version at the time.
+    """
+
+    name: str
+    grain: str
+    rows: int
+    columns: int
+    files: int
+    size_bytes: int
+    path: str
+    delta_version: int | None
+
+
+@dataclass(frozen=True)
+class ColumnInfo:
+    """A column, with its type in SQL."""
+
+    name: str
+    type: str
+    description: str
 
 
 @dataclass(frozen=True)
@@ -41,6 +69,7 @@ class Snapshot:
     manifest: Manifest
     newest: Manifest
     erasure_key: bytes = field(repr=False)
+    view: View | None = None
     only_file: DataFile | None = None
 
     @property
@@ -77,19 +106,19 @@ class Snapshot:
 
     @cached_property
     def replacements(self) -> dict[str, Any]:
-        """For the key of each file that held erased rows, the entry of its stand-in, or None."""
+        """For the key of each file that held erased rows, the entry of its replacement, or None."""
         return objects.read_ledger(self.storage, self.newest.erasures.replacements)
 
     @cached_property
     def _schemas(self) -> dict[str, pa.Schema]:
         return {}
 
-    def at(self, at: versions.At) -> Snapshot:
-        """Return another version, as it was known when this snapshot was taken."""
-        version = versions.resolve(self.storage, self.newest, at)
+    def at(self, at: At) -> Snapshot:
+        """Time travel: return another version, as it was known when this snapshot was taken."""
+        version = resolve_version(self.storage, self.newest, at)
         is_newest = version == self.newest.version
-        manifest = self.newest if is_newest else versions.read_manifest(self.storage, version)
-        return Snapshot(self.storage, manifest, self.newest, self.erasure_key)
+        manifest = self.newest if is_newest else read_manifest(self.storage, version)
+        return Snapshot(self.storage, manifest, self.newest, self.erasure_key, self.view)
 
     def narrowed_to(self, file: DataFile) -> Snapshot:
         """Return the snapshot with this one file standing for the whole of its table."""
@@ -106,11 +135,11 @@ class Snapshot:
 
     def schema(self, table: str) -> pa.Schema:
         """Return the columns of a table or of the view, with their descriptions."""
-        if table == layout.VIEW:
-            return view.schema(self)
+        if self.view and table == self.view.name:
+            return self.view.schema(self)
         if table not in self.tables:
-            if table in view.CORE_SCHEMAS:
-                return view.CORE_SCHEMAS[table]
+            if self.view and table in self.view.base_schemas:
+                return self.view.base_schemas[table]
             raise NotFoundError(unknown("table", table, self.table_names()))
         if table not in self._schemas:
             content = objects.get(self.storage, self.tables[table].schema)
@@ -130,13 +159,14 @@ class Snapshot:
 
     def table_names(self) -> list[str]:
         """Return every name that a query can read from."""
-        return sorted({*self.tables, *view.CORE_SCHEMAS, layout.VIEW})
+        of_view = [self.view.name, *self.view.base_schemas] if self.view else []
+        return sorted({*self.tables, *of_view})
 
     def files(self, table: str) -> list[DataFile]:
         """Return the files of a table; none if there is no such table."""
         if self.only_file and self.only_file.table == table:
             return [self.only_file]
-        return self.standing_in(self._committed_files(table))
+        return self.after_erasures(self._committed_files(table))
 
     def delta_version(self, table: str) -> int | None:
         """Return the Delta version that has these rows; None if an erasure has left none."""
@@ -148,20 +178,24 @@ class Snapshot:
     def name_after_erasure(self, table: str) -> str | None:
         """Return a name for what erasures have made of a table; None if they haven't touched it."""
         committed = self._committed_files(table)
-        standing = self.standing_in(committed)
+        standing = self.after_erasures(committed)
         if standing == committed:
             return None
         content = [self.tables[table].schema.sha256, *sorted(file.name for file in standing)]
         return f"{table}/{objects.checksum(objects.encode(content))}"
 
-    def standing_in(self, files: Sequence[DataFile]) -> list[DataFile]:
+    def after_erasures(self, files: Sequence[DataFile]) -> list[DataFile]:
         """Return the files, with those that held erased rows replaced or left out."""
-        standing = (stand_in(file, self.replacements) for file in files)
+        standing = (replacement_of(file, self.replacements) for file in files)
         return [file for file in standing if file is not None]
+
+    standing_in = after_erasures
 
     def view_columns(self) -> dict[str, dict[str, str]]:
         """Return, for each table in the view `features`, the names that its columns have there."""
-        return view.columns(self)
+        from featurestore.datasets import view
+
+        return (getattr(view, "view_columns", None) or view.columns)(self)
 
     def read_file(self, file: DataFile, columns: Sequence[str] | None = None) -> pa.Table:
         """Return the rows of one file. A column that the table got later is null."""
@@ -206,7 +240,7 @@ class Snapshot:
         return [DataFile.from_entry(table, entry) for entry in entries]
 
 
-def stand_in(file: DataFile, replacements: Mapping[str, Any]) -> DataFile | None:
+def replacement_of(file: DataFile, replacements: Mapping[str, Any]) -> DataFile | None:
     """Return the file that holds what erasures have left of a file; None if they left nothing."""
     while file.key in replacements:
         if (entry := replacements[file.key]) is None:
@@ -215,39 +249,12 @@ def stand_in(file: DataFile, replacements: Mapping[str, Any]) -> DataFile | None
     return file
 
 
-@dataclass(frozen=True)
-class TableInfo:
-    """A table, and the path and Delta version at which other engines find the same rows.
-
-    `delta_version` is None in an old version that lost rows to an erasure, unless a tag or a model
-    held that version at the time.
-    """
-
-    name: str
-    grain: str
-    rows: int
-    columns: int
-    files: int
-    size_bytes: int
-    path: str
-    delta_version: int | None
+def describe_tables(snapshot: Snapshot) -> list[TableInfo]:
+    """Return the stored tables, by name. The view is not one of them."""
+    return [_table_info(snapshot, name) for name in sorted(snapshot.tables)]
 
 
-@dataclass(frozen=True)
-class ColumnInfo:
-    """A column, with its type in SQL."""
-
-    name: str
-    type: str
-    description: str
-
-
-def tables(snapshot: Snapshot) -> list[TableInfo]:
-    """Return the stored tables, by name. The view `features` is not one of them."""
-    return [_table(snapshot, name) for name in sorted(snapshot.tables)]
-
-
-def columns(snapshot: Snapshot, table: str) -> list[ColumnInfo]:
+def describe_columns(snapshot: Snapshot, table: str) -> list[ColumnInfo]:
     """Return the columns of a table or of the view, in order."""
     return [
         ColumnInfo(column.name, schemas.sql_type(column.type), schemas.description(column))
@@ -255,7 +262,7 @@ def columns(snapshot: Snapshot, table: str) -> list[ColumnInfo]:
     ]
 
 
-def _table(snapshot: Snapshot, name: str) -> TableInfo:
+def _table_info(snapshot: Snapshot, name: str) -> TableInfo:
     files = snapshot.files(name)
     return TableInfo(
         name=name,

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import stat
-import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,8 +11,8 @@ import filelock
 
 from featurestore.errors import FeatureStoreError
 from featurestore.store.catalog import Catalog
-from featurestore.store.format.layout import MARKER
-from featurestore.store.io.storage import Storage
+from featurestore.store.io.storage import MARKER, Storage
+from featurestore.store.transaction.lease import RenewedFile
 from featurestore.workflows.runs import PREFIX
 
 # A bucket has no locks, so there a run holds a claim that it must keep renewing. The term is far
@@ -62,24 +61,14 @@ def _claim(storage: Storage, job: str) -> Iterator[None]:
         raise JobBusyError(job)
     number = int(earlier[-1].removeprefix(prefix)) + 1 if earlier else 1
     key = f"{prefix}{number:012}"
-    if not storage.create(key, _expiring_in(CLAIM_S)):
+    claim = RenewedFile(storage, key, lambda: _expiring_in(CLAIM_S), CLAIM_S / RENEWALS_PER_TERM)
+    if not claim.create():
         raise JobBusyError(job)
-    storage.delete(earlier[:-CLAIMS_KEPT])
-
-    ended = threading.Event()
-
-    def renew() -> None:
-        while not ended.wait(CLAIM_S / RENEWALS_PER_TERM):
-            with contextlib.suppress(FeatureStoreError, OSError):  # The next renewal may succeed.
-                storage.write(key, _expiring_in(CLAIM_S))
-
-    renewer = threading.Thread(target=renew, daemon=True)
-    renewer.start()
     try:
+        storage.delete(earlier[:-CLAIMS_KEPT])
         yield
     finally:
-        ended.set()
-        renewer.join()
+        claim.stop()
         storage.write(key, _expiring_in(-CLAIM_S))
 
 

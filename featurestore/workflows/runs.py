@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass
 from datetime import datetime
 from typing import Literal, TypeAlias
 
-from featurestore.errors import UsageError
+from featurestore.errors import UsageError, from_stored
 from featurestore.store.catalog import Catalog
 
 StepName: TypeAlias = Literal["extract", "label", "train", "gate", "drift", "score", "report"]
@@ -84,5 +84,5 @@ def _parse(text: bytes) -> Run:
     fields = json.loads(text)
     for name in ("started_at", "ended_at"):
         fields[name] = fields[name] and datetime.fromisoformat(fields[name])
-    fields["steps"] = tuple(Step(**step) for step in fields["steps"])
-    return Run(**fields)
+    fields["steps"] = tuple(from_stored(Step, step, "A job's run") for step in fields["steps"])
+    return from_stored(Run, fields, "A job's run")

@@ -6,7 +6,7 @@ from featurestore.features.framework.runner import warm_up
 from featurestore.features.registry import resolve
 
 # Loaded now, so that the kills fall on the work and not on imports.
-for module in ("api.store", "extraction.labelling", "extraction.run", "store.erasure"):
+for module in ("api.store", "datasets.labelling", "extraction.run", "store.erasure.erase"):
     importlib.import_module(f"featurestore.{module}")
 for module in ("duckdb", "pandas", "pyarrow.dataset", "tests.store.scenarios"):
     importlib.import_module(module)

@@ -1,7 +1,7 @@
 """Erasing a subject or a recording from every version of a store.
 
 Each file that holds the ids is written again without them. One commit then publishes the ids'
-keyed hashes, and for each such file the one that stands in for it; readers of any version go
+keyed hashes, and for each such file the one that replaces it; readers of any version go
 through that list. Last, the old files are deleted. Cut short before the commit, an erasure has
 changed nothing; after it, running it again deletes what is left.
 """
@@ -16,15 +16,22 @@ from functools import partial
 from featurestore.errors import counted
 from featurestore.store.catalog import Catalog
 from featurestore.store.erasure.plan import ErasurePlan, ErasureRequest, make_plan
-from featurestore.store.erasure.scrub import Scrubbed, scrub
-from featurestore.store.erasure.tombstones import Tombstones
-from featurestore.store.format import delta_log, layout, manifest, objects
-from featurestore.store.format.manifest import Artifact, DataFile, Erasures, Retention
+from featurestore.store.format import delta_log, layout, objects
+from featurestore.store.format.manifest import (
+    Artifact,
+    DataFile,
+    Erasures,
+    Retention,
+    check_none_hidden,
+)
 from featurestore.store.format.parquet import ParquetWriter
+from featurestore.store.format.tombstones import Tombstones
+from featurestore.store.io.storage import TEMPORARY_SUFFIX
 from featurestore.store.maintenance.vacuum import held_versions, sweep
 from featurestore.store.snapshot import Snapshot
 from featurestore.store.transaction.change import Change, Map
 from featurestore.store.transaction.lease import read_leases
+from featurestore.store.transaction.scrub import Scrubbed, scrub
 
 logger = logging.getLogger("featurestore")
 
@@ -56,7 +63,7 @@ def erase(
     catalog: Catalog, request: ErasureRequest, dry_run: bool = False, map_: Map = map
 ) -> EraseResult:
     """Remove a subject or a recording from every file of the store, for good."""
-    manifest.check_none_hidden(catalog.storage)
+    check_none_hidden(catalog.storage)
     if dry_run:
         snapshot = catalog.snapshot()
         return _result(snapshot, make_plan(snapshot, request), dry_run=True)
@@ -65,7 +72,7 @@ def erase(
         version = catalog.commit("erase", erasure.build)
     # What a half-written file holds can't be seen. If its writer is alive, it writes it again.
     listed = catalog.storage.list(layout.TABLES)
-    catalog.storage.delete(key for key in listed if key.endswith(layout.TEMPORARY_SUFFIX))
+    catalog.storage.delete(key for key in listed if key.endswith(TEMPORARY_SUFFIX))
     sweep(catalog)
     if running := len(read_leases(catalog.storage)):
         logger.info(
@@ -162,7 +169,7 @@ def _scrub_or_give_up(
     except (objects.MissingFileError, FileNotFoundError):
         return None
     except objects.DamagedFileError:
-        # Given no stand-in, a job that meant to commit it fails, and doesn't lose rows unseen.
+        # Given no replacement, a job that meant to commit it fails, and doesn't lose rows unseen.
         writer.storage.delete([file])
         return None
 

@@ -7,15 +7,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from featurestore.errors import NotFoundError, UsageError, listed
-from featurestore.store.erasure.scrub import recordings_in
-from featurestore.store.erasure.tombstones import ID_COLUMNS, Tombstones
 from featurestore.store.format import layout
 from featurestore.store.format.manifest import Artifact, DataFile
 from featurestore.store.format.objects import FileError
 from featurestore.store.format.parquet import read_columns
-from featurestore.store.maintenance.vacuum import take_inventory
-from featurestore.store.query.quoting import check_utf8
+from featurestore.store.format.tombstones import ID_COLUMNS, Tombstones
+from featurestore.store.io.storage import check_utf8
+from featurestore.store.maintenance.vacuum import referenced_files
 from featurestore.store.snapshot import Snapshot
+from featurestore.store.transaction.scrub import recordings_in
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def make_plan(snapshot: Snapshot, request: ErasureRequest) -> ErasurePlan:
 
 
 def _all_files(snapshot: Snapshot) -> list[DataFile | str]:
-    named = take_inventory(snapshot).data
+    named = referenced_files(snapshot).data
     unnamed = [
         key
         for key in snapshot.storage.list(layout.TABLES)

@@ -1,14 +1,14 @@
 """Where things are in a store. Every key is relative to its root, so a store can be moved."""
 
 import re
-import secrets
 
 from featurestore.errors import UsageError
+from featurestore.store.io.storage import MARKER as MARKER
+from featurestore.store.io.storage import random_name
 
 FORMAT = 1
 """Raised only by a change that an older release would misread."""
 
-MARKER = "featurestore.json"
 NEWEST_HINT = "versions/newest"
 VERSIONS = "versions"
 TABLES = "tables"
@@ -16,9 +16,7 @@ OBJECTS = "objects"
 BLOBS = "blobs"
 LEASES = "leases"
 DELTA_LOG = "_delta_log"
-TEMPORARY_SUFFIX = ".tmp"
 
-VIEW = "features"
 RECORDS = "records"
 LABELS = "labels"
 SPLITS = "splits"
@@ -29,7 +27,6 @@ DATASETS = "datasets"
 COHORT_BLOB = "cohort.sql"
 """A model's `--where` text, kept apart so that erasure can delete it if it names an id."""
 TABLE_NAME = re.compile(r"[a-z][a-z0-9_]*")
-RANDOM_BYTES = 8
 
 # A file that a lease wrote, or the temporary file that was to become one.
 _LEASED_NAME = re.compile(r"\.?([0-9a-f]{16})-[0-9a-f]{16}\.")
@@ -42,10 +39,10 @@ def version_key(version: int) -> str:
 
 def table_key(table: str) -> str:
     """Return the folder of a Delta table."""
-    if table == VIEW or not TABLE_NAME.fullmatch(table):
+    if not TABLE_NAME.fullmatch(table):
         raise UsageError(
             f"{table!r} can't name a table; use lower-case letters, digits and underscores, "
-            f"start with a letter, and don't use {VIEW!r}."
+            "and start with a letter."
         )
     return f"{TABLES}/{table}"
 
@@ -69,11 +66,6 @@ def delta_commit_key(table: str, delta_version: int) -> str:
 def lease_key(lease: str) -> str:
     """Return the key of the file that says until when a lease lasts."""
     return f"{LEASES}/{lease}.json"
-
-
-def random_name() -> str:
-    """Return a name that was never used before and tells nothing."""
-    return secrets.token_hex(RANDOM_BYTES)
 
 
 def new_name(lease: str, extension: str) -> str:

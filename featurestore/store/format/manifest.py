@@ -1,6 +1,6 @@
-"""What a version consists of, and its form on disk. docs/store-format.md describes each field.
+"""Manifests: what a version consists of, how one is found, and how the next is published.
 
-The chain of manifests: finding the newest, the one at a time, and publishing the next.
+docs/store-format.md describes each field.
 """
 
 import bisect
@@ -12,7 +12,7 @@ from dataclasses import asdict, dataclass, field
 from datetime import UTC, date, datetime, time
 from typing import Any, Self, TypeAlias
 
-from featurestore.errors import NotFoundError, StoreError, UsageError, unknown
+from featurestore.errors import NotFoundError, StoreError, UsageError, from_stored, unknown
 from featurestore.store.format import layout
 from featurestore.store.format.objects import (
     DamagedFileError,
@@ -24,6 +24,10 @@ from featurestore.store.format.objects import (
 )
 from featurestore.store.io.storage import Storage
 
+At: TypeAlias = int | str | date | None
+"""A version number, a tag or a time; None is the newest version."""
+
+VERSION_NUMBER = re.compile(r"-?[0-9]+")
 BEFORE_ANY_VERSION = datetime.fromtimestamp(0, UTC)
 
 
@@ -101,8 +105,8 @@ class Artifact:
     @classmethod
     def from_entry(cls, entry: dict[str, Any]) -> Self:
         """Return the artifact that a ledger's entry describes."""
-        blobs = {name: StoredObject(**blob) for name, blob in entry["blobs"].items()}
-        return cls(**{**entry, "blobs": blobs})
+        blobs = {name: _object(blob) for name, blob in entry["blobs"].items()}
+        return from_stored(cls, {**entry, "blobs": blobs}, "A model")
 
 
 @dataclass(frozen=True)
@@ -125,7 +129,7 @@ class Erasures:
     Attributes:
         datasets: The datasets that they were from.
         hashes: The keyed hashes of erased ids.
-        replacements: For each file that held erased rows, the one that stands in for it, or null.
+        replacements: For each file that held erased rows, the one that replaces it, or null.
         delta_versions: Delta versions made for older versions' tables, by
             `Snapshot.name_after_erasure`.
     """
@@ -165,24 +169,14 @@ class Manifest:
     def from_bytes(cls, file: bytes, address: str) -> Self:
         """Return the manifest in a file, checked against its own checksum."""
         content = read_envelope(file, address, "manifest")
-        retention, erasures = content["retention"], content["erasures"]
         parsed: dict[str, Any] = {
             "time": datetime.fromisoformat(content["time"]),
             "tables": {name: _table(state) for name, state in content["tables"].items()},
             "artifacts": _ledger(content["artifacts"]),
-            "retention": Retention(
-                retention["kept_from"],
-                tuple(retention["kept_before"]),
-                tuple(retention["revoked_leases"]),
-            ),
-            "erasures": Erasures(
-                tuple(erasures["datasets"]),
-                _ledger(erasures["hashes"]),
-                _ledger(erasures["replacements"]),
-                erasures["delta_versions"],
-            ),
+            "retention": _retention(content["retention"]),
+            "erasures": _erasures(content["erasures"]),
         }
-        return cls(**content | parsed)
+        return from_stored(cls, content | parsed, address)
 
 
 def envelope(kind: str, content: Mapping[str, Any]) -> bytes:
@@ -205,24 +199,6 @@ def read_envelope(file: bytes, address: str, kind: str) -> dict[str, Any]:
     except (ValueError, KeyError, TypeError) as error:
         raise DamagedFileError(address) from error
     raise DamagedFileError(address)
-
-
-def _ledger(chunks: list[dict[str, Any]]) -> Ledger:
-    return tuple(StoredObject(**chunk) for chunk in chunks)
-
-
-def _table(state: dict[str, Any]) -> TableState:
-    parsed: dict[str, Any] = {
-        "schema": StoredObject(**state["schema"]),
-        "files": _ledger(state["files"]),
-    }
-    return TableState(**state | parsed)
-
-
-At: TypeAlias = int | str | date | None
-"""A version number, a tag or a time; None is the newest version."""
-
-VERSION_NUMBER = re.compile(r"-?[0-9]+")
 
 
 def newest_version(storage: Storage) -> int:
@@ -274,7 +250,7 @@ def publish(storage: Storage, manifest: Manifest) -> bool:
     return True
 
 
-def resolve(storage: Storage, newest: Manifest, at: At) -> int:
+def resolve_version(storage: Storage, newest: Manifest, at: At) -> int:
     """Return the number of the version that `at` means, if it can still be read."""
     if at is None:
         return newest.version
@@ -333,3 +309,30 @@ def _version_at(storage: Storage, newest: Manifest, moment: datetime) -> int:
             "`featurestore log` shows when each was made, in UTC."
         )
     return version
+
+
+def _object(stored: dict[str, Any]) -> StoredObject:
+    return from_stored(StoredObject, stored, "A file")
+
+
+def _ledger(chunks: list[dict[str, Any]]) -> Ledger:
+    return tuple(_object(chunk) for chunk in chunks)
+
+
+def _retention(stored: dict[str, Any]) -> Retention:
+    lists = {name: tuple(stored[name]) for name in ("kept_before", "revoked_leases")}
+    return from_stored(Retention, stored | lists, "The list of kept versions")
+
+
+def _erasures(stored: dict[str, Any]) -> Erasures:
+    ledgers = {name: _ledger(stored[name]) for name in ("hashes", "replacements")}
+    parsed = stored | ledgers | {"datasets": tuple(stored["datasets"])}
+    return from_stored(Erasures, parsed, "The list of erasures")
+
+
+def _table(state: dict[str, Any]) -> TableState:
+    parsed: dict[str, Any] = {
+        "schema": _object(state["schema"]),
+        "files": _ledger(state["files"]),
+    }
+    return from_stored(TableState, state | parsed, "A table")

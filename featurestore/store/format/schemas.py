@@ -10,7 +10,7 @@ from featurestore.store.format.objects import checksum
 RECORD_KEY = ("dataset", "record_id")
 LAYOUT_DIGITS = 12
 BOOKKEEPING = "bookkeeping"
-"""Field metadata with this key keeps a column out of the view `features` and out of `diff`."""
+"""Field metadata with this key keeps a column out of the view and out of `diff`."""
 
 # What both Delta Lake and DuckDB give back unchanged.
 SQL_TYPES = {

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from featurestore.errors import FeatureStoreError
-from featurestore.store.format.layout import MARKER
+from featurestore.store.io.storage import MARKER
 
 
 def check_output(output: Path) -> None:

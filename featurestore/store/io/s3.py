@@ -1,41 +1,24 @@
-"""A store on S3, or on any service that speaks its protocol and honours conditional writes.
-
-Endpoint, region and credentials come from the usual AWS settings, in each process anew: they are
-never part of an object that is pickled, logged or stored.
-"""
+"""A store on S3, or on any service that speaks its protocol and honours conditional writes."""
 # ruff: noqa: D102  (the methods are described on Storage)
 
 import contextlib
-import os
 import time
 from collections.abc import Iterable, Iterator
 from typing import Any, BinaryIO
 
+from featurestore import s3
 from featurestore.errors import StoreError, import_extra
-from featurestore.store.format import layout
-from featurestore.store.io.storage import Storage
+from featurestore.store.io.storage import MARKER, Storage
 
-# botocore's standard mode retries timeouts, throttling and 5xx replies, backing off.
-RETRIES = {"mode": "standard", "max_attempts": 5}
 CONFLICT_ATTEMPTS = 5
 CONFLICT_PAUSE_S = 0.2
-# Reading a footer or a few columns shouldn't fetch s3fs's default of 50 MB.
-READ_BLOCK_BYTES = 256 * 1024
 
 
 class BucketStorage(Storage):
     """A store at an `s3://` address. Who may read it is the bucket's policy."""
 
     def filesystem(self) -> Any:
-        return import_extra("s3fs", "s3").S3FileSystem(
-            # Passed as arguments, so that fsspec makes a new instance when they change.
-            endpoint_url=os.environ.get("AWS_ENDPOINT_URL_S3")
-            or os.environ.get("AWS_ENDPOINT_URL"),
-            client_kwargs={"region_name": os.environ.get("AWS_REGION")},
-            use_listings_cache=False,
-            default_block_size=READ_BLOCK_BYTES,
-            config_kwargs={"retries": dict(RETRIES)},
-        )
+        return s3.filesystem()
 
     def size(self, key: str) -> int | None:
         with contextlib.suppress(FileNotFoundError), self._explained():
@@ -44,7 +27,7 @@ class BucketStorage(Storage):
 
     def read(self, key: str) -> bytes:
         with self._explained():
-            return self.filesystem().cat_file(self.address(key), start=0)
+            return self.filesystem().cat_file(self.address(key))
 
     @contextlib.contextmanager
     def open(self, key: str) -> Iterator[BinaryIO]:
@@ -62,7 +45,10 @@ class BucketStorage(Storage):
                     self.filesystem().pipe_file(self.address(key), content, mode="create")
                     return True
                 except OSError as error:
-                    if _code(error) not in ("PreconditionFailed", "ConditionalRequestConflict"):
+                    if s3.error_code(error) not in (
+                        "PreconditionFailed",
+                        "ConditionalRequestConflict",
+                    ):
                         raise
                 # Our own write is in the way when its reply was lost and it was sent again.
                 with contextlib.suppress(FileNotFoundError):
@@ -85,9 +71,9 @@ class BucketStorage(Storage):
                 self._call("delete_object", key)
 
     def found(self, marker: bytes, group: bool) -> None:
-        if self.list("") and not self.exists(layout.MARKER):
+        if self.list("") and not self.exists(MARKER):
             raise self._occupied()
-        self.create(layout.MARKER, marker)
+        self.create(MARKER, marker)
 
     def prepare(self, folder: str) -> None:
         """Do nothing: a bucket has no folders."""
@@ -132,16 +118,7 @@ class BucketStorage(Storage):
                 raise
             # A server's own message may repeat the access key, so only its code is shown.
             raise StoreError(
-                f"The store {self.root} can't be reached ({_code(error)}); check the bucket, "
-                "AWS_ENDPOINT_URL and your AWS credentials, and run the command again."
+                f"The store {self.root} can't be reached ({s3.error_code(error)}); "
+                "check the bucket, AWS_ENDPOINT_URL and your AWS credentials, "
+                "and run the command again."
             ) from None
-
-
-def _code(error: BaseException) -> str:
-    """Return S3's name for what went wrong, else the name of the exception."""
-    cause: BaseException | None = error
-    while cause is not None:
-        if code := (getattr(cause, "response", None) or {}).get("Error", {}).get("Code"):
-            return code
-        cause = cause.__cause__ or cause.__context__
-    return type(error).__name__

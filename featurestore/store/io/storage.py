@@ -1,47 +1,23 @@
-"""The few operations that a store needs of a folder or a bucket, and those of a folder.
-
-Working on several files at once. Arrow, hashing and waiting for S3 all release the GIL.
-"""
-# ruff: noqa: D102  (the methods are described on Storage)
+"""The few operations that a store needs of a folder or a bucket."""
 
 import contextlib
-import errno
-import os
-import re
-import stat
+import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
 from featurestore.errors import StoreError, UsageError
-from featurestore.store.format import layout
-from featurestore.store.query.quoting import check_utf8
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+MARKER = "featurestore.json"
+"""The file that makes a folder a store."""
+TEMPORARY_SUFFIX = ".tmp"
+RANDOM_BYTES = 8
 # Each thread may hold a whole file in memory.
 THREADS = 4
-
-
-def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Return what `map` would, computed on threads. An error or Ctrl-C cancels the rest."""
-    pool = ThreadPoolExecutor(THREADS)
-    try:
-        return list(pool.map(function, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-OWNER_MODE = 0o600
-GROUP_MODE = 0o660
-WRITE_ATTEMPTS = 3
-# How FAT, exFAT, and some shares and mounted buckets answer a request for a hard link.
-NO_LINKS = (errno.EPERM, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS)
-CREDENTIALS = re.compile(r"[^/]*(@|:.*@)")
-PERCENT_ESCAPE = re.compile(r"%[0-9a-fA-F]{2}")
 
 
 class Storage(ABC):
@@ -120,198 +96,33 @@ class Storage(ABC):
         )
 
 
-def storage_at(root: str) -> Storage:
-    """Return the storage for a folder or an `s3://` address."""
-    scheme, separator, rest = root.partition("://")
-    root = root if separator else os.path.abspath(root)
-    check_utf8(root, "keep the store at a path that is")
-    if not separator:
-        return FolderStorage(root)
-    if scheme != "s3":
-        raise UsageError(f"A store can't be at a {scheme}:// address; use a folder or s3://.")
-    if CREDENTIALS.match(rest):
-        raise UsageError(
-            "A store's address can't hold credentials; "
-            "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE."
-        )
-    from featurestore.store.io.s3 import BucketStorage
-
-    return BucketStorage(root)
+def random_name() -> str:
+    """Return a name that was never used before and tells nothing."""
+    return secrets.token_hex(RANDOM_BYTES)
 
 
-class FolderStorage(Storage):
-    """A store in a folder. New files get the permissions that its marker has."""
-
-    def size(self, key: str) -> int | None:
-        try:
-            return os.stat(self.address(key)).st_size
-        except (FileNotFoundError, NotADirectoryError):
-            return None
-
-    def read(self, key: str) -> bytes:
-        return Path(self.address(key)).read_bytes()
-
-    def open(self, key: str) -> BinaryIO:
-        return Path(self.address(key)).open("rb")
-
-    def write(self, key: str, content: bytes) -> None:
-        self._place(key, content, self._file_mode(), replace=True)
-
-    def create(self, key: str, content: bytes) -> bool:
-        return self._place(key, content, self._file_mode(), replace=False)
-
-    def list(self, folder: str) -> dict[str, int]:
-        folder, sizes = folder.rstrip("/"), {}
-        with contextlib.suppress(FileNotFoundError), os.scandir(self.address(folder)) as entries:
-            for entry in entries:
-                key = f"{folder}/{entry.name}"
-                if entry.is_dir():
-                    sizes.update(self.list(key))
-                elif (size := self.size(key)) is not None:
-                    sizes[key] = size
-        return sizes
-
-    def delete(self, keys: Iterable[str]) -> None:
-        paths = [Path(self.address(key)) for key in keys]
-        with self._explained():
-            for path in paths:
-                path.unlink(missing_ok=True)
-            for folder in {path.parent for path in paths if path.parent.is_dir()}:
-                _sync(folder)
-
-    def found(self, marker: bytes, group: bool) -> None:
-        root, mode = Path(self.root), GROUP_MODE if group else OWNER_MODE
-        self._check_name()
-        if root.is_file():
-            raise StoreError(f"{root} is a file; name a new or empty folder with --store.")
-        with self._explained():
-            root.mkdir(parents=True, exist_ok=True)
-            others = [name for name in os.listdir(root) if not _is_litter(name)]
-            if self.exists(layout.MARKER):
-                return
-            if others:
-                raise self._occupied()
-            _set_mode(root, _folder_mode(mode))
-            _sync(root.parent)
-        self._place(layout.MARKER, marker, mode, replace=False)
-
-    def prepare(self, folder: str) -> None:
-        self._check_name()
-        with self._explained():
-            _make_folder(Path(self.address(folder)), self._file_mode())
-
-    def adopt(self, keys: Iterable[str]) -> None:
-        paths = [Path(self.address(key)) for key in keys if self.exists(key)]
-        with self._explained():
-            for path in paths:
-                _set_mode(path, self._file_mode())
-                _sync(path)
-            for folder in {path.parent for path in paths}:
-                _sync(folder)
-
-    def _check_name(self) -> None:
-        if escape := PERCENT_ESCAPE.search(os.path.realpath(self.root)):
-            raise StoreError(
-                f"Delta Lake would read the {escape[0]!r} in {self.root} as another character; "
-                "keep the store in a folder whose path lacks it."
-            )
-
-    def _file_mode(self) -> int:
-        return os.stat(self.address(layout.MARKER)).st_mode & GROUP_MODE | OWNER_MODE
-
-    def _place(self, key: str, content: bytes, mode: int, replace: bool) -> bool:
-        path = Path(self.address(key))
-        with self._explained():
-            _make_folder(path.parent, mode)
-            for _ in range(WRITE_ATTEMPTS - 1):
-                # An erasure deletes every half-written file, since it can't see what they hold.
-                with contextlib.suppress(FileNotFoundError):
-                    return _write_whole(path, content, mode, replace)
-            return _write_whole(path, content, mode, replace)
-
-    @contextlib.contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-            remedy = "free some space" if full else "check the folder and its permissions"
-            raise StoreError(
-                f"The store {self.root} can't be written ({error.strerror or error}); "
-                f"{remedy}, and run the command again."
-            ) from error
-
-
-def _write_whole(path: Path, content: bytes, mode: int, replace: bool) -> bool:
-    temporary = path.with_name(f".{path.name}.{layout.random_name()}{layout.TEMPORARY_SUFFIX}")
+def check_utf8(text: str, remedy: str) -> None:
+    """Refuse a path or an argument whose bytes Python couldn't decode: no table can hold it."""
     try:
-        with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-            _set_mode(temporary, mode)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if replace:
-            os.replace(temporary, path)
-        else:
-            _link(temporary, path)
-    except FileExistsError:
-        return False
+        text.encode()
+    except UnicodeEncodeError:
+        raise UsageError(f"{text!a} isn't valid UTF-8; {remedy}.") from None
+
+
+def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Return what `map` would, computed on threads. An error or Ctrl-C cancels the rest.
+
+    Arrow, hashing and waiting for S3 all release the GIL.
+    """
+    pool = ThreadPoolExecutor(THREADS)
+    try:
+        return list(pool.map(function, items))
     finally:
-        temporary.unlink(missing_ok=True)
-    _sync(path.parent)
-    return True
+        pool.shutdown(cancel_futures=True)
 
 
-def _link(temporary: Path, path: Path) -> None:
-    """Give a file its name, or raise FileExistsError if another has it."""
-    try:
-        os.link(temporary, path)
-    except FileExistsError:
-        # On NFS, our own link is in the way when its reply was lost and it was sent again.
-        if not path.samefile(temporary):
-            raise
-    except OSError as error:
-        if error.errno not in NO_LINKS:
-            raise
-        raise StoreError(
-            f"The file system of {path.parent} has no hard links, without which writers would "
-            "overwrite each other; keep the store on another disk, or on s3://."
-        ) from error
+def storage_at(root: str) -> Storage:
+    """Moved to address.py."""
+    import importlib
 
-
-def _make_folder(folder: Path, file_mode: int) -> None:
-    if folder.is_dir():
-        return
-    _make_folder(folder.parent, file_mode)
-    folder.mkdir(_folder_mode(file_mode), exist_ok=True)
-    _set_mode(folder, _folder_mode(file_mode))
-    _sync(folder.parent)
-
-
-def _folder_mode(file_mode: int) -> int:
-    """Let those who read files enter folders. In a shared store, files inherit the group."""
-    enter = (file_mode & 0o444) >> 2
-    return file_mode | enter | (stat.S_ISGID if file_mode & stat.S_IWGRP else 0)
-
-
-def _set_mode(path: Path, mode: int) -> None:
-    # A colleague's file, or a mounted share, has the mode that somebody else decided.
-    with contextlib.suppress(PermissionError):
-        path.chmod(mode)
-
-
-def _sync(path: Path) -> None:
-    # Windows and some network file systems can't sync a folder, and don't need to.
-    with contextlib.suppress(PermissionError):
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.EBADF):
-                raise
-        finally:
-            os.close(descriptor)
-
-
-def _is_litter(name: str) -> bool:
-    return name.startswith(".") or name == "lost+found"
+    return importlib.import_module("featurestore.store.io.address").storage_at(root)

@@ -12,7 +12,7 @@ import pyarrow as pa
 from featurestore.errors import NotFoundError, StoreError, UsageError, unknown
 from featurestore.store.catalog import Catalog
 from featurestore.store.format import layout
-from featurestore.store.format import manifest as versions
+from featurestore.store.format.manifest import At, read_manifest
 from featurestore.store.snapshot import Snapshot
 from featurestore.store.transaction.change import Change, Delete
 
@@ -74,11 +74,11 @@ def log(catalog: Catalog, limit: int | None = None) -> list[LogEntry]:
             readable=newest.retention.keeps(manifest.version),
             product_version=manifest.product_version,
         )
-        for manifest in (versions.read_manifest(catalog.storage, number) for number in numbers)
+        for manifest in (read_manifest(catalog.storage, number) for number in numbers)
     ]
 
 
-def tag(catalog: Catalog, name: str, at: versions.At = None, move: bool = False) -> Tag:
+def tag(catalog: Catalog, name: str, at: At = None, move: bool = False) -> Tag:
     """Name a version, which vacuum then keeps."""
     if not TAG_NAME.fullmatch(name):
         raise UsageError(
@@ -112,7 +112,7 @@ def delete_tag(catalog: Catalog, name: str) -> Tag:
     return Tag(name, tags[name])
 
 
-def restore(catalog: Catalog, at: versions.At) -> RestoreResult:
+def restore(catalog: Catalog, at: At) -> RestoreResult:
     """Publish an older version's tables and documents again, less what was erased since.
 
     Models stay as they are, and so does `splits`: to forget what a model was trained on would let
@@ -171,7 +171,7 @@ def drop_model(catalog: Catalog, name: str) -> DropResult:
 def _models_dropped(snapshot: Snapshot, since: int) -> pa.Table:
     """Return the models dropped after a version. A new model may since have taken such a name."""
     later = range(since + 1, snapshot.version + 1)
-    manifests = (versions.read_manifest(snapshot.storage, version) for version in later)
+    manifests = (read_manifest(snapshot.storage, version) for version in later)
     drops = (manifest.summary for manifest in manifests if manifest.operation == "drop")
     return pa.table({"model": [summary["model"] for summary in drops if "model" in summary]})
 

@@ -3,8 +3,6 @@
 First a commit states which versions are given up and which leases have expired; only then are
 files deleted. A tag, a restore or a slow job that races with it either comes first and is seen, or
 comes second and is refused.
-
-Every file that the versions which are still kept depend on.
 """
 
 import bisect
@@ -17,19 +15,39 @@ from functools import partial
 from featurestore.errors import UsageError
 from featurestore.store.catalog import Catalog
 from featurestore.store.format import layout, objects
-from featurestore.store.format import manifest as versions
-from featurestore.store.format.manifest import DataFile, Manifest, Retention
+from featurestore.store.format.manifest import (
+    DataFile,
+    Manifest,
+    Retention,
+    check_none_hidden,
+    read_manifest,
+)
 from featurestore.store.format.objects import StoredObject
 from featurestore.store.io.storage import Storage
-from featurestore.store.snapshot import Snapshot, stand_in
+from featurestore.store.snapshot import Snapshot, replacement_of
 from featurestore.store.transaction.change import Change
 from featurestore.store.transaction.commit import settle
 from featurestore.store.transaction.lease import read_leases
 
+OPERATION = "vacuum"
+SECONDS_PER_DAY = 86_400
+
+
+@dataclass(frozen=True)
+class VacuumResult:
+    """What was freed, or in a dry run would be."""
+
+    version: int
+    versions_removed: int
+    files_removed: int
+    freed_bytes: int
+    running_jobs: int
+    dry_run: bool
+
 
 @dataclass
 class ReferencedFiles:
-    """Files by key. Versions share most of theirs, so each ledger chunk is read once."""
+    """The files that kept versions need, by key. A ledger chunk that they share is read once."""
 
     snapshot: Snapshot
     objects: dict[str, StoredObject] = field(default_factory=dict)
@@ -50,54 +68,17 @@ class ReferencedFiles:
         return unseen
 
     def add_chunk(self, table: str, chunk: StoredObject) -> None:
-        """Note the files that a chunk lists, or those that stand in for them."""
+        """Note the files that a chunk lists, or those that replace them."""
         for entry in objects.read_ledger(self.snapshot.storage, (chunk,)).values():
-            if file := stand_in(DataFile.from_entry(table, entry), self.snapshot.replacements):
+            if file := replacement_of(
+                DataFile.from_entry(table, entry), self.snapshot.replacements
+            ):
                 self.data[file.key] = file
 
     def add_blobs(self) -> None:
         """Note the files of the artifacts that exist now."""
         for artifact in self.snapshot.artifacts.values():
             self.objects.update({blob.key: blob for blob in artifact.stored.values()})
-
-
-def kept_versions(newest: Manifest) -> list[int]:
-    """Return the numbers of the versions that can be read, oldest first."""
-    return [*newest.retention.kept_before, *range(newest.retention.kept_from, newest.version + 1)]
-
-
-def take_inventory(snapshot: Snapshot) -> ReferencedFiles:
-    """Return all that the kept versions need. Any doubt is an error, since deletions follow."""
-    inventory = ReferencedFiles(snapshot)
-    for version in kept_versions(snapshot.newest):
-        for table, chunk in inventory.add_manifest(
-            versions.read_manifest(snapshot.storage, version)
-        ):
-            inventory.add_chunk(table, chunk)
-    inventory.add_blobs()
-    return inventory
-
-
-def held_versions(snapshot: Snapshot) -> set[int]:
-    """Return the versions that a tag names or a model was trained on."""
-    pinned = (artifact.pins for artifact in snapshot.artifacts.values())
-    return {*snapshot.newest.tags.values(), *(version for version in pinned if version)}
-
-
-OPERATION = "vacuum"
-SECONDS_PER_DAY = 86_400
-
-
-@dataclass(frozen=True)
-class VacuumResult:
-    """What was freed, or in a dry run would be."""
-
-    version: int
-    versions_removed: int
-    files_removed: int
-    freed_bytes: int
-    running_jobs: int
-    dry_run: bool
 
 
 def vacuum(catalog: Catalog, keep_days: float, dry_run: bool = False) -> VacuumResult:
@@ -131,8 +112,29 @@ def sweep(catalog: Catalog) -> dict[str, int]:
     """Delete the files that nothing needs; return their sizes by key."""
     garbage = _garbage(catalog)
     catalog.storage.delete(garbage)
-    settle(catalog, _stored_tables(catalog.storage.list(layout.TABLES)))
+    settle(catalog.snapshot, _stored_tables(catalog.storage.list(layout.TABLES)))
     return garbage
+
+
+def kept_versions(newest: Manifest) -> list[int]:
+    """Return the numbers of the versions that can be read, oldest first."""
+    return [*newest.retention.kept_before, *range(newest.retention.kept_from, newest.version + 1)]
+
+
+def referenced_files(snapshot: Snapshot) -> ReferencedFiles:
+    """Return all that the kept versions need. Any doubt is an error, since deletions follow."""
+    referenced = ReferencedFiles(snapshot)
+    for version in kept_versions(snapshot.newest):
+        for table, chunk in referenced.add_manifest(read_manifest(snapshot.storage, version)):
+            referenced.add_chunk(table, chunk)
+    referenced.add_blobs()
+    return referenced
+
+
+def held_versions(snapshot: Snapshot) -> set[int]:
+    """Return the versions that a tag names or a model was trained on."""
+    pinned = (artifact.pins for artifact in snapshot.artifacts.values())
+    return {*snapshot.newest.tags.values(), *(version for version in pinned if version)}
 
 
 def _stored_tables(keys: Collection[str]) -> set[str]:
@@ -147,7 +149,7 @@ def _next_retention(snapshot: Snapshot, keep_days: float) -> Retention:
     in_use = [lease.version for name, lease in leases.items() if name not in expired]
     oldest = min([_newest_older_than(snapshot, keep_days), *in_use])
     # Else each vacuum would have the last one's own version to remove.
-    while oldest > old.kept_from and versions.read_manifest(storage, oldest).operation == OPERATION:
+    while oldest > old.kept_from and read_manifest(storage, oldest).operation == OPERATION:
         oldest -= 1
     kept_from = max(oldest, old.kept_from)
     held = held_versions(snapshot) | {
@@ -167,13 +169,13 @@ def _newest_older_than(snapshot: Snapshot, days: float) -> int:
     return bisect.bisect_right(
         range(1, snapshot.version + 1),
         time.time() - days * SECONDS_PER_DAY,
-        key=lambda version: versions.read_manifest(snapshot.storage, version).time.timestamp(),
+        key=lambda version: read_manifest(snapshot.storage, version).time.timestamp(),
     )
 
 
 def _garbage(catalog: Catalog, retention: Retention | None = None) -> dict[str, int]:
     """Return the size of each file that nothing needs, or would need under another retention."""
-    versions.check_none_hidden(catalog.storage)
+    check_none_hidden(catalog.storage)
     # In this order: a listed file whose lease is then gone is in the snapshot, or never will be.
     listed = _list_leased(catalog.storage)
     leases = read_leases(catalog.storage).keys()
@@ -188,8 +190,8 @@ def _unneeded(
         snapshot = dataclasses.replace(snapshot, newest=newest)
     revoked = set(snapshot.newest.retention.revoked_leases)
     running = leases - revoked
-    inventory = take_inventory(snapshot)
-    needed = {*inventory.objects, *inventory.data, *_stand_ins_of_jobs(snapshot, running)}
+    referenced = referenced_files(snapshot)
+    needed = {*referenced.objects, *referenced.data, *_replacements_of_jobs(snapshot, running)}
     garbage = {
         key: size
         for key, size in listed.items()
@@ -205,11 +207,11 @@ def _list_leased(storage: Storage) -> dict[str, int]:
     return {key: size for key, size in sizes.items() if layout.lease_of(key)}
 
 
-def _stand_ins_of_jobs(snapshot: Snapshot, running: Collection[str]) -> set[str]:
+def _replacements_of_jobs(snapshot: Snapshot, running: Collection[str]) -> set[str]:
     """Return the files that an erasure wrote in place of those that a job has yet to commit."""
     firsts = (
         DataFile.from_entry(layout.table_of(key), entry)
         for key, entry in snapshot.replacements.items()
         if entry is not None and layout.lease_of(key) in running
     )
-    return {last.key for first in firsts if (last := stand_in(first, snapshot.replacements))}
+    return {last.key for first in firsts if (last := replacement_of(first, snapshot.replacements))}

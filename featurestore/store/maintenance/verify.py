@@ -8,7 +8,7 @@ from functools import partial
 from featurestore.errors import StoreError
 from featurestore.store.catalog import Catalog
 from featurestore.store.format import layout, objects
-from featurestore.store.format import manifest as versions
+from featurestore.store.format.manifest import check_none_hidden, read_manifest
 from featurestore.store.format.objects import DamagedFileError, MissingFileError, StoredObject
 from featurestore.store.io.storage import Storage, thread_map
 from featurestore.store.maintenance.vacuum import ReferencedFiles, kept_versions
@@ -48,23 +48,23 @@ def verify(catalog: Catalog) -> VerifyResult:
 def _verify(catalog: Catalog, version: int) -> VerifyResult:
     storage, faults = catalog.storage, list[Fault]()
     snapshot = _newest_readable(catalog, version, faults)
-    inventory, kept = ReferencedFiles(snapshot), set(kept_versions(snapshot.newest))
+    referenced, kept = ReferencedFiles(snapshot), set(kept_versions(snapshot.newest))
     for number in range(1, snapshot.version + 1):
         with _noting(faults):
-            manifest = versions.read_manifest(storage, number)
-            for table, chunk in inventory.add_manifest(manifest) if number in kept else ():
+            manifest = read_manifest(storage, number)
+            for table, chunk in referenced.add_manifest(manifest) if number in kept else ():
                 with _noting(faults):
-                    inventory.add_chunk(table, chunk)
+                    referenced.add_chunk(table, chunk)
     with _noting(faults):
-        inventory.add_blobs()
-    files = [*inventory.objects.values(), *(file.stored for file in inventory.data.values())]
+        referenced.add_blobs()
+    files = [*referenced.objects.values(), *(file.stored for file in referenced.data.values())]
     faults.extend(filter(None, thread_map(partial(_check, storage), files)))
     unfinished = False
     with _noting(faults):
         faults.extend(_delta_faults(snapshot))
         unfinished = not snapshot.replacements.keys().isdisjoint(storage.list(layout.TABLES))
     with _noting(faults):
-        versions.check_none_hidden(storage)
+        check_none_hidden(storage)
     return VerifyResult(
         ok=not faults,
         version=version,
@@ -79,7 +79,7 @@ def _verify(catalog: Catalog, version: int) -> VerifyResult:
 def _newest_readable(catalog: Catalog, version: int, faults: list[Fault]) -> Snapshot:
     while True:
         with _noting(faults):
-            manifest = versions.read_manifest(catalog.storage, version)
+            manifest = read_manifest(catalog.storage, version)
             return Snapshot(catalog.storage, manifest, manifest, catalog.erasure_key)
         version -= 1
 
@@ -87,7 +87,7 @@ def _newest_readable(catalog: Catalog, version: int, faults: list[Fault]) -> Sna
 def _deleted_since(catalog: Catalog, version: int) -> bool:
     """Return whether an erasure or a vacuum may have deleted files while we checked them."""
     later = range(version + 1, catalog.version() + 1)
-    manifests = (versions.read_manifest(catalog.storage, number) for number in later)
+    manifests = (read_manifest(catalog.storage, number) for number in later)
     return any(manifest.operation in ("erase", "vacuum", "drop") for manifest in manifests)
 
 

@@ -6,9 +6,9 @@ import duckdb
 import pyarrow as pa
 
 from featurestore.store.format import layout, schemas
-from featurestore.store.query import duckdb as engine
+from featurestore.store.query import engine
 from featurestore.store.query.quoting import identifier
-from featurestore.store.snapshot import Snapshot
+from featurestore.store.query.version import Version
 
 # Where a table has these, two rows that swap their values count as a change.
 POSITION_COLUMNS = ("segment", "beat", "window", "frame", "rank", "model", "model_version")
@@ -53,7 +53,7 @@ class Diff:
     recordings: pa.Table
 
 
-def diff(before: Snapshot, after: Snapshot) -> Diff:
+def diff(before: Version, after: Version) -> Diff:
     """Return what must happen to `before` to give `after`."""
     with engine.connect(before.storage) as connection:
         connection.execute(
@@ -73,7 +73,7 @@ def diff(before: Snapshot, after: Snapshot) -> Diff:
 
 
 def _compare(
-    connection: duckdb.DuckDBPyConnection, table: str, before: Snapshot, after: Snapshot
+    connection: duckdb.DuckDBPyConnection, table: str, before: Version, after: Version
 ) -> TableDiff | None:
     """Return how a table changed, if it did, and note its recordings in `differing`."""
     old_files, new_files = before.files(table), after.files(table)

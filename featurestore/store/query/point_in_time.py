@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from featurestore.errors import FeatureStoreError, NotFoundError, UsageError, listed, unknown
 from featurestore.store.format import layout
 from featurestore.store.query.quoting import identifier
-from featurestore.store.snapshot import Snapshot
+from featurestore.store.query.version import Version
 
 SUBJECT_NAMES = ("subject_id", "subject")
 TIME_NAMES = ("time", "event_time", "timestamp", "at", "recorded_at")
@@ -20,7 +20,7 @@ _LATEST = """
     WITH timed AS (
         SELECT dataset, record_id, segment, subject_id,
             recorded_at + to_microseconds(round(start_s * 1e6)::BIGINT) AS _began
-        FROM features
+        FROM {table}
         WHERE subject_id IN (SELECT subject FROM _events AS events) AND recorded_at IS NOT NULL
             AND ({where}
             )
@@ -38,7 +38,7 @@ _LATEST = """
     FROM _events AS events
     LEFT JOIN (
         SELECT latest.position AS _position, {columns}
-        FROM latest JOIN features AS found USING (dataset, record_id, segment)
+        FROM latest JOIN {table} AS found USING (dataset, record_id, segment)
     ) AS found ON events.position = found._position
     ORDER BY events.position
 """
@@ -67,18 +67,20 @@ def keys_of(
 
 
 def latest_features(
-    snapshot: Snapshot,
+    snapshot: Version,
+    table: str,
     keys: pa.Table,
     columns: Sequence[str],
     max_age: timedelta | None,
     where: str | None,
 ) -> pa.Table:
-    """Return a row of the view for each event, in order; all null where there is none."""
-    schema = snapshot.selected(layout.VIEW, columns)
+    """Return a row of the table for each event, in order; all null where there is none."""
+    schema = snapshot.selected(table, columns)
     if max_age is not None and not (isinstance(max_age, timedelta) and max_age >= timedelta()):
         raise UsageError(f"max_age must be a timedelta of zero or more, not {max_age!r}.")
     age = timedelta.max if max_age is None else max_age
     query = _LATEST.format(
+        table=identifier(table),
         where=where or "true",
         max_age_us=age // timedelta(microseconds=1),
         columns=", ".join(f"found.{identifier(name)}" for name in columns),
@@ -132,7 +134,7 @@ def _in_utc(values: pa.ChunkedArray, name: str) -> pa.ChunkedArray:
         ) from error
 
 
-def _with_datasets(snapshot: Snapshot, keys: pa.Table) -> pa.Table:
+def _with_datasets(snapshot: Version, keys: pa.Table) -> pa.Table:
     """Fill in the dataset of each event that states none, where only one has its subject."""
     stored = {name for file in snapshot.files(layout.RECORDS) for name in file.datasets}
     for name in keys["dataset"].unique().drop_null().to_pylist():

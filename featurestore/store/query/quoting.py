@@ -2,15 +2,7 @@
 
 from collections.abc import Iterable
 
-from featurestore.errors import UsageError
-
-
-def check_utf8(text: str, remedy: str) -> None:
-    """Refuse a path or an argument whose bytes Python couldn't decode: no table can hold it."""
-    try:
-        text.encode()
-    except UnicodeEncodeError:
-        raise UsageError(f"{text!a} isn't valid UTF-8; {remedy}.") from None
+from featurestore.store.io.storage import check_utf8 as check_utf8
 
 
 def identifier(name: str) -> str:

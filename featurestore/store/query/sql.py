@@ -1,29 +1,21 @@
 """Running a query on a snapshot. Only the tables that it names are opened."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 import duckdb
 import pyarrow as pa
 
-from featurestore.datasets import view
 from featurestore.errors import FeatureStoreError, NotFoundError, StoreError, UsageError, unknown
-from featurestore.store.format import layout
 from featurestore.store.format.manifest import DataFile
 from featurestore.store.format.objects import MissingFileError
-from featurestore.store.query import duckdb as engine
+from featurestore.store.query import engine
 from featurestore.store.query.quoting import identifier, literal
-
-if TYPE_CHECKING:
-    from featurestore.store.snapshot import Snapshot
-
-Parameters: TypeAlias = Sequence[Any] | Mapping[str, Any] | None
+from featurestore.store.query.version import Parameters, Version
 
 READING_NODES = frozenset({"SELECT_NODE", "SET_OPERATION_NODE", "CTE_NODE", "RECURSIVE_CTE_NODE"})
 # Other table functions read or write files, change settings, or run SQL that we haven't seen.
@@ -57,7 +49,7 @@ class Mentions:
 
 
 def run(
-    snapshot: Snapshot,
+    snapshot: Version,
     query: str,
     parameters: Parameters,
     inputs: Mapping[str, pa.Table],
@@ -69,7 +61,7 @@ def run(
 
 
 def _stream(
-    snapshot: Snapshot,
+    snapshot: Version,
     query: str,
     parameters: Parameters,
     inputs: Mapping[str, pa.Table],
@@ -98,13 +90,13 @@ def _stream(
             raise _explained(snapshot, mentions, files, error) from None
 
 
-def _views(snapshot: Snapshot, mentions: Mentions, files: list[DataFile]) -> dict[str, str]:
+def _views(snapshot: Version, mentions: Mentions, files: list[DataFile]) -> dict[str, str]:
     """Return the SQL of each view that a query needs, and add their files to `files`."""
     tables = {name for name in snapshot.table_names() if mentions.has_table(name)}
     joined = {}
-    if layout.VIEW in tables:
-        joined[layout.VIEW], parts = view.definition(snapshot, mentions.has_column)
-        tables = tables.union(parts) - {layout.VIEW}
+    if (view := snapshot.view) and view.name in tables:
+        joined[view.name], parts = view.definition(snapshot, mentions.has_column)
+        tables = tables.union(parts) - {view.name}
     scans = {}
     for table in sorted(tables):
         table_files = snapshot.files(table)
@@ -192,7 +184,7 @@ def _mentions(nodes: list[dict[str, Any]]) -> Mentions:
 
 
 def _explained(
-    snapshot: Snapshot, mentions: Mentions, files: list[DataFile], error: Exception
+    snapshot: Version, mentions: Mentions, files: list[DataFile], error: Exception
 ) -> FeatureStoreError:
     message = str(error)
     if found := UNKNOWN_TABLE.search(message):
@@ -212,12 +204,12 @@ def _explained(
     return FeatureStoreError(f"The query failed: {engine.summary(snapshot.storage, error)}")
 
 
-def _unknown_column(snapshot: Snapshot, mentions: Mentions, column: str) -> NotFoundError:
+def _unknown_column(snapshot: Version, mentions: Mentions, column: str) -> NotFoundError:
     columns = {table: snapshot.schema(table).names for table in snapshot.table_names()}
     named = [table for table in columns if mentions.has_table(table)]
     holders = [table for table in columns if column in columns[table] and table not in named]
     if holders:
-        holder = layout.VIEW if layout.VIEW in holders else holders[0]
+        holder = view.name if (view := snapshot.view) and view.name in holders else holders[0]
         return NotFoundError(f"The query's tables have no column {column!r}; {holder} has it.")
     known = {name for table in named for name in columns[table]} - {column}
     return NotFoundError(unknown("column", column, known))

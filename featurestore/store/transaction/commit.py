@@ -1,36 +1,46 @@
 """Committing: write everything that a version needs, and then publish it in one write.
 
-The tables of the next version: their files, their schemas and their Delta versions.
+Until that write nothing is visible, so a writer that fails or is overtaken leaves nothing to undo.
 """
-
-from __future__ import annotations
 
 import contextlib
 import dataclasses
 import json
 import random
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pyarrow as pa
 
 import featurestore
 from featurestore.errors import FeatureStoreError, StoreError
 from featurestore.store.format import layout, objects, schemas
-from featurestore.store.format import manifest as versions
-from featurestore.store.format.manifest import Artifact, DataFile, Manifest, TableState
+from featurestore.store.format.manifest import (
+    Artifact,
+    DataFile,
+    Manifest,
+    TableState,
+    newest_version,
+    publish,
+)
 from featurestore.store.format.parquet import ParquetWriter, opened
 from featurestore.store.io.storage import Storage
 from featurestore.store.snapshot import Snapshot
 from featurestore.store.transaction.change import Change, Map
-from featurestore.store.transaction.validate import admitted
-
-if TYPE_CHECKING:
-    from featurestore.store.catalog import Catalog
+from featurestore.store.transaction.lease import Lease
+from featurestore.store.transaction.validate import validated
 
 NO_COLUMNS = pa.schema([])
+# Every lost race is another writer's success, so only a writer that is starved gets this far.
+MOST_ATTEMPTS = 100
+BACKOFF_S = 0.02
+TICK = timedelta(microseconds=1)
+
+
+class _OvertakenError(Exception):
+    """Another writer has published the version that we were making."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +50,140 @@ class _Goal:
     files: list[DataFile]
 
 
-def next_tables(
+def commit(
+    newest: Callable[[], Snapshot],
+    operation: str,
+    build: Callable[[Snapshot], Change | None],
+    map_: Map,
+) -> int:
+    """Return the version that holds the change; see `Catalog.commit`."""
+    touched: set[str] = set()
+    try:
+        for attempt in range(MOST_ATTEMPTS):
+            with contextlib.suppress(_OvertakenError):
+                snapshot = newest()
+                with _unless_overtaken(snapshot):
+                    change = build(snapshot)
+                if change is None:
+                    return snapshot.version
+                with Lease(snapshot.storage) as lease:
+                    return _attempt(snapshot, operation, change, lease.writer, map_, touched)
+            time.sleep(random.uniform(0, BACKOFF_S * attempt))
+    finally:
+        with contextlib.suppress(FeatureStoreError, OSError):
+            settle(newest, touched)
+    raise StoreError(f"Other writers keep changing {snapshot.storage.root}; run the command again.")
+
+
+def settle(newest: Callable[[], Snapshot], tables: Collection[str]) -> None:
+    """Bring the newest Delta version of tables back to what is published.
+
+    Our readers don't need this. It is for other engines, which open the newest Delta version by
+    default, and would there find the commit of a writer that then failed or lost the race.
+    """
+    while tables:
+        snapshot = newest()
+        for table in tables:
+            state = snapshot.tables.get(table)
+            ahead = layout.delta_commit_key(table, state.delta_version + 1 if state else 0)
+            if snapshot.storage.exists(ahead):
+                schema = snapshot.schema(table) if state else None
+                _bring_delta_to(snapshot.storage, table, schema, snapshot.files(table))
+        if newest_version(snapshot.storage) == snapshot.version:
+            return
+
+
+def _attempt(
+    snapshot: Snapshot,
+    operation: str,
+    change: Change,
+    writer: ParquetWriter,
+    map_: Map,
+    touched: set[str],
+) -> int:
+    """Return the version that holds the change, if no other writer is faster."""
+    try:
+        with _unless_overtaken(snapshot):
+            change, obsolete = validated(snapshot, change, writer, map_)
+            manifest = _next_content(snapshot, change, writer, map_, touched)
+    except BaseException:
+        _delete_files_of(writer)
+        raise
+    if manifest != snapshot.manifest:
+        manifest = _stamped(manifest, operation, change.summary, writer.lease)
+        # If this raises, the version may be published all the same, so its files must stay.
+        if not publish(snapshot.storage, manifest):
+            _delete_files_of(writer)
+            raise _OvertakenError
+    writer.discard(obsolete)
+    return manifest.version
+
+
+@contextlib.contextmanager
+def _unless_overtaken(snapshot: Snapshot) -> Iterator[None]:
+    """Let an error stand only if no newer version can have caused it, by deleting a file."""
+    try:
+        yield
+    except FeatureStoreError as error:
+        if newest_version(snapshot.storage) == snapshot.version:
+            raise
+        raise _OvertakenError from error
+
+
+def _next_content(
+    snapshot: Snapshot, change: Change, writer: ParquetWriter, map_: Map, touched: set[str]
+) -> Manifest:
+    old = snapshot.manifest
+    documents = _updated((change.reset_to or old).documents, change.documents)
+    return dataclasses.replace(
+        old,
+        documents=json.loads(objects.encode(documents)),
+        artifacts=_next_artifacts(snapshot, change.artifacts, writer),
+        tags=_updated(old.tags, change.tags),
+        retention=change.retention or old.retention,
+        erasures=change.erasures or old.erasures,
+        tables=_next_tables(snapshot, change, writer, map_, touched),
+    )
+
+
+def _stamped(content: Manifest, operation: str, summary: Mapping[str, Any], lease: str) -> Manifest:
+    return dataclasses.replace(
+        content,
+        version=content.version + 1,
+        # Time travel needs times that rise, also where writers' clocks differ.
+        time=max(datetime.now(UTC), content.time + TICK),
+        operation=operation,
+        summary=dict(summary),
+        product_version=featurestore.__version__,
+        lease=lease,
+    )
+
+
+def _updated(old: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in {**old, **changes}.items() if value is not None}
+
+
+def _next_artifacts(
+    snapshot: Snapshot, changes: Mapping[str, Artifact | None], writer: ParquetWriter
+) -> objects.Ledger:
+    changed = {name: new for name, new in changes.items() if new != snapshot.artifacts.get(name)}
+    entries = {name: _entry(writer, new) for name, new in changed.items() if new is not None}
+    replaced = {name for name in changed if name in snapshot.artifacts}
+    ledger = snapshot.manifest.artifacts
+    return objects.update_ledger(writer.storage, writer.lease, ledger, entries, replaced)
+
+
+def _entry(writer: ParquetWriter, artifact: Artifact) -> dict[str, Any]:
+    """Write an artifact's new blobs, and return its entry in the ledger."""
+    blobs = artifact.stored
+    for name, blob in artifact.blobs.items():
+        if isinstance(blob, bytes):
+            key = f"{layout.BLOBS}/{layout.new_name(writer.lease, 'bin')}"
+            blobs[name] = objects.put(writer.storage, key, blob)
+    return dataclasses.asdict(dataclasses.replace(artifact, blobs=blobs))
+
+
+def _next_tables(
     snapshot: Snapshot, change: Change, writer: ParquetWriter, map_: Map, touched: set[str]
 ) -> dict[str, TableState]:
     """Return the tables after a change. Those whose Delta log is written join `touched`."""
@@ -58,24 +201,6 @@ def next_tables(
         tables[table] = _reach(snapshot, table, goal, writer, touched)
     touched.update(snapshot.tables.keys() - tables.keys())
     return tables
-
-
-def settle(catalog: Catalog, tables: Iterable[str]) -> None:
-    """Bring the newest Delta version of tables back to what is published.
-
-    Our readers don't need this. It is for other engines, which open the newest Delta version by
-    default, and would there find the commit of a writer that then failed or lost the race.
-    """
-    settled = None
-    while tables and settled != catalog.version():
-        snapshot = catalog.snapshot()
-        for table in tables:
-            state = snapshot.tables.get(table)
-            ahead = layout.delta_commit_key(table, state.delta_version + 1 if state else 0)
-            if catalog.storage.exists(ahead):
-                schema = snapshot.schema(table) if state else None
-                _bring_delta_to(catalog.storage, table, schema, snapshot.files(table))
-        settled = snapshot.version
 
 
 def _goal(base: Snapshot, table: str, change: Change, writer: ParquetWriter, map_: Map) -> _Goal:
@@ -138,128 +263,6 @@ def _bring_delta_to(
     from featurestore.store.format import delta_log
 
     return delta_log.bring_to(storage, table, schema, files)
-
-
-# Every lost race is another writer's success, so only a writer that is starved gets this far.
-MOST_ATTEMPTS = 100
-BACKOFF_S = 0.02
-TICK = timedelta(microseconds=1)
-
-
-class _OvertakenError(Exception):
-    """Another writer has published the version that we were making."""
-
-
-def commit(
-    catalog: Catalog, operation: str, build: Callable[[Snapshot], Change | None], map_: Map
-) -> int:
-    """Return the version that holds the change; see `Catalog.commit`."""
-    touched: set[str] = set()
-    try:
-        for attempt in range(MOST_ATTEMPTS):
-            with contextlib.suppress(_OvertakenError):
-                snapshot = catalog.snapshot()
-                with _unless_overtaken(snapshot):
-                    change = build(snapshot)
-                if change is None:
-                    return snapshot.version
-                with catalog.lease() as lease:
-                    return _attempt(snapshot, operation, change, lease.writer, map_, touched)
-            time.sleep(random.uniform(0, BACKOFF_S * attempt))
-    finally:
-        with contextlib.suppress(FeatureStoreError, OSError):
-            settle(catalog, touched)
-    raise StoreError(f"Other writers keep changing {catalog.path}; run the command again.")
-
-
-def _attempt(
-    snapshot: Snapshot,
-    operation: str,
-    change: Change,
-    writer: ParquetWriter,
-    map_: Map,
-    touched: set[str],
-) -> int:
-    """Return the version that holds the change, if no other writer is faster."""
-    try:
-        with _unless_overtaken(snapshot):
-            change, obsolete = admitted(snapshot, change, writer, map_)
-            manifest = _next_content(snapshot, change, writer, map_, touched)
-    except BaseException:
-        _delete_files_of(writer)
-        raise
-    if manifest != snapshot.manifest:
-        manifest = _stamped(manifest, operation, change.summary, writer.lease)
-        # If this raises, the version may be published all the same, so its files must stay.
-        if not versions.publish(snapshot.storage, manifest):
-            _delete_files_of(writer)
-            raise _OvertakenError
-    writer.discard(obsolete)
-    return manifest.version
-
-
-@contextlib.contextmanager
-def _unless_overtaken(snapshot: Snapshot) -> Iterator[None]:
-    """Let an error stand only if no newer version can have caused it, by deleting a file."""
-    try:
-        yield
-    except FeatureStoreError as error:
-        if versions.newest_version(snapshot.storage) == snapshot.version:
-            raise
-        raise _OvertakenError from error
-
-
-def _next_content(
-    snapshot: Snapshot, change: Change, writer: ParquetWriter, map_: Map, touched: set[str]
-) -> Manifest:
-    old = snapshot.manifest
-    documents = _updated((change.reset_to or old).documents, change.documents)
-    return dataclasses.replace(
-        old,
-        documents=json.loads(objects.encode(documents)),
-        artifacts=_next_artifacts(snapshot, change.artifacts, writer),
-        tags=_updated(old.tags, change.tags),
-        retention=change.retention or old.retention,
-        erasures=change.erasures or old.erasures,
-        tables=next_tables(snapshot, change, writer, map_, touched),
-    )
-
-
-def _stamped(content: Manifest, operation: str, summary: Mapping[str, Any], lease: str) -> Manifest:
-    return dataclasses.replace(
-        content,
-        version=content.version + 1,
-        # Travel by time needs times that rise, also where writers' clocks differ.
-        time=max(datetime.now(UTC), content.time + TICK),
-        operation=operation,
-        summary=dict(summary),
-        product_version=featurestore.__version__,
-        lease=lease,
-    )
-
-
-def _updated(old: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in {**old, **changes}.items() if value is not None}
-
-
-def _next_artifacts(
-    snapshot: Snapshot, changes: Mapping[str, Artifact | None], writer: ParquetWriter
-) -> objects.Ledger:
-    changed = {name: new for name, new in changes.items() if new != snapshot.artifacts.get(name)}
-    entries = {name: _entry(writer, new) for name, new in changed.items() if new is not None}
-    replaced = {name for name in changed if name in snapshot.artifacts}
-    ledger = snapshot.manifest.artifacts
-    return objects.update_ledger(writer.storage, writer.lease, ledger, entries, replaced)
-
-
-def _entry(writer: ParquetWriter, artifact: Artifact) -> dict[str, Any]:
-    """Write an artifact's new blobs, and return its entry in the ledger."""
-    blobs = artifact.stored
-    for name, blob in artifact.blobs.items():
-        if isinstance(blob, bytes):
-            key = f"{layout.BLOBS}/{layout.new_name(writer.lease, 'bin')}"
-            blobs[name] = objects.put(writer.storage, key, blob)
-    return dataclasses.asdict(dataclasses.replace(artifact, blobs=blobs))
 
 
 def _delete_files_of(writer: ParquetWriter) -> None:

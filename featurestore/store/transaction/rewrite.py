@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from featurestore.store.format.manifest import DataFile
 from featurestore.store.format.parquet import ParquetWriter, read_checked
 from featurestore.store.io.storage import Storage
-from featurestore.store.query import duckdb
+from featurestore.store.query import engine
 from featurestore.store.query.quoting import identifiers
 from featurestore.store.transaction.change import Map
 
@@ -46,11 +46,11 @@ def _locate(
     if not files:
         return set(), []
     columns = identifiers(keys.column_names)
-    with duckdb.connect(storage) as connection:
+    with engine.connect(storage) as connection:
         connection.register("doomed", keys)
         hits = connection.sql(f"""
             SELECT parse_filename(_file) AS _name, {columns}, count(*) AS _rows
-            FROM ({duckdb.scan_with_names(storage, files, keys.column_names)})
+            FROM ({engine.scan_with_names(storage, files, keys.column_names)})
             SEMI JOIN doomed USING ({columns})
             GROUP BY ALL ORDER BY _name
         """).to_arrow_table()

@@ -6,22 +6,23 @@ from functools import partial
 
 import pyarrow as pa
 
-from featurestore.errors import StoreError
-from featurestore.store.erasure.tombstones import ID_COLUMNS
+from featurestore.errors import StoreError, UsageError
 from featurestore.store.format import layout, objects, schemas
 from featurestore.store.format.manifest import DataFile
 from featurestore.store.format.parquet import ParquetWriter, read_columns
+from featurestore.store.format.tombstones import ID_COLUMNS
 from featurestore.store.snapshot import Snapshot
 from featurestore.store.transaction.change import Change, Delete, Map
 
 
-def admitted(
+def validated(
     snapshot: Snapshot, change: Change, writer: ParquetWriter, map_: Map
 ) -> tuple[Change, list[DataFile]]:
     """Return the change as it may be committed, and those of its files that must then go."""
+    _check_names(snapshot, change)
     _check_pins(snapshot, change)
     offered = change.add
-    change = dataclasses.replace(change, add=snapshot.standing_in(offered))
+    change = dataclasses.replace(change, add=snapshot.after_erasures(offered))
     _check_files(snapshot, change.add)
     standing = change.add
     if snapshot.erased and change.erasures is None:
@@ -36,6 +37,11 @@ def admitted(
             "stored; train it again."
         )
     return change, obsolete
+
+
+def _check_names(snapshot: Snapshot, change: Change) -> None:
+    if (view := snapshot.view) and any(file.table == view.name for file in change.add):
+        raise UsageError(f"{view.name!r} can't name a table, as it names the view; choose another.")
 
 
 def _check_pins(snapshot: Snapshot, change: Change) -> None:
@@ -62,7 +68,7 @@ def _check_files(snapshot: Snapshot, files: Sequence[DataFile]) -> None:
 
 def _without_erased(snapshot: Snapshot, change: Change, writer: ParquetWriter, map_: Map) -> Change:
     """Take erased rows out of a change: its job may have begun before they were erased."""
-    from featurestore.store.erasure.scrub import recordings_in, scrub
+    from featurestore.store.transaction.scrub import recordings_in, scrub
 
     discovered: set[tuple[str, str]] = set()
     for file in change.add:

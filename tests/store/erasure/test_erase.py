@@ -5,8 +5,7 @@ import pytest
 
 from featurestore.errors import NotFoundError, StoreError, UsageError
 from featurestore.store.erasure import erase
-from featurestore.store.format import manifest as versions
-from featurestore.store.transaction import lease
+from featurestore.store.transaction import commit, lease
 from tests.store import toy
 
 SUBJECTS = {"rec-alice-1": "alice", "rec-alice-2": "alice", "rec-bob": "bob"}
@@ -90,14 +89,14 @@ def test_a_running_job_commits_all_but_the_erased(ward, catalog, written):
 
 
 def test_rows_committed_during_an_erasure_are_erased_too(ward, catalog, monkeypatch):
-    publish = versions.publish
+    publish = commit.publish
 
     def overtaken(storage, manifest):
-        monkeypatch.setattr(versions, "publish", publish)
+        monkeypatch.setattr(commit, "publish", publish)
         toy.put(catalog, {"rec-alice-late": 3, "rec-bob": 3}, {"rec-alice-late": "alice"})
         return publish(storage, manifest)
 
-    monkeypatch.setattr(versions, "publish", overtaken)
+    monkeypatch.setattr(commit, "publish", overtaken)
     assert ward.erase("alice").recordings == 3
     assert toy.traces(ward.path, "alice") == []
     assert toy.values(catalog) == {"rec-bob": 3}

@@ -12,7 +12,7 @@ import pytest
 from featurestore import FeatureStoreError
 from featurestore.errors import NotFoundError, StoreError
 from featurestore.store.catalog import Catalog
-from featurestore.store.query import duckdb
+from featurestore.store.query import engine
 from tests.store import toy
 
 
@@ -210,7 +210,7 @@ def test_a_time_that_python_cannot_hold_gets_a_sentence(ward, command):
 
 
 def test_ctrl_c_as_duckdb_reports_it_stays_an_interrupt(catalog):
-    with pytest.raises(KeyboardInterrupt), duckdb.connect(catalog.storage):
+    with pytest.raises(KeyboardInterrupt), engine.connect(catalog.storage):
         raise RuntimeError("Query interrupted")
 
 

@@ -17,9 +17,10 @@ from hypothesis import strategies as st
 from featurestore import Store
 from featurestore.errors import NotFoundError, StoreError, UsageError
 from featurestore.store.catalog import Catalog
-from featurestore.store.format import delta_log, objects
-from featurestore.store.format import manifest as versions
-from featurestore.store.io.storage import FolderStorage
+from featurestore.store.format import delta_log, layout, objects
+from featurestore.store.format.manifest import envelope
+from featurestore.store.io.folder import FolderStorage
+from featurestore.store.transaction import commit
 from featurestore.store.transaction.change import Change, Delete
 from tests.store import toy
 
@@ -51,10 +52,10 @@ def test_the_loser_of_a_race_starts_again_and_leaves_delta_as_published(
     catalog, store, monkeypatch, gives_up
 ):
     toy.put(catalog, {"a": 1})
-    publish, seen = versions.publish, []
+    publish, seen = commit.publish, []
 
     def overtaken(storage, manifest):
-        monkeypatch.setattr(versions, "publish", publish)
+        monkeypatch.setattr(commit, "publish", publish)
         toy.put(catalog, {"winner": 2})
         return publish(storage, manifest)
 
@@ -62,7 +63,7 @@ def test_the_loser_of_a_race_starts_again_and_leaves_delta_as_published(
         seen.append(snapshot.version)
         return None if gives_up and snapshot.version == 2 else change
 
-    monkeypatch.setattr(versions, "publish", overtaken)
+    monkeypatch.setattr(commit, "publish", overtaken)
     with catalog.lease() as lease:
         change = toy.upsert(lease.writer, toy.recordings({"loser": 3}))
         catalog.commit("put", build)
@@ -284,3 +285,16 @@ def test_a_link_whose_reply_is_lost_counts_as_made(catalog, store, monkeypatch):
     monkeypatch.setattr(os, "link", link_twice)
     assert toy.put(catalog, {"a": 1}) == 1
     assert store.verify().ok
+
+
+@pytest.mark.parametrize("part", [(), ("tables", "hrv"), ("retention",), ("erasures",)])
+def test_a_field_from_a_newer_release_asks_for_an_upgrade(catalog, part):
+    toy.put(catalog, {"a": 1})
+    key = layout.version_key(1)
+    content = inner = json.loads(catalog.storage.read(key))["manifest"]
+    for name in part:
+        inner = inner[name]
+    inner["novelty"] = 1
+    catalog.storage.write(key, envelope("manifest", content))
+    with pytest.raises(StoreError, match="novelty; upgrade featurestore"):
+        catalog.snapshot()

@@ -15,7 +15,7 @@ from deltalake import DeltaTable
 from featurestore import Store
 from featurestore.errors import StoreError
 from featurestore.store.format import delta_log
-from featurestore.store.io.storage import FolderStorage
+from featurestore.store.io.folder import FolderStorage
 from tests.store import toy
 from tests.store.scenarios import ROUNDS, Ward, state
 
