@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -80,8 +81,7 @@ class Parameter:
         typed = _as_kind(value, type(self.value))
         if self.choices and typed not in self.choices:
             raise UsageError(f"{self.name} must be one of {listed(self.choices)}, not {value!r}.")
-        is_number = type(typed) in (int, float)
-        if typed is None or (is_number and not self.minimum <= float(typed) <= self.maximum):
+        if typed is None or (type(typed) in (int, float) and not self._holds(typed)):
             raise UsageError(f"{self.name} must be {self._allowed}, not {value!r}.")
         return typed
 
@@ -93,6 +93,9 @@ class Parameter:
         except (KeyError, ValueError):
             value = text
         return replace(self, value=self.checked(value))
+
+    def _holds(self, number: Any) -> bool:
+        return self.minimum <= number <= self.maximum
 
     @property
     def _allowed(self) -> str:
@@ -113,7 +116,7 @@ def _as_kind(value: Any, kind: type) -> Value | None:
         return value if type(value) is kind else None
     if not isinstance(value, numbers.Real) or (kind is int and value % 1 != 0):
         return None
-    return kind(value)
+    return kind(value) if kind is int or abs(value) <= sys.float_info.max else None
 
 
 @dataclass(frozen=True, kw_only=True)
