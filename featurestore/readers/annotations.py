@@ -11,7 +11,8 @@ import numpy as np
 from featurestore.readers.channels import Signal
 from featurestore.readers.errors import FailureCause, RecordingError
 from featurestore.readers.formats.wfdb.header import parse_header
-from featurestore.readers.recording import ReadOptions, open_recording
+from featurestore.readers.options import ReadOptions
+from featurestore.readers.recording import open_recording
 from featurestore.readers.sources.content import Content, Entry, RecordFiles
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.readers.tabular.text import decode

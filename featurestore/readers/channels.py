@@ -1,7 +1,4 @@
-"""What a format's reader hands back: channels as the file states them, not yet read.
-
-Bounds on what is read, far above real use, so that a damaged file can't exhaust a worker.
-"""
+"""What a format's reader hands back: channels as the file states them, not yet read."""
 
 import bisect
 import datetime
@@ -10,22 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-
-MEBIBYTE = 2**20
-GIBIBYTE = 2**30
-
-# A MIMIC stay of 50,000 segments has a header of about 1 MB.
-MOST_HEADER_BYTES = 16 * MEBIBYTE
-# Body-surface maps have 352 leads.
-MOST_CHANNELS = 4096
-# For formats that are read whole. A day of 12 leads at 200 Hz is 1.3 GB of text.
-MOST_LOADED_BYTES = 4 * GIBIBYTE
-# Below 20 Hz a QRS complex falls between two samples; research amplifiers reach 32 kHz.
-LOWEST_RATE_HZ = 20.0
-HIGHEST_RATE_HZ = 100_000.0
-# Gaps included. Patch monitors are worn for up to 30 days.
-LONGEST_DURATION_DAYS = 366
-
 
 Signal = NDArray[np.float64]
 

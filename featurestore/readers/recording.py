@@ -1,45 +1,28 @@
 """One lead of one recording, in millivolts, whatever file it came from."""
 
 import datetime
-from dataclasses import dataclass
 
 import xxhash
 
-from featurestore.errors import UsageError
-from featurestore.readers.channels import (
-    HIGHEST_RATE_HZ,
-    LONGEST_DURATION_DAYS,
-    LOWEST_RATE_HZ,
-    Channel,
-    Contents,
-    Samples,
-    Signal,
-)
+from featurestore.readers.channels import Channel, Contents, Samples, Signal
 from featurestore.readers.errors import FailureCause, RecordingError
 from featurestore.readers.formats.registry import read_contents
 from featurestore.readers.leads import choose_channel
+from featurestore.readers.limits import (
+    HIGHEST_RATE_HZ,
+    LONGEST_DURATION_DAYS,
+    LOWEST_RATE_HZ,
+    RATE_RANGE,
+)
+from featurestore.readers.options import ReadOptions
 from featurestore.readers.sources.content import Entry, RecordFiles
 from featurestore.readers.sources.filesystem import FileInfo
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.readers.units import is_same_rate, millivolts_per
 
+__all__ = ["ReadOptions", "Recording", "open_recording"]
+
 HASHED_SAMPLES = 2**20
-RATE_RANGE = f"{LOWEST_RATE_HZ:g} to {HIGHEST_RATE_HZ:,g} Hz"
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """Which lead to read, and the rate and unit of files that state none."""
-
-    lead: str | None = None
-    fs_hz: float | None = None
-    unit: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.fs_hz is not None and not LOWEST_RATE_HZ <= self.fs_hz <= HIGHEST_RATE_HZ:
-            raise UsageError(f"--fs {self.fs_hz:g} is no ECG's rate; give one from {RATE_RANGE}.")
-        if self.unit is not None and millivolts_per(self.unit) is None:
-            raise UsageError(f"--unit {self.unit!r} is no voltage; give V, mV, uV or nV.")
 
 
 class Recording:
@@ -75,7 +58,7 @@ class Recording:
         self.uses_unit_option: bool = stated_scale is None
         self.notes: tuple[str, ...] = contents.notes + self._samples.notes
 
-        if options.fs_hz and not is_same_rate(options.fs_hz, self.fs_hz):
+        if options.fs and not is_same_rate(options.fs, self.fs_hz):
             self.notes += ("The file states another rate than --fs, and its own is used.",)
         if options.unit and millivolts_per(options.unit) != self._scale:
             self.notes += ("The file states another unit than --unit, and its own is used.",)
@@ -130,7 +113,7 @@ def open_recording(source: RecordingSource, entry: Entry, options: ReadOptions) 
 
 
 def _rate_hz(contents: Contents, channel: Channel, options: ReadOptions, path: str) -> float:
-    rate_hz = options.fs_hz if channel.fs_hz is None else channel.fs_hz
+    rate_hz = options.fs if channel.fs_hz is None else channel.fs_hz
     if rate_hz is None:
         reason = f" ({contents.no_rate_because})" if contents.no_rate_because else ""
         raise RecordingError(

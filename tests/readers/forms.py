@@ -5,7 +5,8 @@ import json
 
 import numpy as np
 
-from featurestore.readers.recording import ReadOptions, open_recording
+from featurestore.readers.options import ReadOptions
+from featurestore.readers.recording import open_recording
 from featurestore.readers.sources.listing import Listing
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.readers.writing import write_wfdb

@@ -13,16 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from featurestore.readers.channels import (
-    MOST_CHANNELS,
-    Channel,
-    Contents,
-    Samples,
-    Signal,
-    with_gaps,
-)
+from featurestore.readers.channels import Channel, Contents, Samples, Signal, with_gaps
 from featurestore.readers.errors import FailureCause, RecordingError
 from featurestore.readers.formats.integers import unpack_24_bits
+from featurestore.readers.limits import MOST_CHANNELS
 from featurestore.readers.sources.content import KEPT_BYTES, Content, RecordFiles
 from featurestore.readers.tabular.datetimes import DateOrder, parse_time
 from featurestore.readers.tabular.numbers import parse_number

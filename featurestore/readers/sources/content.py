@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import xxhash
 
-from featurestore.readers.channels import GIBIBYTE, MEBIBYTE, MOST_LOADED_BYTES
 from featurestore.readers.errors import FailureCause, RecordingError
+from featurestore.readers.limits import GIBIBYTE, MEBIBYTE, MOST_LOADED_BYTES
 from featurestore.readers.sources.filesystem import FileInfo, FileSystem
 
 # Up to this much of a recording is fetched in one request a file, and kept. The rest is read

@@ -9,17 +9,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from featurestore.readers.channels import (
-    HIGHEST_RATE_HZ,
-    LOWEST_RATE_HZ,
-    Channel,
-    Contents,
-    Samples,
-    Signal,
-    in_memory,
-    with_gaps,
-)
+from featurestore.readers.channels import Channel, Contents, Samples, Signal, in_memory, with_gaps
 from featurestore.readers.leads import ChannelKind, is_common_name, kind_of
+from featurestore.readers.limits import HIGHEST_RATE_HZ, LOWEST_RATE_HZ
 from featurestore.readers.tabular import headers
 from featurestore.readers.tabular.sampling_rate import Timebase, UnevenTimesError, fit_timebase
 from featurestore.readers.units import is_same_rate, may_be_voltage, seconds_per

@@ -1,7 +1,4 @@
-"""Dates and times in their usual spellings. A time with no zone is taken as UTC.
-
-A column of clock times as seconds.
-"""
+"""Dates and times in their usual spellings, singly or as a column. No zone means UTC."""
 
 import datetime
 import enum
@@ -43,6 +40,15 @@ FILLER = re.compile(
 # POSIX's reading of a year in two digits: 69 is 1969, and 68 is 2068.
 FIRST_TWO_DIGIT_YEAR = 1969
 LONGEST_SPELLING = 80
+
+# Split around the seconds, so that the rest is parsed once a minute and not once a sample.
+STAMP = re.compile(r"(.{0,40}?\d:\d\d?):(\d\d?)(?:[.,:](\d+))?(.{0,20})")
+# As Excel and PhysioNet shorten it.
+MINUTES_AND_SECONDS = re.compile(r"(\d{1,2}):(\d\d)[.,](\d+)")
+ELAPSED = re.compile(r"(?:(\d{1,4}) days?,? )?(\d{1,6}):(\d\d?)")
+TRIMMED = " '\"[]"
+ANY_DAY = "1970-01-01 "
+AMBIGUOUS = "Its dates may be day-first or month-first, so the time of recording is left unknown."
 
 
 class DateOrder(enum.StrEnum):
@@ -133,16 +139,6 @@ def _parse_date(text: str, order: DateOrder) -> datetime.datetime | None:
 
 def _month_named(word: str) -> int:
     return next((number for number, starts in enumerate(MONTHS, 1) if word.startswith(starts)), 0)
-
-
-# Split around the seconds, so that the rest is parsed once a minute and not once a sample.
-STAMP = re.compile(r"(.{0,40}?\d:\d\d?):(\d\d?)(?:[.,:](\d+))?(.{0,20})")
-# As Excel and PhysioNet shorten it.
-MINUTES_AND_SECONDS = re.compile(r"(\d{1,2}):(\d\d)[.,](\d+)")
-ELAPSED = re.compile(r"(?:(\d{1,4}) days?,? )?(\d{1,6}):(\d\d?)")
-TRIMMED = " '\"[]"
-ANY_DAY = "1970-01-01 "
-AMBIGUOUS = "Its dates may be day-first or month-first, so the time of recording is left unknown."
 
 
 def is_clock_time(cell: str) -> bool:

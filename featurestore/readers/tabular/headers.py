@@ -1,7 +1,4 @@
-"""What the headings of columns, and the names of variables, say of their content.
-
-Tables whose rows belong to several recordings or leads, and must not be read as one signal.
-"""
+"""What the headings of columns, and the names of variables, say of their content."""
 
 import re
 import unicodedata
@@ -55,6 +52,9 @@ SUBJECT_ID = (
     ),
 )
 
+# A column that numbers channels has no other numbers, and a signal has.
+CHANNEL_NUMBERS = frozenset(range(17))
+
 
 def snake_case(heading: str) -> str:
     """Return a heading in one spelling: "Record ID" and "recordId" are both "record_id"."""
@@ -94,10 +94,6 @@ def is_unit(text: str) -> bool:
     if may_be_voltage(text) or seconds_per(text):
         return True
     return OTHER_UNIT.fullmatch(text.casefold()) is not None
-
-
-# A column that numbers channels has no other numbers, and a signal has.
-CHANNEL_NUMBERS = frozenset(range(17))
 
 
 def check_one_recording(distinct_ids: Collection[object], n_rows: int, path: str) -> None:

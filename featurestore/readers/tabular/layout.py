@@ -2,6 +2,7 @@
 
 import collections
 import enum
+import functools
 import itertools
 import re
 from typing import NamedTuple
@@ -12,7 +13,14 @@ from featurestore.readers.leads import ChannelKind, kind_of
 from featurestore.readers.tabular import headers
 from featurestore.readers.tabular.datetimes import is_clock_time, parse_time_day_first
 from featurestore.readers.tabular.numbers import is_missing, parse_measure
-from featurestore.readers.tabular.text import DECORATION, FOOTER, SEPARATORS, WHITESPACE, split_line
+from featurestore.readers.tabular.text import (
+    DECORATION,
+    SEPARATORS,
+    WHITESPACE,
+    find_separator,
+    is_footer_line,
+    split_line,
+)
 
 # Stands for the separator of a single column, whose commas are decimal.
 NO_SEPARATOR = "\x1f"
@@ -110,11 +118,14 @@ def find_layout(lines: list[str], has_unit: bool = False) -> TableLayout | None:
 
 def _is_remark(line: str) -> bool:
     is_comment = line.startswith(("# ", "%", "//"))
-    return is_comment or bool(DECORATION.match(line) or FOOTER.match(line))
+    return is_comment or bool(DECORATION.match(line) or is_footer_line(line))
 
 
 def _separator(filled: list[str], later: list[str], sample: list[str]) -> str:
-    best = max(SEPARATORS, key=lambda separator: _fitness(sample, separator))
+    """Return the separator that gives the most values, unless a single column does."""
+    best = find_separator(sample, functools.partial(_fitness, sample))
+    if best is None or not _fitness(sample, best):
+        return NO_SEPARATOR
     if best == ",":
         return NO_SEPARATOR if _has_decimal_commas(filled, later) else best
     return best if _fitness(sample, best) > _fitness(sample, NO_SEPARATOR) else NO_SEPARATOR

@@ -11,11 +11,11 @@ from featurestore.readers.errors import RecordingError
 from featurestore.readers.sources.content import Content
 from featurestore.readers.tabular.numbers import decimal_mark, is_missing, parse_column
 from featurestore.readers.tabular.text import (
-    FOOTER,
     WHITESPACE,
     WORKBOOK_SIGNATURES,
     decode,
     decode_blocks,
+    is_footer_line,
     split_line,
     unquoted_lines,
     workbook_sheets,
@@ -68,7 +68,7 @@ class TableText:
             if len(held) > 2 * HELD_LINES:
                 yield _without_stray_lines(held[:-HELD_LINES])
                 held = held[-HELD_LINES:]
-        while held and _is_footer(held[-1]):
+        while held and _is_below_samples(held[-1]):
             held.pop()
         yield _without_stray_lines(held)
 
@@ -114,9 +114,9 @@ def _is_empty(line: str) -> bool:
     return not line.strip(' \t,;|"')
 
 
-def _is_footer(line: str) -> bool:
+def _is_below_samples(line: str) -> bool:
     is_words = not re.search(r"\d", line) and not all(map(is_missing, re.split(r"[,;\t|]", line)))
-    return _is_empty(line) or is_words or FOOTER.match(line) is not None
+    return _is_empty(line) or is_words or is_footer_line(line)
 
 
 def _without_stray_lines(lines: list[str]) -> list[str]:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from featurestore.readers.channels import LONGEST_DURATION_DAYS, Signal
+from featurestore.readers.channels import Signal
+from featurestore.readers.limits import LONGEST_DURATION_DAYS
 
 FEWEST_TICKS = 3
 # Steps are averaged over this many samples, which evens out rounding. At least this share of

@@ -1,7 +1,4 @@
-"""Bytes to text, in whichever encoding an editor or a spreadsheet left them.
-
-Rows of cells as text, from a line of a delimited file or from a workbook.
-"""
+"""From bytes to rows of cells: encodings, separators, footers and workbooks."""
 
 import codecs
 import csv
@@ -9,11 +6,11 @@ import datetime
 import io
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from featurestore.errors import ReadError, listed
-from featurestore.readers.channels import MEBIBYTE
 from featurestore.readers.errors import library_errors
+from featurestore.readers.limits import MEBIBYTE
 from featurestore.readers.sources.content import Content, check_loadable
 
 # The longer marks first: UTF-32's begins with UTF-16's.
@@ -40,14 +37,28 @@ NOT_WESTERN = re.compile(
     r"|[^\x00-\x7f]{4}|(?<![^\W\d])[^\x00-\x7f]{2}(?:[^\x00-\x7f]|(?![A-Za-z]))"
 )
 
+# Byte by byte, so that a UTF-8 file with one line pasted from Excel reads rightly too.
+ELSE_WINDOWS_1252 = "featurestore-windows-1252"
+WHITESPACE = " "
+# In order of preference: a tab or a semicolon is rarely there by chance, and a comma often is.
+SEPARATORS = ("\t", ";", "|", ",", WHITESPACE)
+# A file with fewer lines than a title may have can be mostly title.
+SNIFFED_LINES, TITLE_LINES = 200, 50
+# Zip (xlsx, ods) and Compound File (xls).
+WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# The first cell of a row that sums up the table above it.
+FOOTER = re.compile(r"\W*(?:(?:grand )?totals?|summe?|gesamt|mean|average|count)\b", re.IGNORECASE)
+# Lines around a table that are no part of it: a code fence, and a hint to Excel.
+DECORATION = re.compile(r"^(?:```.*|\"?sep=.\"?)$", re.MULTILINE)
+# What a spreadsheet saves after it has opened a file with another separator as one column.
+QUOTED_LINE = re.compile(r'^"([^"\n]+)"$', re.MULTILINE)
+
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-# Byte by byte, so that a UTF-8 file with one line pasted from Excel reads rightly too.
-ELSE_WINDOWS_1252 = "featurestore-windows-1252"
 codecs.register_error(ELSE_WINDOWS_1252, _as_windows_1252)
 
 
@@ -107,25 +118,41 @@ def cleaned(text: str) -> str:
     return text
 
 
-WHITESPACE = " "
-# In order of preference: a tab or a semicolon is rarely there by chance, and a comma often is.
-SEPARATORS = ("\t", ";", "|", ",", WHITESPACE)
-# Zip (xlsx, ods) and Compound File (xls).
-WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-# The first cell of a row that sums up the table above it.
-FOOTER = re.compile(r"\W*(?:(?:grand )?totals?|summe?|gesamt|mean|average|count)\b", re.IGNORECASE)
-# Lines around a table that are no part of it: a code fence, and a hint to Excel.
-DECORATION = re.compile(r"^(?:```.*|\"?sep=.\"?)$", re.MULTILINE)
-
-# What a spreadsheet saves after it has opened a file with another separator as one column.
-QUOTED_LINE = re.compile(r'^"([^"\n]+)"$', re.MULTILINE)
-
-
 def unquoted_lines(text: str) -> str:
     """Return the text without the quotes around each line, where its last lines all have them."""
     last_lines = text[-1000:].strip().split("\n")[-3:-1]
     is_quoted = last_lines and all(map(QUOTED_LINE.match, last_lines))
     return QUOTED_LINE.sub(r"\1", text) if is_quoted else text
+
+
+def find_separator(lines: Sequence[str], rank: Callable[[str], float] | None = None) -> str | None:
+    """Return what parts the cells of the lines, or None where they are of one column.
+
+    Of the separators that enough lines have outside quotes, it is the highest by `rank`. Without
+    that it is the one in most lines, and a space only where there is no other.
+    """
+    unquoted = re.sub(r'"[^"]*"', "x", "\n".join(lines[:SNIFFED_LINES]))
+    filled = [line.strip(" ") for line in unquoted.split("\n") if line.strip()]
+    counts = {separator: sum(separator in line for line in filled) for separator in SEPARATORS[:-1]}
+    fewest = 0 if len(filled) < TITLE_LINES else len(filled) / 3
+    common = {separator: count for separator, count in counts.items() if count > fewest}
+    spaced = [WHITESPACE in line for line in filled]
+    if filled and (all(spaced[-3:]) or sum(spaced) > len(filled) / 2):
+        common[WHITESPACE] = 0
+    return max(common, key=rank or common.__getitem__, default=None)
+
+
+def is_footer(cells: Sequence[str]) -> bool:
+    """Return whether a row sums up the table. A recording named "count" has no figure beside it."""
+    first, *others = [cell for cell in cells if cell] or [""]
+    has_figure = not others or any(map(str.isdigit, "".join(others)))
+    return has_figure and FOOTER.fullmatch(first.rstrip(":")) is not None
+
+
+def is_footer_line(line: str) -> bool:
+    """Return the same of a line whose separator isn't known."""
+    title = FOOTER.match(line)
+    return title is not None and is_footer([title[0], line[title.end() :].strip(' \t,;|:"')])
 
 
 def split_line(line: str, separator: str) -> list[str]:

@@ -70,7 +70,7 @@ MANY = {
 def test_a_file_may_hold_many_recordings(tmp_path, layout):
     save, names = MANY[layout]
     save(tmp_path / "all")
-    recordings = read_all(tmp_path, fs_hz=FS_HZ)
+    recordings = read_all(tmp_path, fs=FS_HZ)
     assert list(recordings) == [f"all/{name}" for name in names]
     for recording, signal in zip(recordings.values(), SIGNALS, strict=False):
         np.testing.assert_array_equal(recording.read(), signal)
@@ -99,7 +99,7 @@ def test_adding_a_recording_to_a_file_leaves_the_others_hashes(tmp_path):
 )
 def test_the_leads_of_one_recording_stay_together(tmp_path, variables, lead, factor):
     savemat(tmp_path / "a.mat", variables)
-    recording = read_one(tmp_path, fs_hz=FS_HZ)
+    recording = read_one(tmp_path, fs=FS_HZ)
     assert (recording.record_id, recording.lead) == ("a", lead)
     np.testing.assert_array_equal(recording.read(), factor * SIGNALS[0])
 
@@ -244,7 +244,7 @@ def test_hdf5_cannot_point_into_other_files(tmp_path):
         file["ecg"] = h5py.ExternalLink(outside, "ecg")
         file.create_dataset("signal", (100,), "f8", external=[(outside, 0, 800)])
     with pytest.raises(RecordingError, match="no array of samples"):
-        read_one(tmp_path / "a.h5", fs_hz=FS_HZ)
+        read_one(tmp_path / "a.h5", fs=FS_HZ)
 
 
 def test_recordings_that_share_an_id_are_refused(tmp_path):

@@ -10,7 +10,8 @@ import pytest
 
 from featurestore.readers.errors import FailureCause, RecordingError
 from featurestore.readers.formats import registry
-from featurestore.readers.recording import ReadOptions, open_recording
+from featurestore.readers.options import ReadOptions
+from featurestore.readers.recording import open_recording
 from featurestore.readers.sources.listing import Listing
 from featurestore.readers.sources.source import RecordingSource
 from tests.readers import forms
@@ -62,7 +63,7 @@ def test_a_range_is_a_new_array_equal_to_that_part_of_the_whole(saved):
 
 
 def test_options_never_override_what_a_file_states(saved):
-    recording = read_one(saved, fs_hz=1000, unit="nV")
+    recording = read_one(saved, fs=1000, unit="nV")
     assert (recording.fs_hz, recording.uses_fs_option, len(recording.notes)) == (FS_HZ, False, 2)
     np.testing.assert_allclose(recording.read(), SIGNAL, atol=TOLERANCE_MV)
 

@@ -128,8 +128,8 @@ def test_a_rate_is_never_guessed_and_a_title_never_stored(tmp_path, layout):
     with pytest.raises(RecordingError, match="--fs") as raised:
         read_one(tmp_path)
     assert raised.value.kind is FailureCause.NO_RATE
-    assert not read_one(tmp_path, fs_hz=FS_HZ).calibrated
-    recording = read_one(tmp_path, fs_hz=FS_HZ, unit="V")
+    assert not read_one(tmp_path, fs=FS_HZ).calibrated
+    recording = read_one(tmp_path, fs=FS_HZ, unit="V")
     assert NAME not in recording.lead
     np.testing.assert_allclose(recording.read(), SIGNAL * 1000)
 
@@ -151,20 +151,20 @@ def test_any_encoding_and_line_end_reads_alike_across_blocks(
 def test_two_columns_of_counts_are_not_one_with_a_decimal_comma(tmp_path):
     path = save(tmp_path, "", lambda i, t, v: f"{500 + round(v * 200)},{500 - round(v * 200)}")
     np.testing.assert_allclose(
-        read_one(path, fs_hz=FS_HZ, lead="2").read(), 500 - SIGNAL * 200, atol=0.51
+        read_one(path, fs=FS_HZ, lead="2").read(), 500 - SIGNAL * 200, atol=0.51
     )
 
 
 def test_a_signal_may_lie_in_one_row(tmp_path):
     write_lines(tmp_path / "a.csv", ",".join(map(str, SIGNAL)))
-    np.testing.assert_array_equal(read_one(tmp_path, fs_hz=FS_HZ).read(), SIGNAL)
+    np.testing.assert_array_equal(read_one(tmp_path, fs=FS_HZ).read(), SIGNAL)
 
 
 def test_cells_without_a_number_are_invalid_and_stray_rows_are_dropped(tmp_path):
     cells = [str(value) for value in SIGNAL]
     cells[10:15], cells[100:104] = ["NaN", '""', "#DIV/0!", "about 3", "inf"], [""] * 4
     path = write_lines(tmp_path / "a.csv", "ecg", *cells[:50], "", *cells[50:], "", "Total: 3")
-    recording = read_one(path, fs_hz=FS_HZ)
+    recording = read_one(path, fs=FS_HZ)
     expected = SIGNAL.copy()
     expected[10:15] = expected[100:104] = np.nan
     np.testing.assert_array_equal(recording.read(), expected)

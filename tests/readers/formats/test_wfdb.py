@@ -8,7 +8,8 @@ from scipy.io import savemat
 
 from featurestore.readers.annotations import BEAT_SYMBOLS, Span, read_annotations
 from featurestore.readers.errors import FailureCause, RecordingError
-from featurestore.readers.recording import ReadOptions, open_recording
+from featurestore.readers.options import ReadOptions
+from featurestore.readers.recording import open_recording
 from featurestore.readers.sources.filesystem import LocalFiles
 from featurestore.readers.sources.listing import Listing
 from featurestore.readers.sources.source import RecordingSource

@@ -6,10 +6,11 @@ from types import ModuleType
 
 import numpy as np
 
-from featurestore.readers.channels import MOST_CHANNELS, Contents, Samples, in_memory
+from featurestore.readers.channels import Contents, Samples, in_memory
 from featurestore.readers.errors import FailureCause, RecordingError
 from featurestore.readers.formats.registry import DEVICES, reader
 from featurestore.readers.leads import ChannelKind, is_common_name, kind_of
+from featurestore.readers.limits import MOST_CHANNELS
 from featurestore.readers.sources.content import RecordFiles
 from featurestore.readers.tabular import headers
 from featurestore.readers.tabular.columns import (

@@ -5,8 +5,8 @@ import math
 import re
 from typing import NamedTuple
 
-from featurestore.readers.channels import MEBIBYTE, MOST_CHANNELS, MOST_HEADER_BYTES
 from featurestore.readers.errors import RecordingError
+from featurestore.readers.limits import MEBIBYTE, MOST_CHANNELS, MOST_HEADER_BYTES
 from featurestore.readers.sources.content import Content
 from featurestore.readers.tabular.datetimes import parse_time_day_first
 from featurestore.readers.tabular.text import decode
