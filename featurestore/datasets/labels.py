@@ -16,8 +16,8 @@ from featurestore.datasets.settings import DatasetSettings
 from featurestore.errors import FeatureStoreWarning, ReadError, UsageError, counted, listed
 from featurestore.readers.labels.match import PathPattern, match_labels, path_forms
 from featurestore.readers.sources.source import absolute, split
-from featurestore.store.erasure.scrub import blanked
-from featurestore.store.erasure.tombstones import Tombstones, endings, loosely
+from featurestore.store.format.tombstones import Tombstones, endings, loosely
+from featurestore.store.transaction.scrub import blanked
 
 EXAMPLES = 3
 FACTS_SCHEMA = pa.schema(map(RECORDS_SCHEMA.field, ("record_id", "subject_id", "recorded_at")))

@@ -13,13 +13,13 @@ import pyarrow as pa
 from featurestore.datasets.schema import ANNOTATIONS, RECORDS_SCHEMA
 from featurestore.errors import ReadError
 from featurestore.execution.heartbeat import Crash, CrashCause
+from featurestore.features.framework.status import Status
 from featurestore.features.user.code import explain
 from featurestore.readers.annotations import Span
 from featurestore.readers.errors import FailureCause
 from featurestore.store.format.layout import PREDICTIONS
 
-FAILED = "failed"
-UNUSABLE = "unusable"
+FAILED, UNUSABLE = Status.FAILED, Status.UNUSABLE
 
 UNEXPECTED = "unexpected error"
 
@@ -117,7 +117,7 @@ def update(old: RecordRow | None, attempt: Attempt) -> Update | None:
     new = attempt.record
     if old is None:
         return Update(new) if new.status or attempt.gave_rows else None
-    if new.status == FAILED and old.status != FAILED:
+    if new.status == Status.FAILED and old.status != Status.FAILED:
         # The rows that we have may be all that is left of it.
         return Update(old._replace(held_fingerprint=new.held_fingerprint))
     was_dated_by_label = old.recorded_at != old.source_recorded_at
@@ -125,7 +125,7 @@ def update(old: RecordRow | None, attempt: Attempt) -> Update | None:
         subject_id=old.subject_id,
         recorded_at=old.recorded_at if was_dated_by_label else new.recorded_at,
     )
-    if new.status == FAILED:
+    if new.status == Status.FAILED:
         return Update(new)
     if old.signal_identity == new.signal_identity:
         return _extended(old, new, reannotated=attempt.spans is not None)
@@ -180,7 +180,7 @@ def failed(record: RecordRow, problem: Crash | Exception) -> RecordRow:
         kind = UNEXPECTED
         error = f"{record.source} raised {explain(problem)}; check the file, or report this."
     return record._replace(
-        status=FAILED, error=error, error_kind=kind, held_fingerprint=held_fingerprint
+        status=Status.FAILED, error=error, error_kind=kind, held_fingerprint=held_fingerprint
     )
 
 

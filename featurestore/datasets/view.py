@@ -2,56 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
 
 import pyarrow as pa
 
+from featurestore.datasets.schema import LABELS, LABELS_SCHEMA, RECORDS, RECORDS_SCHEMA
+from featurestore.features.framework.segment_table import SEGMENTS
 from featurestore.store.format.schemas import is_bookkeeping
 from featurestore.store.query.quoting import identifier
 
 if TYPE_CHECKING:
     from featurestore.store.snapshot import Snapshot
 
-SEGMENT_GRAIN = "segment"
 SEGMENT_KEY = ("dataset", "record_id", "segment")
-
-_RECORD_KEY = [("dataset", pa.string()), ("record_id", pa.string())]
-
-CORE_SCHEMAS = {
-    "records": pa.schema(
-        [
-            *_RECORD_KEY,
-            ("subject_id", pa.string()),
-            ("recorded_at", pa.timestamp("us", "UTC")),
-            ("fs_hz", pa.float64()),
-            ("lead", pa.string()),
-            ("duration_s", pa.float64()),
-            ("status", pa.string()),
-            ("error", pa.string()),
-        ]
-    ),
-    "segments": pa.schema(
-        [
-            *_RECORD_KEY,
-            ("segment", pa.int32()),
-            ("start_s", pa.float64()),
-            ("duration_s", pa.float64()),
-            ("status", pa.string()),
-            ("inverted", pa.bool_()),
-        ]
-    ),
-    "labels": pa.schema(
-        [
-            *_RECORD_KEY,
-            ("label", pa.string()),
-            ("rank", pa.int32()),
-            ("start_s", pa.float64()),
-            ("end_s", pa.float64()),
-        ]
-    ),
-}
-"""What the view needs of its three base tables. Until one is written, it is empty and has these."""
+CORE_SCHEMAS = {RECORDS: RECORDS_SCHEMA, SEGMENTS.name: SEGMENTS.schema, LABELS: LABELS_SCHEMA}
 
 _LABEL = pa.field("label", pa.string(), metadata={"description": "The segment's first label."})
 _LABELS = pa.field(
@@ -61,7 +27,47 @@ _LABELS = pa.field(
 )
 
 
-def columns(snapshot: Snapshot) -> dict[str, dict[str, str]]:
+@dataclass(frozen=True)
+class FeaturesView:
+    """The view, as a catalog takes it. Until a base table is written, it reads as empty."""
+
+    name: ClassVar[str] = "features"
+    base_table: ClassVar[str] = SEGMENTS.name
+    base_schemas: ClassVar[Mapping[str, pa.Schema]] = CORE_SCHEMAS
+
+    def schema(self, snapshot: Snapshot) -> pa.Schema:
+        """Return the view's columns."""
+        return pa.schema(
+            shown for fields in _fields(snapshot).values() for shown in fields.values()
+        )
+
+    def definition(
+        self, snapshot: Snapshot, wanted: Callable[[str], bool]
+    ) -> tuple[str, list[str]]:
+        """Return the view's SQL, and the tables that it reads.
+
+        A table that has no wanted column is left out. That changes no row, since every table is
+        joined to `segments` on a key that it holds at most once.
+        """
+        names = view_columns(snapshot)
+        tables = [
+            table
+            for table in names
+            if table == "segments" or any(map(wanted, names[table].values()))
+        ]
+        selected = ", ".join(
+            f"{identifier(table)}.{identifier(column)} AS {identifier(shown)}"
+            for table in tables
+            for column, shown in names[table].items()
+        )
+        joins = [_join(table, list(names[table])) for table in tables if table != "segments"]
+        return f"SELECT {selected} FROM segments {' '.join(joins)}", tables
+
+
+FEATURES_VIEW = FeaturesView()
+
+
+def view_columns(snapshot: Snapshot) -> dict[str, dict[str, str]]:
     """Return, for each table in the view, the names that its columns have there."""
     return {
         table: {column: shown.name for column, shown in fields.items()}
@@ -69,36 +75,12 @@ def columns(snapshot: Snapshot) -> dict[str, dict[str, str]]:
     }
 
 
-def schema(snapshot: Snapshot) -> pa.Schema:
-    """Return the view's columns."""
-    return pa.schema(shown for fields in _fields(snapshot).values() for shown in fields.values())
-
-
-def definition(snapshot: Snapshot, wanted: Callable[[str], bool]) -> tuple[str, list[str]]:
-    """Return the view's SQL, and the tables that it reads.
-
-    A table that has no wanted column is left out. That changes no row, since every table is
-    joined to `segments` on a key that it holds at most once.
-    """
-    names = columns(snapshot)
-    tables = [
-        table for table in names if table == "segments" or any(map(wanted, names[table].values()))
-    ]
-    selected = ", ".join(
-        f"{identifier(table)}.{identifier(column)} AS {identifier(shown)}"
-        for table in tables
-        for column, shown in names[table].items()
-    )
-    joins = [_join(table, list(names[table])) for table in tables if table != "segments"]
-    return f"SELECT {selected} FROM segments {' '.join(joins)}", tables
-
-
 def _fields(snapshot: Snapshot) -> dict[str, dict[str, pa.Field]]:
     """Name the columns. Features come before a label file's, so that no label renames one."""
     feature_tables = [
         table
         for table, state in snapshot.tables.items()
-        if state.grain == SEGMENT_GRAIN and table not in CORE_SCHEMAS
+        if state.grain == SEGMENTS.grain and table not in CORE_SCHEMAS
     ]
     taken = {_LABEL.name, _LABELS.name}
     fields: dict[str, dict[str, pa.Field]] = {}
@@ -117,7 +99,7 @@ def _fields(snapshot: Snapshot) -> dict[str, dict[str, pa.Field]]:
 def _own_columns(table: str, table_schema: pa.Schema) -> list[pa.Field]:
     if table == "segments":
         return list(table_schema)
-    hidden = [*CORE_SCHEMAS["labels"].names, "labels"] if table == "labels" else SEGMENT_KEY
+    hidden = [*LABELS_SCHEMA.names, "labels"] if table == "labels" else SEGMENT_KEY
     return [
         column
         for column in table_schema
@@ -160,6 +142,3 @@ def _labels_by_segment(other_columns: list[str]) -> str:
         )
         GROUP BY dataset, record_id, segment
     """
-
-
-view_columns = columns

@@ -89,15 +89,15 @@ def precision_recall(outcomes: ScoredCases) -> Markup:
     with styled():
         axes, lines = _unit_square("recall", "precision"), {}
         for code, name, colour in _classes(outcomes):
-            true, answered = outcomes.truth == code, outcomes.answers == code
+            true, predicted = outcomes.truth == code, outcomes.predicted == code
             precision, recall, _ = precision_recall_curve(true, _probabilities(outcomes, code))
             # The highest threshold that reaches each recall; lower ones only add false alarms.
             levels = np.linspace(0, 1, CURVE_POINTS)[1:]
             some = np.unique(np.searchsorted(-recall, -levels, side="right") - 1)
             (lines[name],) = axes.plot(recall[some], precision[some], color=colour, lw=1.5)
-            if answered.any():
+            if predicted.any():
                 axes.plot(
-                    answered[true].mean(), true[answered].mean(), "o", color=colour, mec="white"
+                    predicted[true].mean(), true[predicted].mean(), "o", color=colour, mec="white"
                 )
         _legend(axes, lines)
         return _svg(axes)

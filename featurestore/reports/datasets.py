@@ -8,14 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 from markupsafe import Markup
 
+from featurestore.datasets.view import view_columns
+from featurestore.features.framework.status import Status
 from featurestore.reports import charts
 from featurestore.reports.style import colours
+from featurestore.store.format.schemas import description
 from featurestore.store.query.quoting import identifier
 
 if TYPE_CHECKING:
     from featurestore.store.snapshot import Snapshot
 
-# What a clinician looks at first. The features that models lean on most follow.
+# What a clinician looks at first. The features that matter most to models follow.
 CLINICAL_TITLES = {
     "rhythm.heart_rate_bpm": "Heart rate, beats a minute",
     "hrv.rmssd_ms": "RMSSD, ms",
@@ -56,10 +59,10 @@ class DatasetSection:
 def dataset_section(snapshot: Snapshot, dataset: str, important: Sequence[str]) -> DatasetSection:
     """Return the section of a dataset. `important` names features as `table.column`."""
     (counts,) = snapshot.sql(
-        """SELECT count(*) AS recordings, count(DISTINCT subject_id) AS subjects,
+        f"""SELECT count(*) AS recordings, count(DISTINCT subject_id) AS subjects,
             coalesce(sum(duration_s), 0) / 3600 AS hours,
-            count(*) FILTER (status = 'unusable') AS unusable,
-            count(*) FILTER (status = 'failed') AS failed
+            count(*) FILTER (status = '{Status.UNUSABLE}') AS unusable,
+            count(*) FILTER (status = '{Status.FAILED}') AS failed
         FROM records WHERE dataset = ?""",
         [dataset],
     ).to_pylist()
@@ -73,7 +76,8 @@ def dataset_section(snapshot: Snapshot, dataset: str, important: Sequence[str]) 
     ).to_pylist()
     failures = snapshot.sql(
         "SELECT error_kind AS cause, count(*) AS recordings, min(error) AS example FROM records "
-        f"WHERE dataset = ? AND status = 'failed' GROUP BY 1 ORDER BY 2 DESC LIMIT {MOST_CAUSES}",
+        f"WHERE dataset = ? AND status = '{Status.FAILED}' "
+        f"GROUP BY 1 ORDER BY 2 DESC LIMIT {MOST_CAUSES}",
         [dataset],
     ).to_pylist()
     shown = [row["label"] for row in labels if row["label"] is not None]
@@ -86,7 +90,7 @@ def description_of(snapshot: Snapshot, feature: str) -> str:
     table, _, column = feature.partition(".")
     if table not in snapshot.tables or column not in (schema := snapshot.schema(table)).names:
         return ""
-    return (schema.field(column).metadata or {}).get(b"description", b"").decode()
+    return description(schema.field(column))
 
 
 def _feature_charts(
@@ -94,7 +98,7 @@ def _feature_charts(
 ) -> list[FeatureChart]:
     in_view = {
         f"{table}.{column}": name
-        for table, columns in snapshot.view_columns().items()
+        for table, columns in view_columns(snapshot).items()
         for column, name in columns.items()
     }
     features = [feature for feature in dict.fromkeys(wanted) if feature in in_view][:MOST_FEATURES]

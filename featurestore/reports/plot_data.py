@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,9 +13,10 @@ import pyarrow as pa
 from featurestore._jit.arrays import Floats, Indices
 from featurestore.datasets.settings import load_datasets, reopen_recording
 from featurestore.errors import NotFoundError, ReadError, UsageError, listed
-from featurestore.features.framework.runner import Batch
+from featurestore.features.framework.runner import Batch, Work
 from featurestore.features.framework.segment import Segment
-from featurestore.features.framework.segmenting import DEFAULT_SEGMENT_S, MARGIN_S, SEGMENTS
+from featurestore.features.framework.segment_table import SEGMENTS
+from featurestore.features.framework.segmenting import DEFAULT_SEGMENT_S, MARGIN_S
 from featurestore.features.registry import resolve
 from featurestore.models import registry
 from featurestore.models.data.matrix import finest_table, floats, load_rows
@@ -134,7 +135,7 @@ def _from_file(
         )
     version = registry.resolve(snapshot, model) if snapshot and model else None
     if version and options.lead is None:
-        options = ReadOptions(version.lineage.lead_option, options.fs_hz, options.unit)
+        options = replace(options, lead=version.lineage.lead_option)
     recording = open_recording(source, entries[0], options)
     tables = _computed(recording, version, version.lineage.segment_s if version else None, ())
     return _plot_data(recording, tables, (), snapshot, version)
@@ -177,7 +178,9 @@ def _computed(
     definitions = [part.definition for part in inputs if part.definition]
     names = [name for name in missing if name != SEGMENTS.name]
     batch = Batch(resolve(names, remembered=definitions), segment_s or DEFAULT_SEGMENT_S)
-    batch.add({"dataset": "", "record_id": recording.record_id}, recording)
+    (result,) = batch.compute([Work({"dataset": "", "record_id": recording.record_id}, recording)])
+    if isinstance(result, Exception):
+        raise result
     return batch.take()
 
 
@@ -200,7 +203,7 @@ def _predictions(
     rows = load_rows(segments, inputs, lambda table, _columns: tables[table].to_batches())
     start_s = floats(segments["start_s"]).astype(np.float64)
     end_s = start_s + floats(segments["duration_s"])
-    predicted, votes = PlottedSpans(start_s, end_s, predictor.answer(rows).codes), None
+    predicted, votes = PlottedSpans(start_s, end_s, predictor.predict(rows).codes), None
 
     table, counter = finest_table(inputs)
     if counter and "end_s" in tables[table].column_names and len(rows.places):

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 import featurestore
-from featurestore.store.catalog import Catalog
+from featurestore.datasets.catalog import create_catalog
 
 
 @pytest.fixture(scope="module")
@@ -98,7 +98,7 @@ def test_chromium_opens_it_with_no_error_and_no_request(report, tmp_path):
 
 
 def test_an_empty_store_has_a_report(tmp_path):
-    Catalog.create(str(tmp_path / "store"))
+    create_catalog(str(tmp_path / "store"))
     featurestore.Store(tmp_path / "store").report(tmp_path / "report.html")
     assert "no recordings yet" in words(tmp_path / "report.html")
 
