@@ -40,7 +40,7 @@ class Reports(StoreBase):
             fs: For a file that states none, the sampling rate in Hz.
             unit: For a file that states none, the unit.
         """
-        from featurestore.readers.recording import ReadOptions
+        from featurestore.readers.options import ReadOptions
         from featurestore.reports import plot
         from featurestore.reports.plot_data import find_plot_data
         from featurestore.store.catalog import Catalog

@@ -21,7 +21,8 @@ from featurestore.errors import (
     unknown,
 )
 from featurestore.readers.leads import same_lead
-from featurestore.readers.recording import ReadOptions, Recording, open_recording
+from featurestore.readers.options import ReadOptions
+from featurestore.readers.recording import Recording, open_recording
 from featurestore.readers.sources.listing import find_entry
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.store.format.layout import DATASETS

@@ -16,12 +16,12 @@ from featurestore.readers.sources.source import absolute, file_system_at, split
 from featurestore.readers.tabular import headers
 from featurestore.readers.tabular.text import (
     DECORATION,
-    FOOTER,
-    SEPARATORS,
     WHITESPACE,
     WORKBOOK_SIGNATURES,
     cell_text,
     decode,
+    find_separator,
+    is_footer,
     is_in_unknown_code_page,
     split_line,
     trimmed,
@@ -115,10 +115,10 @@ def read_sheet(
     else:
         text = unicodedata.normalize("NFC", DECORATION.sub("", _text(data, shown, encoding)))
         text = unquoted_lines(text)
-        separator = _separator(text)
+        separator = find_separator(text[: SNIFFED_LINES * 1000].split("\n")) or ","
         rows = _text_rows(text, separator, shown)
     rows = [(number, cells) for number, cells in rows if cells]
-    if len(rows) > 1 and _is_footer(rows[-1][1]):
+    if len(rows) > 1 and is_footer(rows[-1][1]):
         rows.pop()
 
     names, rows = _below_headings(rows, is_heading)
@@ -176,18 +176,6 @@ def _text(data: bytes, path: str, encoding: str | None) -> str:
     return decode(data)
 
 
-def _separator(text: str) -> str:
-    """Return the separator that most lines have, the likelier one where several do."""
-    unquoted = re.sub(r'"[^"]*"', "x", text[: SNIFFED_LINES * 1000])
-    lines = [line.strip(" ") for line in unquoted.split("\n")[:SNIFFED_LINES] if line.strip()]
-    counts = {separator: sum(separator in line for line in lines) for separator in SEPARATORS[:-1]}
-    best = max(counts, key=lambda separator: counts[separator])
-    if counts[best] > len(lines) / 3 or (counts[best] and len(lines) < TITLE_ROWS):
-        return best
-    spaced = [" " in line for line in lines]
-    return WHITESPACE if lines and (all(spaced[-3:]) or sum(spaced) > len(lines) / 2) else ","
-
-
 def _text_rows(text: str, separator: str, path: str) -> list[Row]:
     if separator == WHITESPACE:
         return [(n, split_line(line, separator)) for n, line in enumerate(text.split("\n"), 1)]
@@ -223,13 +211,6 @@ def _parquet_rows(data: bytes, path: str) -> list[list[str]]:
         table = pq.ParquetFile(pa.BufferReader(data)).read()
         columns = [map(cell_text, column.to_pylist()) for column in table.columns]
         return [table.column_names, *(trimmed(list(row)) for row in zip(*columns, strict=True))]
-
-
-def _is_footer(cells: list[str]) -> bool:
-    """Return whether a row sums up the table. A recording named "count" has no figure beside it."""
-    first, *others = (cell for cell in cells if cell)
-    has_figure = not others or any(map(DIGITS.search, others))
-    return has_figure and FOOTER.fullmatch(first.rstrip(":")) is not None
 
 
 def _below_headings(
