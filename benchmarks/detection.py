@@ -30,7 +30,7 @@ from featurestore._jit.arrays import ABSENT, Floats, Indices
 from featurestore.signal.delineation import cnn
 from featurestore.signal.delineation import delineate as delineation
 from featurestore.signal.delineation.waves import POINTS
-from featurestore.signal.qrs import detect as detection
+from featurestore.signal.qrs import detect
 
 BEAT_DATABASES = ("mitdb", "nstdb", "cpsc2021")
 NEUROKIT_COLUMNS = ("P_Onsets", "P_Offsets", "R_Onsets", "R_Offsets", "T_Offsets")
@@ -108,7 +108,7 @@ def report_held_out_beats(data: Path) -> None:
             records = records_in(data / database)
             if held := [path for path in records if is_held(detection_examples.subject_of(path))]:
                 totals[database] += score_beats(
-                    held, partial(detection.detect_beats, weights=weights)
+                    held, partial(detect.detect_beats, weights=weights)
                 )[0]
     _print_heading("Beat F1, %", *BEAT_DATABASES)
     _print_row("default, held out", *map(_beat_cell, totals.values()))
@@ -137,7 +137,7 @@ def _folds(subjects: set[str]) -> list[Callable[[str], bool]]:
 
 
 def _waves_by(network: cnn.DelineatorNetwork, signal: Floats, fs_hz: float) -> dict[str, ArrayLike]:
-    beats = detection.detect_beats(signal, fs_hz)
+    beats = detect.detect_beats(signal, fs_hz)
     points = delineation.delineate(signal, fs_hz, beats, network=network).points
     return dict(zip(POINTS, np.where(points == ABSENT, np.nan, points), strict=True))
 

@@ -24,7 +24,7 @@ from featurestore.signal.delineation.cnn import (
     WEIGHTS_FILE,
     DelineatorNetwork,
 )
-from featurestore.signal.delineation.delineate import find_forms
+from featurestore.signal.delineation.delineate import find_clusters
 from featurestore.signal.delineation.templates import LENGTH, R_INDEX
 from featurestore.signal.qrs.candidates import WORK_HZ, at_work_rate
 from featurestore.signal.qrs.detect import detect_beats
@@ -53,7 +53,7 @@ class Lesson:
 
 
 def prepare(examples: Iterable[Example]) -> list[Lesson]:
-    """Return a lesson for each form of beat that is marked in each example."""
+    """Return a lesson for each cluster of beats that is marked in each example."""
     return [lesson for example in examples for lesson in _lessons(example)]
 
 
@@ -63,13 +63,15 @@ def _lessons(example: Example) -> Iterator[Lesson]:
     positions = refine_peaks(signal, FS_HZ, beats)
     onsets, offsets = (bounds[:, BOUNDS.index(name)] for name in ("qrs_onset", "qrs_offset"))
     holds = (onsets <= positions[:, None]) & (positions[:, None] <= offsets)
-    for form in find_forms(
+    for cluster in find_clusters(
         at_work_rate(signal, FS_HZ), FS_HZ, positions, peak_signs(signal, FS_HZ, beats)
     ):
-        members, rows = np.nonzero(holds[form.members])
+        members, rows = np.nonzero(holds[cluster.members])
         if len(rows):
-            lags = bounds[rows] - positions[form.members[members], None]
-            yield Lesson(example.subject, form.channels, _targets(R_INDEX + lags * WORK_HZ / FS_HZ))
+            lags = bounds[rows] - positions[cluster.members[members], None]
+            yield Lesson(
+                example.subject, cluster.channels, _targets(R_INDEX + lags * WORK_HZ / FS_HZ)
+            )
 
 
 def _targets(marks: Floats) -> Singles:

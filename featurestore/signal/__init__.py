@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: filters, beat detectors and wave searches, compiled by Numba."""
+"""Arrays in, arrays out: filters, QRS detection, delineation and a simulator."""

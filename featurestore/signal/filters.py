@@ -1,9 +1,7 @@
-"""Zero-phase filters. They take finite signals: bridge the gaps first.
+"""Zero-phase filters and resampling. They take finite signals: bridge the gaps first.
 
 The Butterworth design is done here because importing `scipy.signal` takes longer than
 classifying a recording does.
-
-A signal at another sampling rate.
 """
 
 import functools
@@ -26,6 +24,12 @@ SECTION_LAG = 4
 CONVOLVED_AT_ONCE = 64
 # The feedback of a section whose poles cancel its zeros.
 PASS_THROUGH = (0.0, -1.0)
+
+# Resampling is as in SciPy's `resample_poly`: ten lobes of a sinc under a Kaiser window.
+SINC_LOBES = 10
+KAISER_BETA = 5.0
+# Fractions of a sample for which taps are tabulated. Timing is exact to half of one.
+PHASES = 240
 
 
 def bandpass(signal: Floats, fs_hz: float, low_hz: float, high_hz: float, order: int = 2) -> Floats:
@@ -139,13 +143,6 @@ def convolve(signal: Samples, taps: Floats) -> Samples:
             sums = sums + taps[k] * load(padded, i + k, CONVOLVED_AT_ONCE)
         store(result, i, sums)
     return result
-
-
-# The low-pass is that of SciPy's `resample_poly`: ten lobes of a sinc under a Kaiser window.
-SINC_LOBES = 10
-KAISER_BETA = 5.0
-# Fractions of a sample for which taps are tabulated. Timing is exact to half of one.
-PHASES = 240
 
 
 def resample(signal: Floats, fs_hz: float, new_fs_hz: float) -> Floats:

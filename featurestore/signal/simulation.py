@@ -1,9 +1,7 @@
-"""Simulated single-lead ECG whose beat and wave times are known, for the demo and for tests.
+"""Simulated single-lead ECG whose beats and fiducial points are known, for the demo and for tests.
 
 Each wave is a smooth curve through a few knots, so its onset, peak and offset are exact. One seed
 gives one heart, whatever the sampling rate.
-
-The simulator's heart: the shape of its waves, when it beats, and where each wave falls.
 """
 
 from collections.abc import Iterator, Mapping

@@ -1,7 +1,7 @@
 """The default delineator.
 
-Beats are sorted by form. The waves are found once in the mean beat of each form, and then fitted to
-each of its beats.
+Beats are clustered by morphology. The fiducial points are found once in each cluster's template,
+and then aligned to each of its beats.
 """
 
 from typing import NamedTuple
@@ -20,10 +20,10 @@ from featurestore.signal.delineation.cnn import (
 )
 from featurestore.signal.delineation.templates import (
     BLOCK_SIZE,
-    MOST_FORMS,
+    MOST_CLUSTERS,
+    cluster_beats,
     cut_beats,
     mean_beat,
-    sort_by_form,
 )
 from featurestore.signal.delineation.waves import N_POINTS, Waves
 from featurestore.signal.filters import convolve
@@ -36,7 +36,7 @@ SLOPE_TAPS = np.convolve([-0.5, 0.0, 0.5], [0.25, 0.5, 0.25])
 
 
 class BeatCluster(NamedTuple):
-    """Some beats of one form that lie near each other."""
+    """Some beats of one morphology that lie near each other."""
 
     members: Indices
     rows: Singles
@@ -78,20 +78,20 @@ def _find_points(
 ) -> Indices:
     positions, signs = refine_peaks(signal, fs_hz, beats), peak_signs(signal, fs_hz, beats)
     times = np.empty((N_POINTS, len(beats)))
-    for form in find_forms(coarse, fs_hz, positions, signs):
-        bounds, probabilities = find_bounds(form.channels, network)
-        lags = fit_beats(form.rows, form.owned, form.slopes, bounds, probabilities)
-        for i, beat in enumerate(form.members):
+    for cluster in find_clusters(coarse, fs_hz, positions, signs):
+        bounds, probabilities = find_bounds(cluster.channels, network)
+        lags = fit_beats(cluster.rows, cluster.owned, cluster.slopes, bounds, probabilities)
+        for i, beat in enumerate(cluster.members):
             for point in range(N_POINTS):
                 times[point, beat] = positions[beat] + lags[point, i] * (fs_hz / WORK_HZ)
     return settle_points(signal, fs_hz, beats, signs, times, stretches)
 
 
 @kernel
-def find_forms(
+def find_clusters(
     coarse: Singles, fs_hz: float, positions: Floats, signs: Floats
 ) -> list[BeatCluster]:
-    """Return the forms of each block of beats. Every beat is a member of one."""
+    """Return the clusters of each block of beats. Every beat is a member of one."""
     step, count = fs_hz / WORK_HZ, len(positions)
     slopes, positions = convolve(coarse, SLOPE_TAPS), positions / step
     rows, owned = cut_beats(slopes, positions, signs)
@@ -100,9 +100,9 @@ def find_forms(
     found = []
     for block in range(n_blocks):
         start, stop = block * count // n_blocks, (block + 1) * count // n_blocks
-        forms = sort_by_form(rows[start:stop])
-        for form in range(MOST_FORMS):
-            members = _members(forms, form, start)
+        clusters = cluster_beats(rows[start:stop])
+        for cluster in range(MOST_CLUSTERS):
+            members = _members(clusters, cluster, start)
             if len(members) == 0:
                 continue
             own_rows, own_samples = take_rows(rows, members), take_rows(owned, members)
@@ -113,9 +113,9 @@ def find_forms(
 
 
 @kernel
-def _members(forms: Indices, form: int, first_beat: int) -> Indices:
-    members, count = np.empty(len(forms), np.int64), 0
-    for i in range(len(forms)):
+def _members(clusters: Indices, cluster: int, first_beat: int) -> Indices:
+    members, count = np.empty(len(clusters), np.int64), 0
+    for i in range(len(clusters)):
         members[count] = first_beat + i
-        count += forms[i] == form
+        count += clusters[i] == cluster
     return members[:count]

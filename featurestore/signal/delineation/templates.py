@@ -1,7 +1,7 @@
-"""Beats sorted by form, and the mean beat of each form.
+"""Beats clustered by morphology, and the template (mean beat) of each cluster.
 
 A P wave of 50 µV is lost in the noise of one beat and plain in the mean of twenty, while the
-waves of atrial fibrillation cancel. All is done on slopes, which a wandering baseline hardly moves.
+waves of atrial fibrillation cancel. All is done on slopes, which baseline wander hardly moves.
 """
 
 import numpy as np
@@ -21,11 +21,11 @@ CLEAR_OF_NEXT = round(0.06 * WORK_HZ)
 
 # Enough beats for a clean mean, and few enough to follow changes of rate and rhythm.
 BLOCK_SIZE = 48
-MOST_FORMS = 4
-# Complexes of one form may differ (1 - likeness) by this much, plus a multiple of what is usual.
+MOST_CLUSTERS = 4
+# Complexes of a cluster may differ (1 - likeness) by this much, plus a multiple of what is usual.
 LEAST_DIFFERENCE = 0.08
 NOISE_ALLOWANCE = 7.0
-# However noisy the signal, complexes that are less alike than this are of two forms.
+# However noisy the signal, complexes that are less alike than this are of two clusters.
 LEAST_LIKENESS = 0.5
 TINY = np.float32(1e-30)
 
@@ -63,31 +63,31 @@ def _likenesses(rows: Singles) -> Floats:
 
 
 @kernel
-def sort_by_form(rows: Singles) -> Indices:
-    """Return the form of each beat, numbered from 0 with none unused.
+def cluster_beats(rows: Singles) -> Indices:
+    """Return the cluster of each beat, numbered from 0 with none unused.
 
-    The most typical beat leads the first form, the most typical of those unlike it the second, and
-    so on. Each beat goes with the leader that it is most like.
+    The most typical beat leads the first cluster, the most typical of those unlike it the second,
+    and so on. Each beat goes with the leader that it is most like.
     """
     likenesses = _likenesses(rows)
-    forms, closest = np.zeros(len(rows), np.int64), np.full(len(rows), -np.inf)
+    clusters, closest = np.zeros(len(rows), np.int64), np.full(len(rows), -np.inf)
     threshold = 0.0
-    for form in range(MOST_FORMS):
+    for cluster in range(MOST_CLUSTERS):
         leader = _most_typical(likenesses, closest, threshold)
         if leader < 0:
             break
-        if form == 0:
+        if cluster == 0:
             threshold = _threshold(likenesses[leader])
         for i in range(len(rows)):
             if likenesses[leader, i] > closest[i]:
-                forms[i], closest[i] = form, likenesses[leader, i]
-        forms[leader], closest[leader] = form, np.inf
-    return forms
+                clusters[i], closest[i] = cluster, likenesses[leader, i]
+        clusters[leader], closest[leader] = cluster, np.inf
+    return clusters
 
 
 @kernel
 def _threshold(likenesses_to_leader: Floats) -> float:
-    """A high quantile stands for the noise, as in bigeminy the median may be another form's."""
+    """A high quantile stands for the noise, as in bigeminy the median may be a PVC's."""
     noise = 1 - quantile(likenesses_to_leader, 0.7)
     return max(1 - LEAST_DIFFERENCE - NOISE_ALLOWANCE * noise, LEAST_LIKENESS)
 

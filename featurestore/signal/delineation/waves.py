@@ -1,4 +1,4 @@
-"""The points of each beat, as every delineator gives them."""
+"""The fiducial points of each beat, as every delineator gives them."""
 
 from dataclasses import dataclass
 

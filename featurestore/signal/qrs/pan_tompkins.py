@@ -1,4 +1,4 @@
-"""The Pan-Tompkins beat detector, behind either of the window-voting paper's filters."""
+"""The QRS detector of Pan 1985, behind either of the window-voting paper's filters."""
 
 import functools
 
