@@ -63,13 +63,11 @@ def whole(inputs: Inputs) -> None:
 def recording(inputs: Inputs) -> None:
     """Time one recording from its file to Arrow rows, beside the peer and the floor."""
     from benchmarks.neurokit_peer import FS_HZ, measure
-    from featurestore.execution.cluster import do_nothing
-    from featurestore.extraction.task import GROUP_RECORDINGS
-    from featurestore.features.framework import segmenting
-    from featurestore.features.framework.runner import Batch, Short
+    from featurestore.features.framework.runner import ROUND_SEGMENTS, Batch, Work
     from featurestore.features.registry import resolve
-    from featurestore.readers.recording import ReadOptions, open_recording
-    from featurestore.readers.sources.listing import Listing
+    from featurestore.readers.listing import Listing
+    from featurestore.readers.options import ReadOptions
+    from featurestore.readers.recording import open_recording
     from featurestore.readers.sources.source import RecordingSource
     from featurestore.signal.filters import bandpass
 
@@ -80,15 +78,14 @@ def recording(inputs: Inputs) -> None:
     paths = [header.with_suffix(".mat") for header in inputs.headers[:SAMPLE]]
 
     def ours(features: str | None) -> None:
-        sets = resolve(features)
-        batch = Batch(sets)
-        tables = {each.name for each in (segmenting.SEGMENTS, *sets)}
-        for first in range(0, len(entries), GROUP_RECORDINGS):
-            group = []
-            for entry in entries[first : first + GROUP_RECORDINGS]:
-                segment = segmenting.whole(open_recording(source, entry, options))
-                group.append(Short({"dataset": "", "record_id": entry.record_id}, segment, tables))
-            for outcome in batch.add_together(group, do_nothing):
+        batch = Batch(resolve(features))
+        for first in range(0, len(entries), ROUND_SEGMENTS):
+            opened = (
+                open_recording(source, each, options)
+                for each in entries[first : first + ROUND_SEGMENTS]
+            )
+            group = [Work({"dataset": "", "record_id": each.record_id}, each) for each in opened]
+            for outcome in batch.compute(group):
                 if isinstance(outcome, Exception) or outcome.failures:
                     sys.exit(f"A recording failed: {outcome}")
         batch.take()
@@ -120,16 +117,16 @@ def workers(inputs: Inputs) -> None:
 
     log = inputs.scratch / "busy_s.txt"
 
-    class Timed(run.Extraction):
-        def __call__(self, partition: Any, watch: Any) -> Any:
-            stopwatch, began = _Stopwatch(watch), time.perf_counter()
+    class Timed(run.ExtractionTask):
+        def __call__(self, partition: Any, heartbeat: Any) -> Any:
+            stopwatch, began = _Stopwatch(heartbeat), time.perf_counter()
             report = super().__call__(partition, stopwatch)
             with log.open("a") as file:
                 print(stopwatch.busy_s, time.perf_counter() - began, file=file)
             return report
 
     started = time.perf_counter()
-    with mock.patch.object(run, "Extraction", Timed):
+    with mock.patch.object(run, "ExtractionTask", Timed):
         featurestore.extract(inputs.source, inputs.scratch / "workers", workers=PROCESSES)
     available_s = PROCESSES * (time.perf_counter() - started)
     busy_s, in_tasks_s = np.loadtxt(log, ndmin=2).sum(axis=0)
@@ -168,22 +165,22 @@ def compilation(inputs: Inputs) -> None:
 
 
 class _Stopwatch:
-    """A watch that adds up the time for which it has a recording in hand."""
+    """A heartbeat that adds up the time for which it has a recording in hand."""
 
-    def __init__(self, watch: Any) -> None:
+    def __init__(self, heartbeat: Any) -> None:
         self.busy_s = 0.0
-        self.step, self.faults = watch.step, watch.faults
-        self._watch = watch
+        self.step, self.crashes = heartbeat.step, heartbeat.crashes
+        self._heartbeat = heartbeat
         self._since: float | None = None
 
     def begin(self, item: int, size_bytes: int) -> Any:
         self._since = self._since or time.perf_counter()
-        return self._watch.begin(item, size_bytes)
+        return self._heartbeat.begin(item, size_bytes)
 
     def rest(self) -> None:
         self.busy_s += time.perf_counter() - self._since if self._since else 0
         self._since = None
-        self._watch.rest()
+        self._heartbeat.rest()
 
 
 def _cpu_ms(work: Callable[[], object]) -> float:

@@ -118,18 +118,19 @@ def saturation(bench: Bench) -> None:
     from featurestore.execution.cluster import open_cluster
     from featurestore.execution.options import ClusterOptions
     from featurestore.extraction import run, task
+    from featurestore.extraction.counts import RunCounts
 
     with open_cluster(ClusterOptions(workers=PROCESSES)) as cluster:
-        list(cluster.map(lambda partition, watch: None, range(PROCESSES)))
+        list(cluster.map(lambda partition, heartbeat: None, range(PROCESSES)))
         started = time.process_time()
-        list(cluster.map(lambda partition, watch: None, range(EMPTY_PARTITIONS)))
+        list(cluster.map(lambda partition, heartbeat: None, range(EMPTY_PARTITIONS)))
         partition_ms = 1000 * (time.process_time() - started) / EMPTY_PARTITIONS
     show("Driver, scheduler and Dask worker: CPU an empty partition", f"{partition_ms:.1f} ms")
 
     class StandIn(task.ExtractionTask):
         """Reports each recording as a worker would, without reading it."""
 
-        def __call__(self, partition: Any, watch: Any) -> task.PartitionResult:
+        def __call__(self, partition: Any, heartbeat: Any) -> task.PartitionResult:
             usual = RecordRow(
                 self.dataset.name, "", status="ok", set_versions=to_json(self.revisions)
             )
@@ -137,12 +138,13 @@ def saturation(bench: Bench) -> None:
                 usual._replace(record_id=name, source=name, fingerprint=mark, content_hash=2 * mark)
                 for name, mark in zip(partition["record_id"], partition["fingerprint"], strict=True)
             ]
-            return task.PartitionResult(list(map(Attempt, rows)), notes={})
+            counts = RunCounts(attempted=len(rows), extracted=len(rows))
+            return task.PartitionResult(counts, [], list(map(Attempt, rows)), [])
 
     def driver_cpu_s(source: Path, store: str) -> tuple[float, float]:
         """Return the CPU time until the first partition is sent, and from then on."""
         times_s = [time.process_time()]
-        with mock.patch.object(run, "Extraction", StandIn):
+        with mock.patch.object(run, "ExtractionTask", StandIn):
             featurestore.extract(
                 source,
                 bench.scratch / store,

@@ -1,4 +1,4 @@
-"""Adding recordings and labels."""
+"""Adding recordings."""
 
 from __future__ import annotations
 
@@ -6,10 +6,9 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from featurestore.api.base import PathLike, StoreBase, StoreLike, store_path
-from featurestore.datasets.labelling import LabelResult
-from featurestore.execution.options import DEFAULT_TIMEOUT_S, ClusterOptions
-from featurestore.extraction.options import DEFAULT_PUBLISH_EVERY_S, ExtractOptions
+from featurestore.api.base import PathLike, StoreLike, store_path
+from featurestore.execution.options import DEFAULT_TIMEOUT_S
+from featurestore.execution.publishing import DEFAULT_PUBLISH_EVERY_S
 from featurestore.extraction.results import ExtractResult, Progress
 
 if TYPE_CHECKING:
@@ -89,7 +88,7 @@ def extract(
         encoding: See `Store.label`.
         sheet: See `Store.label`.
         workers: The number of local processes; by default one a core. With 0, the work is done
-            in this process, where a debugger reaches it and no fault is isolated.
+            in this process, where a debugger reaches it and a crash ends the run.
         scheduler: The address or scheduler file of a Dask cluster to use instead.
         client: A `distributed.Client` to use instead.
         timeout_s: How long a recording may show no progress before it counts as hung.
@@ -97,77 +96,10 @@ def extract(
         publish_every_s: How often a long run commits what is finished.
         progress: Called now and then with the recordings done, and the number to do.
     """
+    keywords = dict(locals())
+    from featurestore.extraction.options import ExtractOptions
     from featurestore.extraction.run import run_extraction
-    from featurestore.readers.labels.read import LabelOptions
 
-    columns = (id_column, label_column, subject_column, time_column, start_column, end_column)
-    options = ExtractOptions(
-        dataset=dataset,
-        features=features,
-        define=define,
-        modules=modules,
-        labels=_text(labels),
-        label_options=LabelOptions(*columns, date_order, encoding, sheet),
-        subject_from=subject_from,
-        label_from=label_from,
-        annotations=annotations,
-        lead=lead,
-        fs=fs,
-        unit=unit,
-        segment_s=segment_s,
-        moved=moved,
-        prune=prune,
-        retry_failed=retry_failed,
-        dry_run=dry_run,
-        group=group,
-        publish_every_s=publish_every_s,
-        cluster=ClusterOptions(workers, _text(scheduler), client, timeout_s, memory_limit),
-    )
+    del keywords["source"], keywords["store"], keywords["progress"]
+    options = ExtractOptions.from_keywords(keywords)
     return run_extraction(os.fspath(source), store_path(store), options, progress)
-
-
-class Labelling(StoreBase):
-    """Adding and correcting labels."""
-
-    def label(
-        self,
-        file: PathLike,
-        dataset: str | None = None,
-        *,
-        id_column: str | None = None,
-        label_column: str | None = None,
-        subject_column: str | None = None,
-        time_column: str | None = None,
-        start_column: str | None = None,
-        end_column: str | None = None,
-        date_order: str | None = None,
-        encoding: str | None = None,
-        sheet: str | None = None,
-    ) -> LabelResult:
-        """Give the recordings that a file names its labels, subjects, times and other columns.
-
-        Columns are recognised by their headings; name one, or give its number, where it isn't.
-
-        Args:
-            file: A CSV or Excel file with a row for each label.
-            dataset: The dataset; not needed where the store has one.
-            id_column: The column of the recordings' ids.
-            label_column: The column of the labels, or several with commas between.
-            subject_column: The column of the subjects' ids.
-            time_column: The column that says when each recording began.
-            start_column: The column that says where a label's span begins.
-            end_column: The column that says where it ends.
-            date_order: "dmy" or "mdy", for dates like 03/04/2024.
-            encoding: The code page of a file that is neither Unicode nor Windows-1252.
-            sheet: The sheet of a workbook, if not the first.
-        """
-        from featurestore.datasets.labelling import label_dataset
-        from featurestore.readers.labels.read import LabelOptions
-
-        columns = (id_column, label_column, subject_column, time_column, start_column, end_column)
-        options = LabelOptions(*columns, date_order, encoding, sheet)
-        return label_dataset(self._catalog, os.fspath(file), dataset, options)
-
-
-def _text(path: PathLike | None) -> str | None:
-    return None if path is None else os.fspath(path)

@@ -1,4 +1,4 @@
-"""The program that runs inside a sandbox: it takes requests from its parent until that is gone.
+"""The program of a supervised child: it takes requests from its parent until that is gone.
 
 Requests and replies are pickles on standard input and output.
 """
@@ -20,10 +20,8 @@ from typing import Any, BinaryIO, NamedTuple
 import cloudpickle
 
 from featurestore.errors import FeatureStoreError
-from featurestore.execution.heartbeat import SIGN_BYTES, Crash, Heartbeat
+from featurestore.execution.heartbeat import STATE_BYTES, Crash, Heartbeat
 
-# A driver that was killed can't close the sandboxes on its cluster, so they end themselves.
-MOST_IDLE_S = 300
 _PR_SET_PDEATHSIG = 1
 
 
@@ -38,7 +36,7 @@ class Work(NamedTuple):
 
     task: bytes | None
     partition: bytes
-    faults: Mapping[int, Crash]
+    crashes: Mapping[int, Crash]
 
 
 class Reply(NamedTuple):
@@ -76,11 +74,11 @@ class _Server:
                 gc.enable()
         if request.task is not None:
             self._task = pickle.loads(request.task)
-        watch = Heartbeat(request.faults, self._memory)
+        heartbeat = Heartbeat(request.crashes, self._memory)
         try:
-            return self._task(pickle.loads(request.partition), watch)
+            return self._task(pickle.loads(request.partition), heartbeat)
         finally:
-            watch.rest()
+            heartbeat.rest()
 
 
 def _pickled_error(error: Exception) -> bytes:
@@ -110,22 +108,22 @@ def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[Prepare | Work]") -> N
         os._exit(0)
 
 
-def serve(sign_path: str) -> None:
+def serve(heartbeat_path: str, idle_s: str) -> None:
     """Answer requests, and show progress in the file that the parent has mapped."""
     # The parent decides what Ctrl-C means.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if sys.platform == "linux":
         # `_listen` notices a dead parent too, but not while compiled code holds the GIL.
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    with open(sign_path, "r+b") as file:
-        server = _Server(mmap.mmap(file.fileno(), SIGN_BYTES))
+    with open(heartbeat_path, "r+b") as file:
+        server = _Server(mmap.mmap(file.fileno(), STATE_BYTES))
     with contextlib.suppress(OSError):
-        os.unlink(sign_path)
+        os.unlink(heartbeat_path)
     requests, replies = _take_standard_streams()
     inbox: queue.SimpleQueue[Prepare | Work] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
     with contextlib.suppress(queue.Empty, BrokenPipeError):
         while True:
-            pickle.dump(server.answer(inbox.get(timeout=MOST_IDLE_S)), replies)
+            pickle.dump(server.answer(inbox.get(timeout=float(idle_s) or None)), replies)
             replies.flush()
     os._exit(0)

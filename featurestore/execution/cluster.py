@@ -18,7 +18,7 @@ def do_nothing(*_arguments: Any) -> None:
 
 
 def apply_numbered(
-    function: Callable[[Partition], Result], numbered: tuple[int, Partition], _watch: Heartbeat
+    function: Callable[[Partition], Result], numbered: tuple[int, Partition], _heartbeat: Heartbeat
 ) -> tuple[int, Result]:
     """Be the task for a plain function, and keep each argument's number with its result."""
     number, argument = numbered
@@ -48,9 +48,9 @@ class Executor(Protocol):
         partitions: Iterable[Partition],
         tick: Callable[[int], None] = do_nothing,
     ) -> Iterator[Result]:
-        """Yield `task(partition, watch)` for each partition, in the order that they finish.
+        """Yield `task(partition, heartbeat)` for each partition, in the order that they finish.
 
-        Only a few partitions a slot are drawn ahead. The task announces each item to its watch;
+        Only a few partitions a slot are drawn ahead. The task announces each item to its heartbeat;
         one that crashes, hangs or exhausts the memory is then named to a new attempt. What the
         task raises is raised here.
 
@@ -62,7 +62,7 @@ class Executor(Protocol):
 
 
 class InProcessExecutor:
-    """No cluster at all: for one file, for tests and for a debugger. It isolates no fault."""
+    """No cluster at all: for one file, for tests and for a debugger. It survives no crash."""
 
     slots = 1
 

@@ -1,8 +1,6 @@
 """Dask clusters, ours or the user's, and a bag that is fed to them a few partitions at a time.
 
 Dask is imported late, so that local processes are already starting while that takes place.
-
-Getting a Dask client: to a cluster inside this process, or to a scheduler elsewhere.
 """
 
 from __future__ import annotations
@@ -25,7 +23,7 @@ import cloudpickle
 
 import featurestore
 from featurestore.errors import FeatureStoreError, UsageError, counted, listed
-from featurestore.execution import worker as on_worker
+from featurestore.execution import worker
 from featurestore.execution.child import Reply
 from featurestore.execution.cluster import Partition, Result, do_nothing
 from featurestore.execution.heartbeat import Heartbeat
@@ -77,12 +75,12 @@ def start_local(threads: int) -> Iterator[Any]:
         # Each opens an HTTP port even without pages, by default on every interface.
         "dashboard_address": f"{LOOPBACK}:0",
     }
-    worker = {"cls": Worker, "options": {**shared, "nthreads": threads, "memory_limit": 0}}
+    threaded = {"cls": Worker, "options": {**shared, "nthreads": threads, "memory_limit": 0}}
     with contextlib.ExitStack() as stack:
         with dask.config.set(_LEAN):
             cluster = SpecCluster(
                 scheduler={"cls": Scheduler, "options": shared},
-                workers={"local": worker},
+                workers={"local": threaded},
                 security=security,
                 silence_logs=logging.CRITICAL,
             )
@@ -148,7 +146,7 @@ class _DaskExecutor(abc.ABC):
         self._options = options
         self._cleanup = cleanup
         self._maps: list[_Running] = []
-        self._run = on_worker.WorkerSetup(
+        self._run = worker.WorkerSetup(
             token=uuid.uuid4().hex,
             version=featurestore.__version__,
             prepare=cloudpickle.dumps(prepare),
@@ -179,9 +177,9 @@ class _DaskExecutor(abc.ABC):
         partitions: Iterable[Partition],
         tick: Callable[[int], None] = do_nothing,
     ) -> Iterator[Result]:
-        """Yield the task's result for each partition; see `Cluster.map`."""
+        """Yield the task's result for each partition; see `Executor.map`."""
         # As pickles, tasks and partitions mean nothing to Dask, which then neither hashes nor
-        # walks them, and only the sandboxes import what they refer to.
+        # walks them, and only the children import what they refer to.
         waiting = (cloudpickle.dumps(partition) for partition in partitions)
         sent_task = None
         running = _Running()
@@ -207,21 +205,21 @@ class _DaskExecutor(abc.ABC):
         import dask.bag
 
         bag = dask.bag.from_sequence(wave, partition_size=1)
-        replies = bag.map(on_worker.run_partition, run=self._run, task=task)
+        replies = bag.map(worker.run_partition, run=self._run, task=task)
         # A future for each partition: one for the bag would lose them all if one failed.
         return self._client.compute(replies.to_delayed())
 
 
 class LocalDaskExecutor(_DaskExecutor):
-    """A scheduler and a worker inside this process, whose threads each drive a sandbox."""
+    """A scheduler and a worker inside this process, whose threads each drive a child."""
 
     def __init__(
         self, options: ClusterOptions, prepare: Callable[[], object], cleanup: contextlib.ExitStack
     ) -> None:
         super().__init__(options, prepare, cleanup)
         self._slots = options.workers or usable_cores()
-        self._pool = on_worker.open_pool(self._run)
-        cleanup.callback(on_worker.close_pool, self._run.token)
+        self._pool = worker.open_pool(self._run)
+        cleanup.callback(worker.close_pool, self._run.token)
 
     @property
     def slots(self) -> int:
@@ -237,7 +235,7 @@ class LocalDaskExecutor(_DaskExecutor):
 
     def _open_client(self) -> Any:
         client = self._cleanup.enter_context(start_local(self._slots))
-        # First the sandboxes, or Dask would wait for the threads that watch over them.
+        # First the children, or Dask would wait for the threads that supervise them.
         self._cleanup.callback(self._pool.close)
         return client
 
@@ -259,11 +257,11 @@ class RemoteDaskExecutor(_DaskExecutor):
         return max(self._threads, 1)
 
     def expect(self, partitions: int) -> None:
-        """Connect, so that a wrong address shows early. Sandboxes start where partitions go."""
+        """Connect, so that a wrong address shows early. Children start where partitions go."""
         self._look_around()
 
     def require(self, check: Callable[[], object]) -> None:
-        """Run the check on every worker; see `Cluster.require`."""
+        """Run the check on every worker; see `Executor.require`."""
         self._run = dataclasses.replace(self._run, check=cloudpickle.dumps(check))
         client = self._client
         with _cluster_errors():
@@ -273,15 +271,15 @@ class RemoteDaskExecutor(_DaskExecutor):
         client = self._options.client
         if client is None:
             client = self._cleanup.enter_context(connect(str(self._options.scheduler)))
-        self._cleanup.callback(self._close_sandboxes, client)
+        self._cleanup.callback(self._close_children, client)
         return client
 
-    def _close_sandboxes(self, client: Any) -> None:
-        # With the scheduler gone there is nobody to ask, and the sandboxes end by themselves.
+    def _close_children(self, client: Any) -> None:
+        # With the scheduler gone there is nobody to ask, and the children end by themselves.
         with contextlib.suppress(Exception):
             if client.status == "running":
                 client.cancel([future for running in self._maps for future in running])
-                client.run(on_worker.close_pool, self._run.token, on_error="ignore")
+                client.run(worker.close_pool, self._run.token, on_error="ignore")
 
     def _look_around(self) -> int:
         now = time.monotonic()
@@ -363,9 +361,9 @@ def _cluster_errors() -> Iterator[None]:
         ) from error
 
 
-def _check_workers(client: Any, run: on_worker.WorkerSetup) -> None:
+def _check_workers(client: Any, run: worker.WorkerSetup) -> None:
     """Raise an error that names every worker that can't take part, and why."""
-    answers = client.run(on_worker.find_problem, run, on_error="return")
+    answers = client.run(worker.find_problem, run, on_error="return")
     workers = client.scheduler_info(n_workers=-1)["workers"]
     names_by_problem: dict[str, list[str]] = {}
     for address, answer in sorted(answers.items()):

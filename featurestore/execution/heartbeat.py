@@ -15,7 +15,7 @@ NO_ITEM = -1
 SLOWEST_BYTES_PER_S = 1e6
 
 _LAYOUT = struct.Struct("qqd")
-SIGN_BYTES = _LAYOUT.size
+STATE_BYTES = _LAYOUT.size
 
 
 class CrashCause(enum.StrEnum):
@@ -48,11 +48,11 @@ class HeartbeatState(NamedTuple):
 
     @classmethod
     def read(cls, memory: mmap.mmap) -> HeartbeatState:
-        """Return the last sign that a watch left in shared memory."""
+        """Return the last state that a heartbeat left in shared memory."""
         return cls(*_LAYOUT.unpack_from(memory))
 
     def packed(self) -> bytes:
-        """Return the sign as it stands in shared memory."""
+        """Return the state as it stands in shared memory."""
         return _LAYOUT.pack(*self)
 
 
@@ -60,22 +60,22 @@ class HeartbeatState(NamedTuple):
 class Heartbeat:
     """A task's side of the supervision. It writes to shared memory, and costs next to nothing."""
 
-    faults: Mapping[int, Crash] = field(default_factory=dict)
-    memory: mmap.mmap | bytearray = field(default_factory=lambda: bytearray(SIGN_BYTES))
+    crashes: Mapping[int, Crash] = field(default_factory=dict)
+    memory: mmap.mmap | bytearray = field(default_factory=lambda: bytearray(STATE_BYTES))
     _steps: Iterator[int] = field(default_factory=lambda: itertools.count(1), init=False)
 
     def begin(self, item: int, size_bytes: int = 0) -> Crash | None:
         """Announce work on an item, by its place in the partition.
 
         Returns:
-            The fault that this item caused in an earlier attempt, if any. The task must then
+            The crash that this item caused in an earlier attempt, if any. The task must then
             report the item as failed, and leave it alone.
         """
         self.memory[:] = _LAYOUT.pack(item, next(self._steps), size_bytes / SLOWEST_BYTES_PER_S)
-        return self.faults.get(item)
+        return self.crashes.get(item)
 
     def step(self) -> None:
-        """Announce progress within the item, such as one block of a long recording."""
+        """Announce progress within the item, such as one block of a large file."""
         item, _, extra_s = _LAYOUT.unpack_from(self.memory)
         self.memory[:] = _LAYOUT.pack(item, next(self._steps), extra_s)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from featurestore.errors import UsageError
 
-# A thousand times what a usual recording needs, so that only a hang takes longer.
+# A thousand times what a usual item needs, so that only a hang takes longer.
 DEFAULT_TIMEOUT_S = 60.0
 
 
@@ -15,10 +15,10 @@ class ClusterOptions:
     """Where work runs. With none of the first three, on one local process a core.
 
     Attributes:
-        workers: Number of local processes; 0 works in this process, which isolates no fault.
+        workers: Number of local processes; 0 works in this process, which survives no crash.
         scheduler: Address or scheduler file of a running Dask cluster.
         client: A `distributed.Client`, which is left open.
-        timeout_s: How long a recording may show no progress before it counts as hung.
+        timeout_s: How long an item may show no progress before it counts as hung.
         memory_limit: Most memory of one process, such as "4GB". By default, its fair share.
     """
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import numpy.typing as npt
 
-# Opening a recording and making its rows costs about as much as reading this many more bytes.
+# Opening an item and making its rows costs about as much as reading this many more bytes.
 ITEM_BYTES = 8_000
 # Several seconds of work: Dask's cost and the files' footers vanish, and a retry loses little.
 LARGEST_BYTES = 64_000_000

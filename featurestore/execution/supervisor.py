@@ -1,9 +1,7 @@
-"""A child process that runs tasks, and is killed when one hangs or takes too much memory.
+"""Child processes that run tasks, and are killed when one hangs or takes too much memory.
 
 Dask can't stop a thread that hangs, and blames a crash on every task that the worker held. So a
-Dask thread does no work itself: it hands each partition to a sandbox and watches over it.
-
-The sandboxes of one run on one Dask worker, and how a partition outlives those that die.
+Dask thread does no work itself: it hands each partition to a child and supervises it.
 """
 
 from __future__ import annotations
@@ -11,6 +9,7 @@ from __future__ import annotations
 import collections
 import concurrent.futures
 import contextlib
+import functools
 import mmap
 import os
 import pickle
@@ -26,14 +25,16 @@ import psutil
 
 from featurestore.errors import FeatureStoreError
 from featurestore.execution.child import Prepare, Reply, Work
-from featurestore.execution.heartbeat import NO_ITEM, SIGN_BYTES, Crash, CrashCause, HeartbeatState
+from featurestore.execution.heartbeat import NO_ITEM, STATE_BYTES, Crash, CrashCause, HeartbeatState
 
 # Often enough to stop a runaway allocation within a few hundred megabytes.
 LOOK_EVERY_S = 0.1
 EXIT_WAIT_S = 5.0
+# A driver that was killed can't close the children on its cluster, so they end themselves.
+MOST_IDLE_S = 300.0
 
 # Not `multiprocessing`, which would run the user's script again in every child.
-_PROGRAM = "import sys; from featurestore.execution.child import serve; serve(sys.argv[1])"
+_PROGRAM = "import sys; from featurestore.execution.child import serve; serve(*sys.argv[1:])"
 # There is a process a core already.
 _ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
@@ -49,10 +50,10 @@ class ProcessLimits:
 class ChildDiedError(Exception):
     """The process ended, or was ended, while it worked on `item` (or on NO_ITEM)."""
 
-    def __init__(self, item: int, fault: Crash) -> None:
-        super().__init__(item, fault)
+    def __init__(self, item: int, crash: Crash) -> None:
+        super().__init__(item, crash)
         self.item = item
-        self.fault = fault
+        self.crash = crash
 
 
 class SupervisedProcess:
@@ -62,16 +63,16 @@ class SupervisedProcess:
         items_done: How far it has come in the partition that it is working on.
     """
 
-    def __init__(self, prepare: bytes) -> None:
-        descriptor, self._sign_path = tempfile.mkstemp(prefix="featurestore-")
+    def __init__(self, prepare: bytes, idle_s: float | None) -> None:
+        descriptor, self._heartbeat_path = tempfile.mkstemp(prefix="featurestore-")
         with open(descriptor, "r+b", buffering=0) as file:
             file.write(HeartbeatState(NO_ITEM, 0, 0.0).packed())
-            self._memory = mmap.mmap(descriptor, SIGN_BYTES)
+            self._memory = mmap.mmap(descriptor, STATE_BYTES)
         self.items_done = 0
         self._task: bytes | None = None
         # Linux ends the child with the thread that started it, so it is the one that stays.
-        self._talker = concurrent.futures.ThreadPoolExecutor(1, "featurestore-sandbox")
-        self._process = self._talker.submit(self._spawn).result()
+        self._talker = concurrent.futures.ThreadPoolExecutor(1, "featurestore-child")
+        self._process = self._talker.submit(self._spawn, idle_s).result()
         self._usage = psutil.Process(self._process.pid)
         self._prepared = self._talker.submit(self._exchange, Prepare(prepare))
 
@@ -81,14 +82,14 @@ class SupervisedProcess:
         return self._process.poll() is None
 
     def run(
-        self, task: bytes, partition: bytes, faults: Mapping[int, Crash], limits: ProcessLimits
+        self, task: bytes, partition: bytes, crashes: Mapping[int, Crash], limits: ProcessLimits
     ) -> Reply:
         """Return what the task made of the partition, or raise `ChildDiedError`."""
         self.items_done = 0
         prepared = self._supervise(self._prepared, limits)
         if prepared.raised:
             return prepared
-        request = Work(None if task == self._task else task, partition, faults)
+        request = Work(None if task == self._task else task, partition, crashes)
         reply = self._supervise(self._talker.submit(self._exchange, request), limits)
         self._task = None if reply.raised else task
         return reply
@@ -105,13 +106,13 @@ class SupervisedProcess:
             with contextlib.suppress(OSError):
                 pipe.close()  # type: ignore[union-attr]
         with contextlib.suppress(FileNotFoundError):
-            os.unlink(self._sign_path)
+            os.unlink(self._heartbeat_path)
 
-    def _spawn(self) -> subprocess.Popen[bytes]:
+    def _spawn(self, idle_s: float | None) -> subprocess.Popen[bytes]:
         search_path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
         environment = {**os.environ, **dict.fromkeys(_ONE_THREAD, "1"), "PYTHONPATH": search_path}
         return subprocess.Popen(
-            [sys.executable, "-P", "-c", _PROGRAM, self._sign_path],
+            [sys.executable, "-P", "-c", _PROGRAM, self._heartbeat_path, str(idle_s or 0)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=environment,
@@ -137,15 +138,15 @@ class SupervisedProcess:
         # Looks are counted instead of seconds, so that a laptop's sleep is not taken for a hang.
         last, silent_s = None, 0.0
         while not concurrent.futures.wait([exchange], LOOK_EVERY_S).done:
-            sign = HeartbeatState.read(self._memory)
-            silent_s = silent_s + LOOK_EVERY_S if sign == last else 0.0
-            last, self.items_done = sign, max(self.items_done, sign.item)
-            if sign.item != NO_ITEM and silent_s > limits.timeout_s + sign.extra_s:
+            state = HeartbeatState.read(self._memory)
+            silent_s = silent_s + LOOK_EVERY_S if state == last else 0.0
+            last, self.items_done = state, max(self.items_done, state.item)
+            if state.item != NO_ITEM and silent_s > limits.timeout_s + state.extra_s:
                 detail = f"made no progress for {limits.timeout_s:g} s"
-                raise ChildDiedError(sign.item, Crash(CrashCause.TIMEOUT, detail))
+                raise ChildDiedError(state.item, Crash(CrashCause.TIMEOUT, detail))
             if self._resident_bytes() > limits.memory_bytes:
                 detail = f"needed more than {limits.memory_bytes / 1e9:.2g} GB of memory"
-                raise ChildDiedError(sign.item, Crash(CrashCause.MEMORY, detail))
+                raise ChildDiedError(state.item, Crash(CrashCause.MEMORY, detail))
         if (reply := exchange.result()) is not None:
             return reply
         detail = f"crashed its process ({self._ending()})"
@@ -174,10 +175,11 @@ MOST_BLAMELESS_DEATHS = 3
 
 
 class ProcessPool:
-    """Lends a sandbox to each thread that asks, and starts one when none is idle."""
+    """Lends a child to each thread that asks, and starts one when none is idle."""
 
-    def __init__(self, prepare: bytes) -> None:
-        self._prepare = prepare
+    def __init__(self, prepare: bytes, idle_s: float | None = MOST_IDLE_S) -> None:
+        """Start none yet. Each first calls `prepare`, a pickle, and ends once idle for `idle_s`."""
+        self._start = functools.partial(SupervisedProcess, prepare, idle_s)
         self._lock = threading.Lock()
         self._idle: list[SupervisedProcess] = []
         self._busy: set[SupervisedProcess] = set()
@@ -187,40 +189,40 @@ class ProcessPool:
     def items_done(self) -> int:
         """Items behind us in the partitions that are still being worked on."""
         with self._lock:
-            return sum(sandbox.items_done for sandbox in self._busy)
+            return sum(child.items_done for child in self._busy)
 
     def grow(self, size: int) -> None:
-        """Start sandboxes ahead of need, until there are this many."""
+        """Start children ahead of need, until there are this many."""
         with self._lock:
             while len(self._idle) + len(self._busy) < size:
-                self._idle.append(SupervisedProcess(self._prepare))
+                self._idle.append(self._start())
 
     def run(self, task: bytes, partition: bytes, limits: ProcessLimits) -> Reply:
         """Run the task until it gets through, telling it each time which items to leave alone."""
-        faults: dict[int, Crash] = {}
+        crashes: dict[int, Crash] = {}
         deaths: collections.Counter[int] = collections.Counter()
         while True:
             try:
-                with self._borrow() as sandbox:
-                    return sandbox.run(task, partition, faults, limits)
+                with self._borrow() as child:
+                    return child.run(task, partition, crashes, limits)
             except ChildDiedError as death:
-                item = NO_ITEM if death.item in faults else death.item
+                item = NO_ITEM if death.item in crashes else death.item
                 deaths[item] += 1
                 if deaths[NO_ITEM] >= MOST_BLAMELESS_DEATHS:
                     raise FeatureStoreError(
-                        f"A worker {death.fault.detail} again and again, with no recording to "
+                        f"A worker {death.crash.detail} again and again, with no file to "
                         "blame; check its installation, or give it more memory (--memory-limit)."
                     ) from None
-                if item != NO_ITEM and deaths[item] >= DEATHS_TO_BLAME[death.fault.kind]:
-                    faults[item] = death.fault
+                if item != NO_ITEM and deaths[item] >= DEATHS_TO_BLAME[death.crash.kind]:
+                    crashes[item] = death.crash
 
     def close(self) -> None:
-        """End every sandbox. Threads that were using one get an error."""
+        """End every child. Threads that were using one get an error."""
         with self._lock:
             self._closed = True
-            sandboxes, self._idle = [*self._idle, *self._busy], []
-        for sandbox in sandboxes:
-            sandbox.close()
+            children, self._idle = [*self._idle, *self._busy], []
+        for child in children:
+            child.close()
 
     @contextlib.contextmanager
     def _borrow(self) -> Iterator[SupervisedProcess]:
@@ -229,15 +231,15 @@ class ProcessPool:
                 raise FeatureStoreError("The run was stopped.")
             while self._idle and not self._idle[-1].alive:
                 self._idle.pop().close()
-            sandbox = self._idle.pop() if self._idle else SupervisedProcess(self._prepare)
-            self._busy.add(sandbox)
+            child = self._idle.pop() if self._idle else self._start()
+            self._busy.add(child)
         try:
-            yield sandbox
+            yield child
         except BaseException:
-            sandbox.close()
+            child.close()
             raise
         finally:
             with self._lock:
-                self._busy.remove(sandbox)
-                if sandbox.alive:
-                    self._idle.append(sandbox)
+                self._busy.remove(child)
+                if child.alive:
+                    self._idle.append(child)

@@ -14,7 +14,7 @@ from featurestore.execution.supervisor import ProcessLimits, ProcessPool
 
 # The rest is left to Dask, the driver and the page cache.
 MEMORY_SHARE = 0.8
-# Shares rarely peak together, so a machine of many cores still lets one recording have this much.
+# Shares rarely peak together, so a machine of many cores still lets one item have this much.
 LEAST_MEMORY_BYTES = 2 * 10**9
 
 _pools: dict[str, ProcessPool] = {}
@@ -34,7 +34,7 @@ class WorkerSetup:
 
 
 def open_pool(run: WorkerSetup) -> ProcessPool:
-    """Return this process's sandboxes for the run, after checking once that it can take part."""
+    """Return this process's children for the run, after checking once that it can take part."""
     with _pools_lock:
         if run.token not in _pools:
             _check(run)
@@ -51,7 +51,7 @@ def _check(run: WorkerSetup) -> None:
 
 
 def close_pool(token: str) -> None:
-    """End this process's sandboxes for the run."""
+    """End this process's children for the run."""
     with _pools_lock:
         pool = _pools.pop(token, None)
     if pool is not None:
@@ -68,7 +68,7 @@ async def find_problem(run: WorkerSetup) -> str | None:
 
 
 def run_partition(partition: bytes, run: WorkerSetup, task: bytes) -> Reply:
-    """Return what the task makes of the partition, in a sandbox."""
+    """Return what the task makes of the partition, in a child."""
     from distributed import get_worker
     from distributed.system import MEMORY_LIMIT
 

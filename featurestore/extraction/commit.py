@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import collections
 import functools
-import time
 from collections.abc import Sequence
 
 import pyarrow as pa
 
 from featurestore.datasets.labels import GivenLabels
-from featurestore.datasets.records import Attempt
 from featurestore.datasets.schema import ANNOTATIONS, GRAINS, LABELS, SCHEMAS
 from featurestore.datasets.settings import (
     DEFINITIONS,
@@ -19,10 +17,11 @@ from featurestore.datasets.settings import (
     load_datasets,
 )
 from featurestore.datasets.upsert import Upsert, merge
-from featurestore.extraction.discover import ExtractionRequest, has_read_any
+from featurestore.extraction.counts import RunCounts
 from featurestore.extraction.options import ExtractOptions
-from featurestore.extraction.results import RunCounts
-from featurestore.features.framework.segmenting import SEGMENTS
+from featurestore.extraction.request import ExtractionRequest, has_read_any
+from featurestore.extraction.task import PartitionResult
+from featurestore.features.framework.segment_table import SEGMENTS
 from featurestore.store.catalog import Catalog
 from featurestore.store.format.layout import DATASETS
 from featurestore.store.format.manifest import DataFile
@@ -31,15 +30,13 @@ from featurestore.store.maintenance.compact import merge_files, small_groups
 from featurestore.store.snapshot import Snapshot
 from featurestore.store.transaction.change import Change, Map
 
-# Their rows of `records` wait in the driver, at about a kilobyte each.
-MOST_WAITING_RECORDINGS = 100_000
 # A version may add this many files to a table. Merging doubles a worker's memory, so it is kept for
 # the many small partitions of a large cluster: a version's worth of full ones is about 45.
 MOST_FILES_UNMERGED = 64
 
 
 class Publisher:
-    """Holds what workers have finished until it is committed.
+    """Commits what workers have finished.
 
     Attributes:
         labelled: How many recordings' labels, subjects or times its commits have changed.
@@ -50,54 +47,43 @@ class Publisher:
         catalog: Catalog,
         writer: ParquetWriter,
         request: ExtractionRequest,
-        statements: GivenLabels,
+        given: GivenLabels,
         options: ExtractOptions,
     ) -> None:
         self.labelled = 0
         self._catalog = catalog
         self._writer = writer
         self._request = request
-        self._statements = statements
+        self._given = given
         self._options = options
-        self._attempts: list[Attempt] = []
-        self._files: list[DataFile] = []
-        self._published_at = time.monotonic()
 
-    @property
-    def is_due(self) -> bool:
-        """Whether enough time has passed, or enough is waiting, for a version."""
-        waited_s = time.monotonic() - self._published_at
-        is_many = len(self._attempts) >= MOST_WAITING_RECORDINGS
-        return is_many or waited_s >= self._options.publish_every_s
+    def publish(self, results: Sequence[PartitionResult], map_: Map) -> None:
+        """Commit finished partitions, with their recordings' labels."""
+        ids = pa.array([each.record.record_id for result in results for each in result.attempts])
+        stated = self._given.about(ids)
+        self._given = self._given.apart_from(ids)
+        self._publish(results, stated, (), map_)
 
-    def add(self, attempts: Sequence[Attempt], files: Sequence[DataFile]) -> None:
-        """Take a finished partition."""
-        # One assignment, so that Ctrl-C can't leave records without their files.
-        self._attempts, self._files = [*self._attempts, *attempts], [*self._files, *files]
-
-    def publish_so_far(self, map_: Map) -> None:
-        """Commit the finished recordings, with their labels."""
-        if self._attempts:
-            ids = pa.array([attempt.record.record_id for attempt in self._attempts])
-            stated = self._statements.about(ids)
-            self._statements = self._statements.apart_from(ids)
-            self._publish(stated, (), map_)
-
-    def finish(self, pruned: Sequence[str], map_: Map) -> int:
+    def finish(self, results: Sequence[PartitionResult], pruned: Sequence[str], map_: Map) -> int:
         """Commit all that is left, and return the store's version."""
-        return self._publish(self._statements, pruned, map_)
+        return self._publish(results, self._given, pruned, map_)
 
-    def _publish(self, statements: GivenLabels, pruned: Sequence[str], map_: Map) -> int:
-        # Let go first: what a failed commit may have published must not be offered again.
-        attempts, files, self._attempts, self._files = self._attempts, self._files, [], []
-        files = self._with_few_small(files, map_)
-        delivery = Upsert(self._request.dataset.name, attempts, files, statements, pruned)
+    def _publish(
+        self,
+        results: Sequence[PartitionResult],
+        given: GivenLabels,
+        pruned: Sequence[str],
+        map_: Map,
+    ) -> int:
+        attempts = [attempt for result in results for attempt in result.attempts]
+        files = self._with_few_small([file for result in results for file in result.files], map_)
+        upsert = Upsert(self._request.dataset.name, attempts, files, given, pruned)
         labelled = 0
 
         def build(snapshot: Snapshot) -> Change | None:
             nonlocal labelled
             documents = self._documents(snapshot)
-            edit = merge(snapshot, delivery)
+            edit = merge(snapshot, upsert)
             labelled = edit.labelled
             if not edit.matters and documents[DATASETS] == snapshot.documents.get(DATASETS):
                 return None
@@ -108,12 +94,11 @@ class Publisher:
                 remove=edit.remove,
                 grains=GRAINS | {each.name: each.grain for each in (SEGMENTS, *self._request.sets)},
                 documents=documents,
-                summary=_summary(delivery, labelled),
+                summary=_summary(upsert, labelled),
             )
 
         version = self._catalog.commit("extract", build, map_)
         self.labelled += labelled
-        self._published_at = time.monotonic()
         return version
 
     def _with_few_small(self, files: list[DataFile], map_: Map) -> list[DataFile]:
@@ -121,7 +106,7 @@ class Publisher:
         if len(files) <= MOST_FILES_UNMERGED:
             return files
         # An erasure during the run has replaced the files that held its rows.
-        files = self._catalog.snapshot().standing_in(files)
+        files = self._catalog.snapshot().after_erasures(files)
         by_table = collections.defaultdict(list)
         for file in files:
             by_table[file.table].append(file)
@@ -155,9 +140,9 @@ class Publisher:
         return [self._writer.write(name, schemas[name].empty_table()) for name in sorted(missing)]
 
 
-def _summary(delivery: Upsert, labelled: int) -> dict[str, object]:
-    tally = RunCounts()
-    tally.add(delivery.attempts)
-    summary = {"dataset": delivery.dataset, "extracted": tally.extracted, "failed": tally.failed}
-    others = {"labelled": labelled, "pruned": len(delivery.pruned)}
+def _summary(upsert: Upsert, labelled: int) -> dict[str, object]:
+    counts = RunCounts()
+    counts.add(upsert.attempts)
+    summary = {"dataset": upsert.dataset, "extracted": counts.extracted, "failed": counts.failed}
+    others = {"labelled": labelled, "pruned": len(upsert.pruned)}
     return summary | {name: count for name, count in others.items() if count}

@@ -12,10 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from featurestore._jit.arrays import Flags
-from featurestore.datasets.records import FAILED, by_set
-from featurestore.datasets.schema import not_of
+from featurestore.datasets.ids import not_of
+from featurestore.datasets.records import by_set
 from featurestore.extraction.options import ExtractOptions
 from featurestore.features.framework.rows import number_array
+from featurestore.features.framework.status import Status
 from featurestore.readers.sources.source import RecordingSource
 
 # What a worker must know of the stored row, to tell what is out of date.
@@ -121,11 +122,11 @@ def _reasons(
     options: ExtractOptions,
 ) -> Iterator[tuple[str, Flags]]:
     yield "new", _flags(pc.is_null(earlier["record_id"]))
-    yield "failed before", _where(earlier["status"], lambda status: status == FAILED)
-    if options.fs is not None:
-        yield "--fs changed", _where(earlier["given_fs_hz"], lambda fs_hz: fs_hz != options.fs)
-    if options.unit is not None:
-        corrected = _where(earlier["given_unit"], lambda unit: unit != options.unit)
+    yield "failed before", _where(earlier["status"], lambda status: status == Status.FAILED)
+    if options.read.fs is not None:
+        yield "--fs changed", _where(earlier["given_fs_hz"], lambda fs_hz: fs_hz != options.read.fs)
+    if options.read.unit is not None:
+        corrected = _where(earlier["given_unit"], lambda unit: unit != options.read.unit)
         yield "--unit changed", corrected | _flags(pc.invert(earlier["calibrated"]))
     touched = _flags(pc.not_equal(earlier["fingerprint"], inventory["fingerprint"]))
     touched |= _where(earlier["distant_files"], lambda files: _have_changed(files, source))

@@ -1,8 +1,7 @@
-"""One extraction: survey the source, map the work over a cluster, publish the results."""
+"""One extraction: discover the source, map the work over a cluster, publish the results."""
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
 import operator
@@ -13,20 +12,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from featurestore.datasets.schema import of
-from featurestore.errors import FeatureStoreError
+from featurestore.datasets.catalog import create_catalog, open_catalog
+from featurestore.datasets.ids import of
 from featurestore.execution import partitions
 from featurestore.execution.cluster import Executor, apply_numbered, do_nothing, open_cluster
+from featurestore.execution.publishing import publish_on_a_timer
 from featurestore.extraction.commit import Publisher
-from featurestore.extraction.discover import (
-    Discovery,
-    ExtractionRequest,
-    decode_entry,
-    survey,
-    understand,
-)
+from featurestore.extraction.counts import RunCounts
+from featurestore.extraction.discover import Discovery, discover
+from featurestore.extraction.inventory import decode_entry
 from featurestore.extraction.options import ExtractOptions
-from featurestore.extraction.results import ExtractResult, Progress, RunCounts
+from featurestore.extraction.request import ExtractionRequest, resolve_request
+from featurestore.extraction.results import ExtractResult, Progress
 from featurestore.extraction.task import ExtractionTask, PartitionResult
 from featurestore.extraction.visibility import check_of_future_store, check_visible
 from featurestore.extraction.warmup import compile_kernels, prepare_process
@@ -39,29 +36,29 @@ def run_extraction(
     source: str, store: str, options: ExtractOptions, progress: Progress | None = None
 ) -> ExtractResult:
     """Bring a dataset up to date with its source; see `featurestore.extract`."""
-    snapshot = Catalog.open(store).snapshot() if Catalog.exists(store) else None
-    request = understand(source, snapshot, options)
+    snapshot = open_catalog(store).snapshot() if Catalog.exists(store) else None
+    request = resolve_request(source, snapshot, options)
     if options.dry_run:
-        found = survey(request, snapshot, options, do_nothing)
+        found = discover(request, snapshot, options, do_nothing)
         version = snapshot.version if snapshot else 0
-        foreseen = _result(version, request, found, RunCounts(extracted=len(found.plan.work)))
-        return dataclasses.replace(foreseen, dry_run=True)
+        planned = _result(version, request, found, RunCounts(extracted=len(found.plan.work)))
+        return dataclasses.replace(planned, dry_run=True)
 
     prepare = functools.partial(prepare_process, request.sets)
     with open_cluster(options.cluster, prepare) as cluster:
         expect = _Starter(cluster, request, options).expect
-        found = survey(request, snapshot, options, expect)
+        found = discover(request, snapshot, options, expect)
         expect(found.plan.work["size_bytes"])
         if snapshot is None and options.cluster.is_remote:
             with check_of_future_store(store) as check_store:
                 _check_workers(cluster, request.dataset.root, found.plan.work, check_store)
-        catalog = Catalog.create(store, options.group)
+        catalog = create_catalog(store, options.group)
         with catalog.lease() as lease:
             run = _Run(cluster, request, options, lease.writer, progress or do_nothing)
-            publisher = Publisher(catalog, lease.writer, request, found.statements, options)
-            version = run.carry_out(found, publisher)
-    run.tally.warn()
-    return _result(version, request, found, run.tally, publisher.labelled)
+            publisher = Publisher(catalog, lease.writer, request, found.given, options)
+            version = run.execute(found, publisher)
+    run.counts.notes.warn()
+    return _result(version, request, found, run.counts, publisher.labelled)
 
 
 class _Starter:
@@ -93,50 +90,45 @@ class _Run:
         writer: ParquetWriter,
         progress: Progress,
     ) -> None:
-        self.tally = RunCounts()
+        self.counts = RunCounts()
         self._cluster = cluster
         self._progress = progress
+        self._publish_every_s = options.publish_every_s
         self._task = ExtractionTask(
             request.dataset,
-            options.fs,
-            options.unit,
+            request.dataset.read_options(options.read),
             request.sets,
             request.revisions,
             request.wanted,
             writer,
         )
 
-    def carry_out(self, found: Discovery, publisher: Publisher) -> int:
+    def execute(self, found: Discovery, publisher: Publisher) -> int:
         """Do the planned work, and return the version that holds the last of it."""
         if not len(found.plan.work):
-            return publisher.finish(found.pruned, map)
-        try:
-            for report in self._reports(found.plan.work):
-                publisher.add(report.attempts, report.files)
-                if publisher.is_due and self.tally.attempted < len(found.plan.work):
-                    publisher.publish_so_far(self._map_in_order)
-        except (KeyboardInterrupt, SystemExit, FeatureStoreError):
-            # What is finished is kept. Should that fail too, the first error says more.
-            with contextlib.suppress(FeatureStoreError, OSError):
-                publisher.publish_so_far(map)
-            raise
-        return publisher.finish(found.pruned, self._map_in_order)
+            return publisher.finish([], found.pruned, map)
+        left = publish_on_a_timer(
+            self._results(found.plan.work),
+            functools.partial(publisher.publish, map_=self._map_in_order),
+            self._publish_every_s,
+            on_stop=functools.partial(publisher.publish, map_=map),
+        )
+        return publisher.finish(left, found.pruned, self._map_in_order)
 
-    def _reports(self, work: pa.Table) -> Iterator[PartitionResult]:
+    def _results(self, work: pa.Table) -> Iterator[PartitionResult]:
         total = len(work)
 
         def show(unreported: int) -> None:
-            self._progress(min(self.tally.attempted + unreported, total), total)
+            self._progress(min(self.counts.attempted + unreported, total), total)
 
         _check_workers(self._cluster, self._task.dataset.root, work, self._task.writer.check)
         show(0)
         while len(work):
             left_over = []
-            for report in self._cluster.map(self._task, self._partitions(work), show):
-                self.tally.add(report.attempts)
-                self.tally.add_notes(report.notes)
-                left_over.append(text_array(report.left_over))
-                yield report
+            for result in self._cluster.map(self._task, self._partitions(work), show):
+                self.counts.update(result.counts)
+                left_over.append(text_array(result.left_over))
+                yield result
                 show(0)
             work = of(work, pa.chunked_array(left_over))
 
@@ -163,22 +155,22 @@ def _check_workers(
 
 
 def _result(
-    version: int, request: ExtractionRequest, found: Discovery, tally: RunCounts, labelled: int = 0
+    version: int, request: ExtractionRequest, found: Discovery, counts: RunCounts, labelled: int = 0
 ) -> ExtractResult:
     return ExtractResult(
         version=version,
         dataset=request.dataset.name,
-        extracted=tally.extracted,
-        skipped=found.found - tally.extracted - tally.failed,
-        failed=tally.failed,
-        unusable=tally.unusable,
+        extracted=counts.extracted,
+        skipped=found.found - counts.extracted - counts.failed,
+        failed=counts.failed,
+        unusable=counts.unusable,
         held=found.plan.held,
         gone=len(found.gone),
         pruned=len(found.pruned),
         passed_over=found.passed_over,
         labelled=labelled,
-        unmatched=len(found.statements.unmatched),
+        unmatched=len(found.given.unmatched),
         reasons=found.plan.reasons,
-        failed_sets=dict(tally.failed_sets),
-        failures=tally.failures,
+        failed_sets=dict(counts.failed_sets),
+        failures=counts.failures,
     )

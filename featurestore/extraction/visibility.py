@@ -9,8 +9,8 @@ from pathlib import Path
 
 from featurestore.errors import ReadError
 from featurestore.readers.sources.source import RecordingSource
-from featurestore.store.format.layout import MARKER
-from featurestore.store.io.storage import storage_at
+from featurestore.store.io.address import storage_at
+from featurestore.store.io.storage import MARKER
 
 
 def check_visible(root: str, some_files: Sequence[str], check_store: Callable[[], object]) -> None:

@@ -1,11 +1,19 @@
 import csv
+import dataclasses
+import inspect
 import io
 import os
 import sys
 
 import pytest
 
+import featurestore
+from featurestore.cli.commands import extraction
 from featurestore.cli.output import progress
+from featurestore.execution.options import ClusterOptions
+from featurestore.extraction.options import ExtractOptions
+from featurestore.readers.labels.read import LabelOptions
+from featurestore.readers.options import ReadOptions
 
 FAULTY = """
 from featurestore import feature_set
@@ -120,3 +128,13 @@ def test_the_last_line_counts_the_sets_that_failed(site, extract):
     outcome = extract("--module", module, "--features", "hrv,faulty")
     assert outcome.status == 3
     assert "0 failed, faulty failed on 1." in outcome.out
+
+
+def test_every_option_has_one_name_in_the_command_and_in_python():
+    groups = (ExtractOptions, ReadOptions, LabelOptions, ClusterOptions)
+    names = {each.name for group in groups for each in dataclasses.fields(group)}
+    names -= {"read", "label_options", "cluster"}
+    of_function = set(inspect.signature(featurestore.extract).parameters)
+    of_command = set(inspect.signature(extraction.extract).parameters)
+    assert of_function - {"source", "store", "progress"} == names
+    assert of_command - {"as_json", "quiet"} == of_function - {"client", "progress"}

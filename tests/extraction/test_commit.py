@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from featurestore.datasets.catalog import open_catalog
 from featurestore.errors import FeatureStoreError, ReadError
 from featurestore.execution import cluster, partitions
 from featurestore.execution.heartbeat import Crash, CrashCause, Heartbeat
 from featurestore.extraction import commit, task
 from featurestore.readers.recording import Recording
-from featurestore.store.catalog import Catalog
 
 
 @pytest.fixture
@@ -49,14 +49,14 @@ def test_a_slow_partition_hands_back_its_rest_so_that_versions_keep_coming(site,
     assert (result.version, result.extracted, site.ids("hrv")) == (3, 3, [*"abc"])
 
 
-def test_a_partition_full_of_faults_hands_back_its_rest_too(site, monkeypatch):
-    monkeypatch.setattr(task, "MOST_FAULTS", 1)
+def test_a_partition_full_of_crashes_hands_back_its_rest_too(site, monkeypatch):
+    monkeypatch.setattr(task, "MOST_CRASHES", 1)
     monkeypatch.setattr(
-        cluster, "Watch", lambda: Heartbeat({1: Crash(CrashCause.CRASH, "crashed")})
+        cluster, "Heartbeat", lambda: Heartbeat({1: Crash(CrashCause.CRASH, "crashed")})
     )
     site.records(*"abcde")
     result = site.extract(publish_every_s=0)
-    assert (result.version, result.failed, site.ids("hrv")) == (3, 2, [*"ace"])
+    assert (result.version, result.failed, site.ids("hrv")) == (2, 2, [*"acd"])
 
 
 def test_an_interrupted_run_keeps_what_was_finished_and_resumes(ward):
@@ -121,7 +121,7 @@ def test_a_run_is_refused_if_another_has_fixed_the_dataset_otherwise(ward):
 def test_many_small_files_are_merged_before_they_are_published(ward, monkeypatch, tmp_path):
     monkeypatch.setattr(commit, "MOST_FILES_UNMERGED", 2)
     ward.extract()
-    assert len(Catalog.open(ward.store.path).snapshot().files("hrv")) == 1
+    assert len(open_catalog(ward.store.path).snapshot().files("hrv")) == 1
     assert len(list(tmp_path.glob("store/**/hrv/*.parquet"))) == 1
     assert ward.ids("hrv") == [*"abcd"]
 

@@ -9,13 +9,13 @@ import pytest
 
 import featurestore
 from featurestore.datasets import upsert
+from featurestore.datasets.catalog import open_catalog
 from featurestore.datasets.records import RecordRow
 from featurestore.datasets.schema import RECORDS_SCHEMA
 from featurestore.datasets.settings import reopen_recording
 from featurestore.errors import FeatureStoreError, FeatureStoreWarning
 from featurestore.features.registry import built_in
 from featurestore.signal.simulation import simulate
-from featurestore.store.catalog import Catalog
 
 
 def counts(result):
@@ -95,7 +95,7 @@ def test_a_signal_file_in_another_folder_is_watched_too(site):
 def test_a_new_set_is_backfilled_and_the_others_keep_their_files(site):
     site.records("a", "b")
     site.extract()
-    catalog = Catalog.open(site.store.path)
+    catalog = open_catalog(site.store.path)
     before = catalog.snapshot()
     assert site.extract(features="hrv,af").reasons == {"lacks af": 2}
     assert site.ids("af") == ["a", "b"]
@@ -106,7 +106,7 @@ def test_a_new_set_is_backfilled_and_the_others_keep_their_files(site):
 def test_a_set_whose_version_rose_is_computed_again_alone(site, monkeypatch):
     site.record("a")
     site.extract(features="hrv,af")
-    catalog = Catalog.open(site.store.path)
+    catalog = open_catalog(site.store.path)
     before = catalog.snapshot()
     newer = dataclasses.replace(built_in("hrv"), version=99)
     monkeypatch.setattr("featurestore.features.hrv.declaration.HRV", newer)
@@ -291,7 +291,7 @@ def test_a_mistake_gets_a_sentence_and_makes_no_store(site, monkeypatch, options
 @pytest.mark.usefixtures("bare_samples")
 def test_a_recording_opens_again_as_it_was_read(site):
     site.extract(site.folder / "bare.csv", fs=250, unit="uV")
-    snapshot = Catalog.open(site.store.path).snapshot()
+    snapshot = open_catalog(site.store.path).snapshot()
     recording = reopen_recording(snapshot, None, "bare")
     assert recording.fs_hz == 250
     assert recording.read() == pytest.approx(np.loadtxt(site.folder / "bare.csv") / 1000)

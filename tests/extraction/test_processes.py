@@ -16,8 +16,9 @@ from scipy.io import savemat
 import featurestore
 from featurestore.errors import FeatureStoreError
 from featurestore.execution import partitions
-from featurestore.readers.recording import ReadOptions, open_recording
-from featurestore.readers.sources.listing import Listing
+from featurestore.readers.listing import Listing
+from featurestore.readers.options import ReadOptions
+from featurestore.readers.recording import open_recording
 from featurestore.readers.sources.source import RecordingSource
 
 PATIENCE_S = 240
@@ -25,7 +26,7 @@ PATIENCE_S = 240
 # Read by each new Python process, which gives it a reader that misbehaves on two files.
 BAD_READER = """
 import ctypes, os, time
-from featurestore.readers import registry
+from featurestore.readers.formats import registry
 
 def read_contents(files, usual=registry.read_contents):
     if files.path == "crashes.hea" and os.environ.get("MISBEHAVE"):

@@ -1,4 +1,4 @@
-"""Commands that add recordings and labels."""
+"""The command that adds recordings."""
 
 import contextlib
 from collections.abc import Iterator
@@ -8,14 +8,13 @@ import typer
 from typer import Argument, Option
 
 from featurestore.api import extraction
-from featurestore.api.store import Store
 from featurestore.cli import options
 from featurestore.cli.options import CLUSTER, READING
 from featurestore.cli.output.console import ExitStatus, note, print_json, say
 from featurestore.cli.output.progress import progress_bar
 from featurestore.errors import counted
 from featurestore.execution.options import DEFAULT_TIMEOUT_S
-from featurestore.extraction.options import DEFAULT_PUBLISH_EVERY_S
+from featurestore.execution.publishing import DEFAULT_PUBLISH_EVERY_S
 from featurestore.extraction.results import ExtractResult
 
 FAILURES_SHOWN = 10
@@ -131,89 +130,22 @@ def extract(
     sheet: options.Sheet = None,
 ) -> None:
     """Compute the features of recordings that are new or have changed, and store them."""
+    keywords = dict(locals())
+    del keywords["as_json"]
+    keywords |= {
+        "features": options.names(features),
+        "define": define or (),
+        "modules": modules or (),
+    }
     with _explaining_a_stop(), progress_bar("Extracting") as progress:
-        result = extraction.extract(
-            source,
-            store,
-            dataset=dataset,
-            features=options.names(features),
-            define=define or (),
-            modules=modules or (),
-            labels=labels,
-            subject_from=subject_from,
-            label_from=label_from,
-            annotations=annotations,
-            lead=lead,
-            fs=fs,
-            unit=unit,
-            segment_s=segment_s,
-            moved=moved,
-            prune=prune,
-            retry_failed=retry_failed,
-            dry_run=dry_run,
-            group=group,
-            id_column=id_column,
-            label_column=label_column,
-            subject_column=subject_column,
-            time_column=time_column,
-            start_column=start_column,
-            end_column=end_column,
-            date_order=date_order,
-            encoding=encoding,
-            sheet=sheet,
-            workers=workers,
-            scheduler=scheduler,
-            timeout_s=timeout_s,
-            memory_limit=memory_limit,
-            publish_every_s=publish_every_s,
-            progress=progress,
-        )
+        result = extraction.extract(**keywords, progress=progress)
     _note_problems(result)
     if as_json:
         print_json(result)
     else:
-        say(_foresight(result) if result.dry_run else _account(result))
+        say(_describe_dry_run(result) if result.dry_run else _describe(result))
     if result.failed or result.failed_sets:
         raise typer.Exit(ExitStatus.SOME_FAILED)
-
-
-@commands.command()
-def label(
-    file: Annotated[str, Argument(help="A CSV or Excel file with a row for each label.")],
-    store: options.StorePath = None,
-    dataset: options.Dataset = None,
-    as_json: options.Json = False,
-    id_column: options.IdColumn = None,
-    label_column: options.LabelColumn = None,
-    subject_column: options.SubjectColumn = None,
-    time_column: options.TimeColumn = None,
-    start_column: options.StartColumn = None,
-    end_column: options.EndColumn = None,
-    date_order: options.DateOrder = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
-) -> None:
-    """Add or correct labels, subjects and times. No feature is computed again."""
-    result = Store(store).label(
-        file,
-        dataset,
-        id_column=id_column,
-        label_column=label_column,
-        subject_column=subject_column,
-        time_column=time_column,
-        start_column=start_column,
-        end_column=end_column,
-        date_order=date_order,
-        encoding=encoding,
-        sheet=sheet,
-    )
-    if as_json:
-        print_json(result)
-    else:
-        say(
-            f"{result.dataset}: {counted(result.matched, 'recording')} matched, "
-            f"{result.changed:,} changed. The store is at version {result.version}."
-        )
 
 
 @contextlib.contextmanager
@@ -225,7 +157,7 @@ def _explaining_a_stop() -> Iterator[None]:
         raise typer.Exit(ExitStatus.INTERRUPTED) from None
 
 
-def _account(result: ExtractResult) -> str:
+def _describe(result: ExtractResult) -> str:
     unusable = f" ({result.unusable:,} unusable)" if result.unusable else ""
     parts = [
         f"{result.extracted:,} extracted{unusable}",
@@ -238,7 +170,7 @@ def _account(result: ExtractResult) -> str:
     return f"{result.dataset}: {', '.join(parts)}. The store is at version {result.version}."
 
 
-def _foresight(result: ExtractResult) -> str:
+def _describe_dry_run(result: ExtractResult) -> str:
     lines = [
         f"{result.dataset}: would read {counted(result.extracted, 'recording')}, "
         f"skip {result.skipped:,} and prune {result.pruned:,}. Nothing was changed."

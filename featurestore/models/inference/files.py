@@ -1,11 +1,11 @@
-"""A model's answers for new files, through the feature code that `extract` runs."""
+"""A model's predictions for new files, through the feature code that `extract` runs."""
 
 from __future__ import annotations
 
 import functools
 import os
 import warnings
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
@@ -13,31 +13,32 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from featurestore.datasets.records import RecordRow, failed
-from featurestore.errors import FeatureStoreError, FeatureStoreWarning, counted, listed
+from featurestore.errors import FeatureStoreError, FeatureStoreWarning, ReadError, counted, listed
 from featurestore.execution import partitions
 from featurestore.execution.cluster import do_nothing, open_cluster
-from featurestore.execution.heartbeat import Heartbeat
+from featurestore.execution.heartbeat import Crash, Heartbeat
 from featurestore.execution.options import ClusterOptions
-from featurestore.extraction.discover import guarded_peek, shares_bytes
-from featurestore.extraction.results import Progress, RunCounts
-from featurestore.extraction.task import UNCALIBRATED_NOTE, Watched
+from featurestore.extraction.compute import ComputeLoop
+from featurestore.extraction.counts import Notes
+from featurestore.extraction.inventory import guarded_peek, shares_bytes
+from featurestore.extraction.results import Progress
 from featurestore.extraction.visibility import check_source_visible
 from featurestore.extraction.warmup import compile_kernels, prepare_process
 from featurestore.features.framework.declaration import FeatureSet
-from featurestore.features.framework.runner import Batch, Tables
+from featurestore.features.framework.runner import Batch, RecordingResult, Tables, Work
 from featurestore.features.framework.segmenting import check_segment_s
 from featurestore.features.registry import resolve
 from featurestore.features.user.code import explain
 from featurestore.models.inference.explain import check_explainable
-from featurestore.models.inference.predictor import Predictor, warn_of_other_revisions
+from featurestore.models.inference.predictor import Predictor
 from featurestore.models.inference.table import PredictionTable
 from featurestore.models.registry import load_blobs
-from featurestore.models.version import ModelVersion
+from featurestore.models.version import ModelVersion, warn_of_other_revisions
 from featurestore.readers.leads import ChannelKind, kind_of, same_lead
-from featurestore.readers.recording import ReadOptions, open_recording
-from featurestore.readers.sources import prefetch
+from featurestore.readers.listing import Listing
+from featurestore.readers.options import ReadOptions
+from featurestore.readers.recording import Recording, open_recording
 from featurestore.readers.sources.content import Entry
-from featurestore.readers.sources.listing import Listing
 from featurestore.readers.sources.source import RecordingSource
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ Modules = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 @dataclass(frozen=True)
 class PredictOptions:
-    """All that `featurestore.predict` takes to read files and answer; see there."""
+    """All that `featurestore.predict` takes to read files and predict; see there."""
 
     reading: ReadOptions = field(default_factory=ReadOptions)
     segment_s: float | None = None
@@ -62,12 +63,12 @@ class PredictOptions:
 
 @dataclass(frozen=True)
 class _PartitionPredictions:
-    """What a partition gave: its rows, how often each lead was read, and each remark's ids."""
+    """What a partition gave: its rows, how often each lead was read, and the remarks."""
 
     count: int
     rows: pa.Table
     leads: Counter[str]
-    notes: Mapping[str, list[str]]
+    notes: Notes
 
 
 @dataclass(frozen=True)
@@ -82,55 +83,56 @@ class _Prediction:
     segment_s: float
     explain: bool
 
-    def __call__(self, entries: Sequence[Entry], watch: Heartbeat) -> _PartitionPredictions:
-        return _Partition(self, watch).work(entries)
+    def __call__(self, entries: Sequence[Entry], heartbeat: Heartbeat) -> _PartitionPredictions:
+        loop = _PredictLoop(self, entries, heartbeat)
+        done = loop.run(stop=lambda _: False)
+        return _PartitionPredictions(done, loop.rows(), loop.leads, loop.notes)
 
 
-class _Partition:
-    """The state of the work on one partition."""
+class _PredictLoop(ComputeLoop):
+    """Turns entries into predictions."""
 
-    def __init__(self, task: _Prediction, watch: Heartbeat) -> None:
-        predictor = Predictor.load(task.version, task.blobs)
-        self._task = task
-        self._watch = watch
-        self._table = PredictionTable(task.version, predictor, task.explain)
-        self._batch = Batch(task.sets, task.segment_s)
-        self._answers: list[pa.Table] = []
-        self._leads: Counter[str] = Counter()
-        self._notes: dict[str, list[str]] = defaultdict(list)
+    def __init__(self, task: _Prediction, entries: Sequence[Entry], heartbeat: Heartbeat) -> None:
+        super().__init__(task.root, entries, Batch(task.sets, task.segment_s), heartbeat)
+        self.leads: Counter[str] = Counter()
+        self._reading = task.reading
+        self._table = PredictionTable(
+            task.version, Predictor.load(task.version, task.blobs), task.explain
+        )
+        self._opened: dict[int, Recording] = {}
+        self._predictions: list[pa.Table] = []
+        self._errors: dict[str, str] = {}
 
-    def work(self, entries: Sequence[Entry]) -> _PartitionPredictions:
-        errors = {}
-        for index, (source, entry) in enumerate(prefetch.in_turn(self._task.root, entries)):
-            if error := self._attempt(index, source, entry):
-                errors[entry.record_id] = error
-        self._watch.rest()
-        self._answer(self._batch.take())
-        rows = self._table.with_failures(pa.concat_tables(self._answers), errors)
-        return _PartitionPredictions(len(entries), rows, self._leads, self._notes)
+    def rows(self) -> pa.Table:
+        """Return the predictions, with a row in place of those of each recording that failed."""
+        return self._table.with_failures(pa.concat_tables(self._predictions), self._errors)
 
-    def _attempt(self, index: int, source: RecordingSource, entry: Entry) -> str | None:
-        """Compute a recording's features. Return why it failed, if it did."""
-        path = entry.files[0].path
-        if fault := self._watch.begin(index, entry.size):
-            return f"{path} {fault.detail}; check the file, --timeout-s and --memory-limit."
-        try:
-            recording = open_recording(source, entry, self._task.reading)
-            keys = {"dataset": "", "record_id": entry.record_id}
-            outcome = self._batch.add(keys, Watched(recording, self._watch), spill=self._answer)
-        except Exception as error:
-            return failed(RecordRow("", entry.record_id, source=path), error).error
-        if outcome.failures:
-            raised = (f"{name} raised {explain(error)}" for name, error in outcome.failures.items())
-            return f"On {path}, the feature set {listed(raised)}; mend the set."
-        self._leads[recording.lead] += 1
-        for note in (*recording.notes, *([] if recording.calibrated else [UNCALIBRATED_NOTE])):
-            self._notes[note].append(entry.record_id)
-        return None
+    def open(self, place: int, source: RecordingSource) -> Work:
+        recording = self._opened[place] = open_recording(source, self.entries[place], self._reading)
+        return Work({"dataset": "", "record_id": recording.record_id}, recording)
 
-    def _answer(self, tables: Tables) -> None:
-        self._answers.append(self._table.of(tables))
-        self._watch.step()
+    def finish(self, place: int, result: RecordingResult | None) -> None:
+        recording, path = self._opened.pop(place), self.entries[place].files[0].path
+        if result and result.failures:
+            raised = (f"{name} raised {explain(error)}" for name, error in result.failures.items())
+            raise ReadError(f"On {path}, the feature set {listed(raised)}; mend the set.")
+        self.leads[recording.lead] += 1
+        self.note_reading(recording)
+
+    def fail(self, place: int, problem: Crash | Exception) -> None:
+        self._opened.pop(place, None)
+        record_id, path = self.entries[place].record_id, self.entries[place].files[0].path
+        if isinstance(problem, Crash):
+            error = f"{path} {problem.detail}; check the file, --timeout-s and --memory-limit."
+        else:
+            error = str(failed(RecordRow("", record_id, source=path), problem).error)
+        self._errors[record_id] = error
+
+    def spill(self, place: int, tables: Tables) -> None:
+        self.flush(tables)
+
+    def flush(self, tables: Tables) -> None:
+        self._predictions.append(self._table.of(tables))
 
 
 def predict_files(
@@ -155,14 +157,14 @@ def predict_files(
     )
     if options.explain:
         check_explainable(version)
-    reports = _run(task, _entries(source, options.cluster), options.cluster, progress or do_nothing)
-    _warn_of_reading(version, reports, chose_lead=task.reading.lead is None)
-    rows = pa.concat_tables(report.rows for report in reports)
+    results = _run(task, _entries(source, options.cluster), options.cluster, progress or do_nothing)
+    _warn_of_reading(version, results, chose_lead=task.reading.lead is None)
+    rows = pa.concat_tables(result.rows for result in results)
     return rows.sort_by([("record_id", "ascending"), ("start_s", "ascending")])
 
 
 def _entries(source: RecordingSource, options: ClusterOptions) -> list[Entry]:
-    # One file has no others to spare, and its answer shouldn't wait for a process.
+    # One file has no others to spare, and its prediction shouldn't wait for a process.
     with guarded_peek(replace(options, workers=0) if source.file else options) as peek:
         listing = Listing(source, peek=peek)
         if not (entries := list(listing)):
@@ -196,10 +198,10 @@ def _run(
         options, progress = replace(options, workers=0), do_nothing
     if options.workers != 0 and not options.is_remote:
         compile_kernels(task.sets)
-    reports: list[_PartitionPredictions] = []
+    results: list[_PartitionPredictions] = []
 
     def show(unreported: int) -> None:
-        done = sum(report.count for report in reports) + unreported
+        done = sum(result.count for result in results) + unreported
         progress(min(done, len(entries)), len(entries))
 
     with open_cluster(options, functools.partial(prepare_process, task.sets)) as cluster:
@@ -207,20 +209,20 @@ def _run(
         some_files = [entry.files[0].path for entry in (entries[0], entries[-1])]
         cluster.require(functools.partial(check_source_visible, task.root, some_files))
         slices = partitions.cut(sizes_bytes, lambda: cluster.slots)
-        for report in cluster.map(task, (entries[some] for some in slices), show):
-            reports.append(report)
+        for result in cluster.map(task, (entries[some] for some in slices), show):
+            results.append(result)
             show(0)
-    return reports
+    return results
 
 
 def _warn_of_reading(
-    version: ModelVersion, reports: Sequence[_PartitionPredictions], chose_lead: bool
+    version: ModelVersion, results: Sequence[_PartitionPredictions], chose_lead: bool
 ) -> None:
-    tally = RunCounts()
-    for report in reports:
-        tally.add_notes(report.notes)
-    tally.warn()
-    leads = sum((report.leads for report in reports), Counter[str]())
+    notes = Notes()
+    for result in results:
+        notes.update(result.notes)
+    notes.warn()
+    leads = sum((result.leads for result in results), Counter[str]())
     known = version.lineage.leads
     named = (lead for lead in leads if kind_of(lead) is not ChannelKind.UNNAMED)
     others = sorted(lead for lead in named if not any(same_lead(lead, own) for own in known))

@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 import fsspec
 
-from featurestore.errors import ReadError, import_extra
+from featurestore import s3
+from featurestore.errors import ReadError
 from featurestore.readers.sources.filesystem import (
     STORE_MARKER,
     FileInfo,
@@ -36,15 +37,14 @@ Result = TypeVar("Result")
 
 def remote_files(root: str) -> FileSystem:
     """Return the files below an address. A process shares one connection for the same settings."""
-    settings = tuple(item for item in sorted(os.environ.items()) if item[0].startswith("AWS_"))
-    return _connect(root, os.getpid(), settings)
+    if root.partition("://")[0] in S3_PROTOCOLS:
+        return S3Files(root, s3.filesystem())
+    return _connect(root, os.getpid())
 
 
 @functools.lru_cache(maxsize=16)
-def _connect(root: str, process: int, settings: tuple[tuple[str, str], ...]) -> FileSystem:
+def _connect(root: str, _process: int) -> FileSystem:
     protocol = root.partition("://")[0]
-    if protocol in S3_PROTOCOLS:
-        return S3Files(root, _s3_client(process, settings))
     try:
         return RemoteFiles(root, fsspec.url_to_fs(root)[0])
     except (ImportError, ValueError, TypeError):
@@ -54,22 +54,9 @@ def _connect(root: str, process: int, settings: tuple[tuple[str, str], ...]) -> 
         ) from None
     except Exception as error:
         raise ReadError(
-            f"{root} can't be reached ({_kind_of(error)}); check its address and your credentials."
+            f"{root} can't be reached ({s3.error_code(error)}); "
+            "check its address and your credentials."
         ) from None
-
-
-@functools.lru_cache(maxsize=4)
-def _s3_client(process: int, settings: tuple[tuple[str, str], ...]) -> Any:
-    """Return a client. The arguments only key the cache: s3fs reads the settings itself."""
-    s3fs = import_extra("s3fs", "s3")
-    # Without concurrency, s3fs doesn't ask for a file's size before it fetches it.
-    client = s3fs.S3FileSystem(
-        skip_instance_cache=True, use_listings_cache=False, max_concurrency=1
-    )
-    # s3fs repeats a read in two nested loops of five. With botocore's attempts and ours, a server
-    # that has stopped answering would be waited for 375 times a file.
-    client.retries = 1
-    return client
 
 
 class RemoteFiles:
@@ -83,7 +70,7 @@ class RemoteFiles:
         """Return a file's size and time, or None where there is no such file."""
         self._client.invalidate_cache()
         try:
-            details = _patiently(lambda: self._client.info(self._root + path))
+            details = _with_retries(lambda: self._client.info(self._root + path))
         except FileNotFoundError:
             return None
         return _file_info(path, details) if details["type"] == "file" else None
@@ -91,11 +78,11 @@ class RemoteFiles:
     def is_folder(self, path: str) -> bool:
         """Return whether the path is a folder."""
         self._client.invalidate_cache()
-        return _patiently(lambda: self._client.isdir(self._root + path))
+        return _with_retries(lambda: self._client.isdir(self._root + path))
 
     def read(self, path: str, start: int = 0, stop: int | None = None) -> bytes:
         """Return a range of a file's bytes, in one request."""
-        return _patiently(
+        return _with_retries(
             lambda: self._client.cat_file(self._root + path, start=start or None, end=stop)
         )
 
@@ -118,7 +105,7 @@ class RemoteFiles:
     def _scan(self, prefix: str) -> tuple[dict[str, FileInfo], set[str]]:
         folder = self._root + prefix
         files, subfolders = {}, set()
-        for details in _patiently(lambda: self._client.ls(folder, detail=True)):
+        for details in _with_retries(lambda: self._client.ls(folder, detail=True)):
             # Object stores list the placeholder of a folder among what it holds.
             if details["name"].strip("/") == folder.strip("/"):
                 continue
@@ -238,7 +225,7 @@ class S3Files(RemoteFiles):
 
     def _page(self, prefix: str, **paging: str | int) -> dict[str, Any]:
         request = {"Bucket": self._bucket, "Prefix": self._key + prefix, **paging}
-        return _patiently(lambda: self._client.call_s3("list_objects_v2", **request))
+        return _with_retries(lambda: self._client.call_s3("list_objects_v2", **request))
 
 
 def _object_info(path: str, details: dict[str, Any]) -> FileInfo:
@@ -258,7 +245,7 @@ def _file_info(path: str, details: dict[str, Any]) -> FileInfo:
     return FileInfo(path, details["size"], int(seconds * 10**9))
 
 
-def _patiently(request: Callable[[], Result]) -> Result:
+def _with_retries(request: Callable[[], Result]) -> Result:
     """Return a request's answer, asking again after a failure that may pass.
 
     The error is worded here, because a client's own may quote a key or a signed address.
@@ -269,20 +256,9 @@ def _patiently(request: Callable[[], Result]) -> Result:
         except FileNotFoundError:
             raise FileNotFoundError(errno.ENOENT, "no such file") from None
         except Exception as error:
-            kind = _kind_of(error)
+            kind = s3.error_code(error)
             if isinstance(error, PermissionError) or "Credential" in kind or "Profile" in kind:
                 raise PermissionError(errno.EACCES, f"access is denied: {kind}") from None
             if delay_s is not None:
                 time.sleep(delay_s)
     raise OSError(errno.EIO, f"the server failed or didn't answer: {kind}")
-
-
-def _kind_of(error: Exception) -> str:
-    """Return S3's code for a failure, else its class.
-
-    s3fs makes one PermissionError of a wrong key, a wrong clock and an archived object.
-    """
-    cause = error.__cause__ or error
-    response = getattr(cause, "response", None)
-    code = response.get("Error", {}).get("Code") if isinstance(response, dict) else None
-    return code or type(cause).__name__

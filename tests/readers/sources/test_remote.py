@@ -9,9 +9,10 @@ from botocore.exceptions import ConnectionClosedError
 from featurestore.errors import ReadError
 from featurestore.readers.errors import FailureCause, RecordingError
 from featurestore.readers.labels.read import read_labels
-from featurestore.readers.recording import ReadOptions, open_recording
+from featurestore.readers.listing import Listing
+from featurestore.readers.options import ReadOptions
+from featurestore.readers.recording import open_recording
 from featurestore.readers.sources import remote
-from featurestore.readers.sources.listing import Listing
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.readers.writing import write_wfdb
 from tests.readers.forms import FS_HZ, ecg, read_one

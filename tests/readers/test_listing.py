@@ -5,13 +5,13 @@ import sys
 import pytest
 
 from featurestore.errors import ReadError
+from featurestore.readers import entries
 from featurestore.readers.errors import FailureCause, RecordingError
-from featurestore.readers.sources import listing as listing_module
+from featurestore.readers.listing import Listing
 from featurestore.readers.sources.filesystem import STORE_MARKER, LocalFiles
-from featurestore.readers.sources.listing import Listing
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.readers.writing import write_wfdb
-from featurestore.store.format.layout import MARKER
+from featurestore.store.io.storage import MARKER
 from tests.readers import forms
 from tests.readers.forms import FS_HZ, ecg, read_all, write_lines
 
@@ -128,7 +128,7 @@ def test_a_series_of_files_is_opened_only_until_it_has_shown_what_it_holds(root,
     opened, read = [], LocalFiles.read
     monkeypatch.setattr(LocalFiles, "read", lambda *given: opened.append(given[1]) or read(*given))
     assert len(ids(root)) == 35
-    assert len(opened) == listing_module.TRUSTED_AFTER
+    assert len(opened) == entries.TRUSTED_AFTER
 
 
 def test_reading_local_wfdb_imports_nothing_heavy(root):
