@@ -8,10 +8,10 @@ from featurestore.errors import ReadError
 from featurestore.readers.channels import Channel, Contents
 from featurestore.readers.formats.registry import read_contents
 from featurestore.readers.leads import ChannelKind, choose_channel, kind_of
+from featurestore.readers.listing import Listing
 from featurestore.readers.options import ReadOptions
 from featurestore.readers.recording import Recording
 from featurestore.readers.sources.content import RecordFiles
-from featurestore.readers.sources.listing import Listing
 from featurestore.readers.sources.source import RecordingSource
 
 REASON_BY_KIND = {

@@ -5,9 +5,9 @@ import json
 
 import numpy as np
 
+from featurestore.readers.listing import Listing
 from featurestore.readers.options import ReadOptions
 from featurestore.readers.recording import open_recording
-from featurestore.readers.sources.listing import Listing
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.readers.writing import write_wfdb
 from featurestore.signal.simulation import simulate

@@ -75,9 +75,9 @@ def _read_recording(path):
     import numpy as np
 
     from featurestore.readers.annotations import read_annotations
+    from featurestore.readers.listing import Listing
     from featurestore.readers.options import ReadOptions
     from featurestore.readers.recording import open_recording
-    from featurestore.readers.sources.listing import Listing
     from featurestore.readers.sources.source import RecordingSource
 
     source = RecordingSource.at(path.parent)

@@ -6,7 +6,7 @@ import pytest
 from scipy.io import savemat
 
 from featurestore.readers.errors import RecordingError
-from featurestore.readers.sources.listing import Listing, find_entry
+from featurestore.readers.listing import Listing, find_entry
 from featurestore.readers.sources.source import RecordingSource
 from tests.readers.forms import FS_HZ, ecg, read_all, read_one
 

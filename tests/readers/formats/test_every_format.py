@@ -10,9 +10,9 @@ import pytest
 
 from featurestore.readers.errors import FailureCause, RecordingError
 from featurestore.readers.formats import registry
+from featurestore.readers.listing import Listing
 from featurestore.readers.options import ReadOptions
 from featurestore.readers.recording import open_recording
-from featurestore.readers.sources.listing import Listing
 from featurestore.readers.sources.source import RecordingSource
 from tests.readers import forms
 from tests.readers.forms import BIRTH_YEAR, FORMS, FS_HZ, NAME, START, ecg, read_one

@@ -8,10 +8,10 @@ from scipy.io import savemat
 
 from featurestore.readers.annotations import BEAT_SYMBOLS, Span, read_annotations
 from featurestore.readers.errors import FailureCause, RecordingError
+from featurestore.readers.listing import Listing
 from featurestore.readers.options import ReadOptions
 from featurestore.readers.recording import open_recording
 from featurestore.readers.sources.filesystem import LocalFiles
-from featurestore.readers.sources.listing import Listing
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.readers.writing import write_annotations, write_wfdb
 from tests.readers.forms import FS_HZ, NAME, ecg, read_all, read_one, write_lines
