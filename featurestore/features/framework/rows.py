@@ -141,12 +141,6 @@ class RowBuffer:
         if lists:
             self._extend_lists(lists)
 
-    def extend(self, other: "RowBuffer") -> None:
-        """Add the rows that the same set gave elsewhere."""
-        self._segments += other._segments
-        self._numbers += other._numbers
-        self._extend_lists(other._lists)
-
     def take_out(self, keys: Keys) -> "RowBuffer":
         """Remove the rows that were added with this very mapping of keys, and return them."""
         taken, entries = RowBuffer(self._layout), self._segments

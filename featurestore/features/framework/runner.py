@@ -1,6 +1,6 @@
 """The one path from recordings to feature tables, for extraction, prediction and arrays alike."""
 
-from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -71,14 +71,6 @@ class _Step(NamedTuple):
 
 def _ignore(_place: int) -> None:
     pass
-
-
-class Short(NamedTuple):
-    """A recording that is one segment, and the tables that it is to get rows in."""
-
-    keys: Keys
-    segment: Segment
-    tables: Container[str]
 
 
 class Batch:
@@ -169,66 +161,6 @@ class Batch:
 
     def _take_out(self, progress: _Progress, names: Collection[str]) -> dict[str, RowBuffer]:
         return {name: self._rows[name].take_out(progress.keys) for name in names}
-
-    def add(
-        self,
-        keys: Keys,
-        recording: Readable,
-        only: Sequence[str] | None = None,
-        spill: Callable[[Tables], None] | None = None,
-    ) -> RecordingResult:
-        """Compute a recording's rows of every table, or `only` of those named.
-
-        If reading raises, the batch is as it was. A recording whose rows grow too many to hold is
-        handed to `spill` in parts, all of it and nothing else; what was spilled of a set that then
-        fails is the caller's to discard.
-        """
-        rows = self._no_rows(self._layouts if only is None else only)
-        failures: dict[str, BaseException] = {}
-        status, count, has_spilled = Status.UNUSABLE, 0, False
-        for count, segment in enumerate(cut(recording, self._segment_s), start=1):
-            if segment.status is Status.OK:
-                status = Status.OK
-            for name in list(rows):
-                try:
-                    rows[name].add(keys, count - 1, segment)
-                except SET_FAILURES as error:
-                    failures[name] = error
-                    del rows[name]
-            if spill and _size_bytes(rows) > SPILL_BYTES:
-                spill(self._tables(rows))
-                rows, has_spilled = self._no_rows(rows), True
-        if spill and has_spilled:
-            spill(self._tables(rows))
-        else:
-            for name, own in rows.items():
-                self._rows[name].extend(own)
-        return RecordingResult(status, count, failures)
-
-    def add_together(
-        self, group: Sequence[Short], announce: Callable[[int], object]
-    ) -> list[RecordingResult | Exception]:
-        """Do what `add` does for each of a group, and return what that would return or raise.
-
-        Each step is taken for all before the next, so that its code stays in the processor's
-        caches. `announce` hears the place in the group of the recording that a step turns to.
-        """
-        outcomes: list[RecordingResult | Exception] = []
-        for place, short in enumerate(group):
-            announce(place)
-            try:
-                outcomes.append(RecordingResult(short.segment.status, 1, {}))
-            except Exception as error:
-                outcomes.append(error)
-        for name, rows in self._rows.items():
-            for place, (short, outcome) in enumerate(zip(group, outcomes, strict=True)):
-                if name in short.tables and isinstance(outcome, RecordingResult):
-                    announce(place)
-                    try:
-                        rows.add(short.keys, 0, short.segment)
-                    except SET_FAILURES as error:
-                        outcome.failures[name] = error
-        return outcomes
 
     def take(self) -> Tables:
         """Return every table, even one with no rows, and leave the batch empty."""

@@ -10,7 +10,6 @@ import numpy as np
 from featurestore._jit.arrays import Floats, Indices
 from featurestore.errors import UsageError
 from featurestore.features.framework.segment import SHORTEST_USABLE_S, Excerpt, Segment
-from featurestore.features.framework.segment_table import SEGMENTS as SEGMENTS
 from featurestore.signal.qrs.detect import BLOCK_S, OVERLAP_S, SEAM_S, continue_beats
 
 DEFAULT_SEGMENT_S = 30.0
@@ -70,17 +69,11 @@ def is_short(recording: Readable) -> bool:
     return recording.n_samples <= LONGEST_UNCUT_S * recording.fs_hz
 
 
-def whole(recording: Readable) -> Segment:
-    """Return a short recording's one segment."""
-    signal = recording.read(0, recording.n_samples)
-    return Segment(signal, recording.fs_hz, calibrated=recording.calibrated)
-
-
 def cut(recording: Readable, segment_s: float = DEFAULT_SEGMENT_S) -> Iterator[Segment]:
     """Yield the segments in order; the last may be short. Each sample is read once."""
     count, fs_hz = recording.n_samples, recording.fs_hz
     if is_short(recording):
-        yield whole(recording)
+        yield Segment(recording.read(0, count), fs_hz, calibrated=recording.calibrated)
         return
     reader = _BlockReader(recording)
     number = start = 0
