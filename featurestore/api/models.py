@@ -177,7 +177,7 @@ def predict(
     from featurestore.models import registry
     from featurestore.models.inference import af_burden
     from featurestore.models.inference.files import PredictOptions, predict_files
-    from featurestore.readers.recording import ReadOptions
+    from featurestore.readers.options import ReadOptions
 
     if summary and explain:
         raise UsageError("--explain is of segments and --summary of recordings; give one of them.")

@@ -41,11 +41,6 @@ class ScoredCases:
     probabilities: NDArray[np.float32]
     subjects: Codes
 
-    @property
-    def answers(self) -> Codes:
-        """The same as `predicted`."""
-        return self.predicted
-
 
 @dataclass(frozen=True)
 class ClassScores:

@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from featurestore.store.catalog import Catalog
+from featurestore.datasets.catalog import open_catalog
 
 QUICK = ("--param", "trees=10", "--param", "extra_trees=False", "--param", "learning_rate=.3")
 
@@ -111,11 +111,11 @@ def test_class_names_are_text_everywhere(run, relabel, archive):
     ],
 )
 def test_a_mistake_gets_a_sentence_and_changes_nothing(command, trained, arguments, status, words):
-    version = Catalog.open(trained.path).version()
+    version = open_catalog(trained.path).version()
     done = command(*arguments.split(), "--store", trained.path)
     assert (done.status, done.out) == (status, "")
     assert words in done.err.splitlines()[-1]
-    assert Catalog.open(trained.path).version() == version
+    assert open_catalog(trained.path).version() == version
 
 
 def test_predict_refuses_two_formats_as_query_does(trained, archive, command):

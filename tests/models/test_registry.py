@@ -4,20 +4,20 @@ import pytest
 
 import featurestore
 from featurestore import FeatureStoreError
+from featurestore.datasets.catalog import open_catalog
 from featurestore.models import registry
 from featurestore.models.training import train
 from featurestore.models.version import Verdict
-from featurestore.store.catalog import Catalog
 
 REFUSAL = Verdict(passed=False, reasons=("It is worse.",), figures={"difference": -0.1})
 
 
 def meant(store, reference):
-    return registry.resolve(Catalog.open(store.path).snapshot(), reference).version
+    return registry.resolve(open_catalog(store.path).snapshot(), reference).version
 
 
 def test_a_bare_name_is_the_champion_else_the_newest_that_was_not_refused(store, fit):
-    catalog, second, third = Catalog.open(store.path), fit("base"), fit("base")
+    catalog, second, third = open_catalog(store.path), fit("base"), fit("base")
     assert meant(store, "base") == 3
     registry.refuse(catalog, third, REFUSAL)
     assert meant(store, "base") == 2
@@ -29,7 +29,7 @@ def test_a_bare_name_is_the_champion_else_the_newest_that_was_not_refused(store,
 
 
 def test_a_model_whose_every_version_was_refused_must_be_named_exactly(store):
-    registry.refuse(Catalog.open(store.path), store.models("base")[0], REFUSAL)
+    registry.refuse(open_catalog(store.path), store.models("base")[0], REFUSAL)
     with pytest.raises(FeatureStoreError, match="refused every version"):
         featurestore.evaluate("base", store)
     assert meant(store, "base@1") == 1
@@ -39,9 +39,9 @@ def test_each_move_is_logged_and_promoting_the_champion_is_none(store, fit):
     fit("base")
     for number in (1, 2, 1):
         store.promote(f"base@{number}")
-    version = Catalog.open(store.path).version()
+    version = open_catalog(store.path).version()
     store.promote("base@1")
-    assert Catalog.open(store.path).version() == version
+    assert open_catalog(store.path).version() == version
     with pytest.raises(FeatureStoreError, match="did you mean 'base'"):
         store.promotions(model="bass")
     moves = [(move.previous, move.version) for move in store.promotions("base")]

@@ -22,7 +22,6 @@ from featurestore.models.metrics import NO_PREDICTION, Codes, headline_score
 from featurestore.models.options import Vote
 from featurestore.models.registry import load_blobs
 from featurestore.models.version import Input, ModelVersion
-from featurestore.models.version import warn_of_other_revisions as warn_of_other_revisions
 
 if TYPE_CHECKING:
     from featurestore.store.snapshot import Snapshot
@@ -130,8 +129,6 @@ class Predictor:
     def predict(self, rows: FeatureMatrix) -> Predictions:
         """Return the prediction for each case."""
         return Predictions(*decide(self.votes(rows), self.factors, self.noise))
-
-    answer = predict
 
     def votes(self, rows: FeatureMatrix) -> Probabilities:
         """Return each case's probabilities before the class weights; NaN where it has no row."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -19,7 +18,7 @@ from featurestore.errors import FeatureStoreWarning, UsageError, counted, listed
 from featurestore.execution.cluster import do_nothing, open_cluster
 from featurestore.execution.heartbeat import Heartbeat
 from featurestore.execution.options import ClusterOptions
-from featurestore.extraction.options import DEFAULT_PUBLISH_EVERY_S
+from featurestore.execution.publishing import publish_on_a_timer
 from featurestore.extraction.results import Progress
 from featurestore.features.framework.declaration import RECORD_KEYS, SEGMENT_KEY, Column
 from featurestore.features.framework.status import Status
@@ -86,16 +85,19 @@ def score(
         chosen = choose_dataset(snapshot, dataset or version.dataset)
         require_inputs(snapshot, chosen, version)
         missing, skipped = _missing(snapshot, version, chosen)
-        job = _ScoringTask(snapshot, version, chosen.name, lease.writer)
-        scored, unpublished, published_at = 0, [], time.monotonic()
-        for file in _run(job, missing, cluster or ClusterOptions()):
-            unpublished.append(file)
-            scored += file.rows
-            (progress or do_nothing)(scored, len(missing))
-            if time.monotonic() - published_at > DEFAULT_PUBLISH_EVERY_S:
-                catalog.commit("score", functools.partial(job.change, unpublished))
-                unpublished, published_at = [], time.monotonic()
-        store_version = catalog.commit("score", functools.partial(job.change, unpublished))
+        task, scored = _ScoringTask(snapshot, version, chosen.name, lease.writer), 0
+
+        def written() -> Iterator[DataFile]:
+            nonlocal scored
+            for file in _run(task, missing, cluster or ClusterOptions()):
+                scored += file.rows
+                (progress or do_nothing)(scored, len(missing))
+                yield file
+
+        def publish(files: list[DataFile]) -> int:
+            return catalog.commit("score", functools.partial(task.change, files))
+
+        store_version = publish(publish_on_a_timer(written(), publish))
     return Scoring(store_version, version.reference, chosen.name, scored, skipped)
 
 
@@ -168,7 +170,7 @@ class _ScoringTask:
         return pa.Table.from_arrays(columns, schema=PREDICTIONS_SCHEMA)
 
 
-def _run(job: _ScoringTask, missing: pa.Table, options: ClusterOptions) -> Iterator[DataFile]:
+def _run(task: _ScoringTask, missing: pa.Table, options: ClusterOptions) -> Iterator[DataFile]:
     starts = range(0, len(missing), SEGMENTS_A_PARTITION)
     if not starts:
         return
@@ -181,8 +183,8 @@ def _run(job: _ScoringTask, missing: pa.Table, options: ClusterOptions) -> Itera
     )
     with open_cluster(options) as cluster:
         cluster.expect(len(starts))
-        cluster.require(job.writer.check)
-        yield from cluster.map(job, parts)
+        cluster.require(task.writer.check)
+        yield from cluster.map(task, parts)
 
 
 def _missing(

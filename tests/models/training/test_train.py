@@ -9,15 +9,15 @@ import pytest
 
 import featurestore
 from featurestore import FeatureStoreError, FeatureStoreWarning
+from featurestore.datasets.catalog import open_catalog
 from featurestore.features import registry as feature_sets
 from featurestore.features.hrv import declaration as hrv
 from featurestore.models.options import TrainOptions
 from featurestore.models.training.train import training_digest
-from featurestore.store.catalog import Catalog
 
 
 def snapshot(store):
-    return Catalog.open(store.path).snapshot()
+    return open_catalog(store.path).snapshot()
 
 
 @pytest.mark.parametrize("name", ["base", "vote"])
