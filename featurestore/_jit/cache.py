@@ -13,7 +13,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parents[1]
-FOLDERS_WITH_KERNELS = ("signal", "features")
+FOLDERS_WITH_KERNELS = ("_jit", "signal", "features")
+STOCK_VARIABLE = "FEATURESTORE_STOCK_NUMBA"
+BOUNDS_VARIABLE = "NUMBA_BOUNDSCHECK"
 
 
 def digest(*parts: object) -> str:
@@ -30,6 +32,13 @@ def cache_folder() -> Path | None:
             tempfile.TemporaryFile(dir=folder).close()
             return folder
     return None
+
+
+@functools.cache
+def stock_cache_folder() -> Path | None:
+    """Return a folder for Numba's own cache, which is another after any change in the sources."""
+    folder = cache_folder()
+    return folder and folder / f"stock-{digest(_source_times(), os.environ.get(BOUNDS_VARIABLE))}"
 
 
 def compile_once(purpose: str, warm_up: Callable[[], object]) -> bool:
@@ -95,9 +104,14 @@ def _private_temporary_folder() -> Path | None:
 
 def _installation() -> list[object]:
     """Return what the compiled code depends on, as far as that can be told without Numba."""
+    settings = [os.environ.get(name) for name in (STOCK_VARIABLE, BOUNDS_VARIABLE)]
+    # The host stands for its processor: a cluster's nodes may share one folder.
+    return [platform.node(), settings, _source_times()]
+
+
+def _source_times() -> list[int]:
     sources = [path for name in FOLDERS_WITH_KERNELS for path in (PACKAGE / name).rglob("*.py")]
     numba = importlib.util.find_spec("numba")
     if numba and numba.origin:
         sources.append(Path(numba.origin))
-    # The host stands for its processor: a cluster's nodes may share one folder.
-    return [platform.node(), *(path.stat().st_mtime_ns for path in sorted(sources))]
+    return [path.stat().st_mtime_ns for path in sorted(sources)]

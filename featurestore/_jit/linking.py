@@ -1,59 +1,41 @@
 """How a kernel is compiled into the kernels that call it.
 
-Numba makes each function a finished product, with a Python wrapper and machine code, and links a
-copy that the optimiser must treat as replaceable. Here a callee stays plain LLVM code, private to
-its caller. That compiles sooner, and lets the optimiser see that a call can't fail, and so drop the
-reference counting around it.
+Numba makes each function a finished product, with a Python wrapper and machine code, and optimises
+it again in every caller. Here a callee stays plain LLVM code, private to its caller, and is
+optimised once. That halves the time to compile. Memory is managed by Numba alone.
 """
 
 import contextlib
-import functools
 import gc
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
+import numba
 from llvmlite import binding as llvm
-from llvmlite import ir
-from numba.core import cgutils, codegen, compiler, pythonapi, registry
+from numba.core import codegen, compiler, registry, typing
 
-from featurestore._jit import simd
-from featurestore._jit.cache import digest
 
-# Part of every cached kernel's key, so that a change in how they are compiled reaches them all.
-REVISION = digest(Path(__file__).read_bytes(), Path(simd.__file__).read_bytes())
-# The count is the first field of an array's record, which constant arrays lack.
-_COUNTING = """
-declare void @NRT_MemInfo_call_dtor(ptr)
+class LinkedKernel(registry.CPUDispatcher):  # type: ignore[misc]
+    """A function that is compiled whole for Python to call, and as a part for other kernels."""
 
-define void @NRT_incref(ptr %record) {
-    %is_constant = icmp eq ptr %record, null
-    br i1 %is_constant, label %done, label %count
-count:
-    %old = load i64, ptr %record
-    %new = add i64 %old, 1
-    store i64 %new, ptr %record
-    br label %done
-done:
-    ret void
-}
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        options = {"nopython": True, "no_cfunc_wrapper": True, **options}
+        super().__init__(function, locals={}, targetoptions=options, pipeline_class=_WholeCompiler)
+        self._parts: dict[Any, Any] = {}
 
-define void @NRT_decref(ptr %record) {
-    %is_constant = icmp eq ptr %record, null
-    br i1 %is_constant, label %done, label %count
-count:
-    %old = load i64, ptr %record
-    %new = sub i64 %old, 1
-    store i64 %new, ptr %record
-    %was_last = icmp eq i64 %new, 0
-    br i1 %was_last, label %free, label %done
-free:
-    call void @NRT_MemInfo_call_dtor(ptr %record)
-    br label %done
-done:
-    ret void
-}
-"""
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        """Type a call from another kernel."""
+        parameters, arguments = self._compiler.fold_argument_types(arguments, keywords)
+        # Numba would compile the callee anew for each integer constant that a caller passes.
+        arguments = tuple(map(numba.types.unliteral, arguments))
+        if arguments not in self._parts:
+            self._parts[arguments] = _compile_part(self.py_func, arguments, self.targetoptions)
+        name, signature = self.py_func.__name__, self._parts[arguments].signature
+        return typing.make_concrete_template(name, name, [signature]), parameters, arguments, {}
+
+    def get_overload(self, arguments: Any) -> Any:
+        """Return the key under which Numba finds the code for a call from another kernel."""
+        return self._parts[tuple(arguments)].fndesc
 
 
 class _Part(codegen.JITCodeLibrary):  # type: ignore[misc]
@@ -78,46 +60,14 @@ class _Whole(codegen.JITCodeLibrary):  # type: ignore[misc]
             if function.linkage == llvm.Linkage.linkonce_odr and "NRT_" not in function.name:
                 function.linkage = llvm.Linkage.internal
         super()._optimize_final_module()
-        self._count_references_privately()
-
-    def _count_references_privately(self) -> None:
-        """Replace Numba's counting, which is atomic, and a far call away.
-
-        No other thread can see an array's count while a kernel runs: each call wraps its
-        arguments afresh, and our kernels start no threads.
-        """
-        module = self._final_module
-        module.link_in(llvm.parse_assembly(_COUNTING))
-        for name in ("NRT_incref", "NRT_decref"):
-            module.get_function(name).linkage = llvm.Linkage.internal
 
 
-class _Boxing(pythonapi.PythonAPI):  # type: ignore[misc]
-    """Numba calls into Python for the class of each array that it returns. Once is enough."""
-
-    def unserialize(self, pickled: Any) -> Any:
-        if not isinstance(pickled, ir.GlobalVariable):
-            return super().unserialize(pickled)
-        known = cgutils.add_global_variable(self.module, self.pyobj, "unpickled")
-        known.linkage, known.initializer = "internal", self.get_null_object()
-        with cgutils.if_unlikely(
-            self.builder, cgutils.is_null(self.builder, self.builder.load(known))
-        ):
-            self.builder.store(super().unserialize(pickled), known)
-        value = self.builder.load(known)
-        self.incref(value)
-        return value
-
-
-class WholeCompiler(compiler.Compiler):  # type: ignore[misc]
+class _WholeCompiler(compiler.Compiler):  # type: ignore[misc]
     """The pipeline for a kernel that Python calls."""
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         """Return the compiled function."""
-        # The context is this compilation's own copy, so other users of Numba are not affected.
-        context = self.state.targetctx
-        context.get_python_api = functools.partial(_Boxing, context)
-        self.state.library = _Whole(context.codegen(), function.__qualname__)
+        self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         with _without_collection():
             return super().compile_extra(function)
@@ -135,7 +85,7 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-def compile_part(function: Callable[..., Any], arguments: Any, options: dict[str, Any]) -> Any:
+def _compile_part(function: Callable[..., Any], arguments: Any, options: dict[str, Any]) -> Any:
     """Return the function compiled for other kernels to call, known to Numba by its `fndesc`."""
     target, flags = registry.cpu_target, compiler.Flags()
     target.options.parse_as_flags(flags, options)

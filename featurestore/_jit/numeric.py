@@ -1,9 +1,6 @@
-"""Order statistics and small reductions for kernels, where NumPy's compile and run slowly.
+"""Order statistics and matrix products for kernels.
 
-Exact quantiles of a whole signal, without sorting it.
-
-A histogram tells the few values among which each quantile lies, and only they are sorted.
-Operations on rows, for kernels. Numba's own need SciPy's BLAS, or are slow to compile.
+Numba's own are slow to compile, slow on short arrays, or need SciPy's BLAS.
 """
 
 import numpy as np
@@ -161,7 +158,10 @@ N_BINS = 2048
 
 @kernel
 def quantiles(values: Floats, shares: Floats) -> Floats:
-    """Return those quantiles of values of which none is NaN; NaN if there are no values."""
+    """Return those quantiles of values of which none is NaN; NaN if there are no values.
+
+    A histogram tells the few values among which each quantile lies, and only they are sorted.
+    """
     result = np.empty(len(shares))
     if len(values) <= MOST_RANKED_BY_COUNTING:
         ordered = sorted_values(values)

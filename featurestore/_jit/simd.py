@@ -1,6 +1,4 @@
-"""How the operations on `lanes` become LLVM's vector instructions.
-
-Lanes: a few consecutive numbers, which a kernel holds in vector registers.
+"""SIMD lanes: a few consecutive numbers, which a kernel holds in vector registers.
 
 The compiler vectorises a long plain loop by itself. It leaves alone a search for an extreme, a loop
 of twenty steps, and sums that should stay in registers: those are written with lanes.
@@ -9,6 +7,8 @@ Each function here does in a kernel what its body does in NumPy. Lanes also have
 comparisons, with lanes or a number; `abs`; and `sum`, `max` and `min`, of which the last two must
 meet no NaN. Arrays must be contiguous rows of floats, and a `width` a constant power of two. It
 need not be the processor's, which uses as many registers as that takes.
+
+The second half of this module makes them LLVM's vector instructions, through `numba.extending`.
 """
 
 import functools

@@ -1,7 +1,4 @@
-"""`compressed`: what Laudato's wearable would send for each 2 s frame.
-
-Laudato's compressed sensing of a frame of ECG, and the frame's reconstruction.
-"""
+"""`compressed`: what Laudato's wearable would send for each 2 s frame, and its reconstruction."""
 
 import functools
 from typing import Any
@@ -24,6 +21,9 @@ from featurestore.signal.filters import resample
 from featurestore.signal.qrs.pan_tompkins import pan_tompkins
 
 FRAME_SAMPLES = 256
+FS_HZ = 128.0
+FRAME_S = FRAME_SAMPLES / FS_HZ
+RATIOS = (2, 4, 6, 8)
 # The paper gives no rule for stopping. No more atoms than this can be told apart from others.
 ATOMS_PER_MEASUREMENT = 0.5
 # What is left of the measurements once they are explained as well as single precision holds them.
@@ -101,11 +101,6 @@ def _rotations(ratio: int) -> Indices:
     return (np.arange(FRAME_SAMPLES) - shifts) % FRAME_SAMPLES
 
 
-FS_HZ = 128.0
-FRAME_S = FRAME_SAMPLES / FS_HZ
-RATIOS = (2, 4, 6, 8)
-
-
 def compress_frames(
     segment: Segment, *, threshold_mv: float, reconstruct: bool
 ) -> dict[str, NDArray[Any]]:
@@ -149,9 +144,9 @@ COMPRESSED = FeatureSet(
     name="compressed",
     version=1,
     description=(
-        "The compressed sensing of Laudato and others: frames of 256 samples at 128 Hz, unfiltered "
-        "and in the recorded polarity. A frame that holds a gap has no row, nor has a recording "
-        "whose unit is unknown, as the threshold is in mV."
+        "The compressed sensing of [Laudato](references.md#laudato): frames of 256 samples at 128 "
+        "Hz, unfiltered and in the recorded polarity. A frame that holds a gap has no row, nor "
+        "has a recording whose unit is unknown, as the threshold is in mV."
     ),
     grain="frame",
     function=compress_frames,

@@ -1,6 +1,6 @@
 """Small measurements that several feature sets make. NaN is a missing value, in and out."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -56,11 +56,28 @@ def mean_and_sd(values: Floats) -> tuple[float, float, int]:
     return mean, np.sqrt(squares / (count - 1)) if count > 1 else np.nan, count
 
 
+class Matches(NamedTuple):
+    """The counts of sample entropy (Richman 2000), which is `np.log(shorter / longer)`."""
+
+    compared: int
+    """Pairs of runs of m + 1 known values."""
+    shorter: int
+    """Those whose first m values match."""
+    longer: int
+    """Those whose m + 1 values all match."""
+
+
 @kernel
-def fill(row: Floats, values: Sequence[float] | Floats) -> Floats:
-    """Write the values at the start of a row, and return the rest of it."""
-    if len(values) > len(row):
-        raise IndexError("There are more values than columns.")
-    for i in range(len(values)):
-        row[i] = values[i]
-    return row[len(values) :]
+def entropy_matches(values: Floats, m: int, tolerance: float, reach: int) -> Matches:
+    """Count the pairs of runs, at most `reach` places apart, that match within the tolerance."""
+    compared = shorter = longer = 0
+    for lag in range(1, min(reach + 1, len(values))):
+        later, known, alike = values[lag:], 0, 0
+        for i in range(len(later)):
+            distance = abs(later[i] - values[i])
+            is_known = not np.isnan(distance)
+            compared += is_known & (known >= m)
+            shorter += is_known & (alike >= m)
+            known, alike = (known + 1) * is_known, (alike + 1) * (distance <= tolerance)
+            longer += alike > m
+    return Matches(compared, shorter, longer)

@@ -1,17 +1,18 @@
 """`stats`: the thesis's 89 features, which are a count and eleven statistics of eight series."""
 
-from collections import namedtuple
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from featurestore._jit.arrays import Floats, Indices
 from featurestore._jit.jit import kernel, vector_kernel
 from featurestore._jit.numeric import correlation, count_known, quantile, quantiles, sorted_values
-from featurestore.features.framework.declaration import INT32, Column, FeatureSet, Parameter
+from featurestore._jit.tuples import flatten
+from featurestore.features.columns import columns_of
+from featurestore.features.framework.declaration import Column, FeatureSet, Parameter
 from featurestore.features.framework.rows import Matrix
 from featurestore.features.framework.segment import CLEAN_BAND, Segment
-from featurestore.features.measures import MS_PER_S, durations_ms, fill
+from featurestore.features.measures import MS_PER_S, durations_ms
 from featurestore.signal.delineation.waves import (
     P_OFFSET,
     P_ONSET,
@@ -40,8 +41,8 @@ class SeriesStatistics(NamedTuple):
 
 
 STATISTIC_WORDS = {
-    "min": "Least",
-    "max": "Greatest",
+    "min": "Minimum",
+    "max": "Maximum",
     "mean": "Mean",
     "median": "Median",
     "p25": "25th percentile",
@@ -54,32 +55,35 @@ STATISTIC_WORDS = {
 }
 UNITLESS = ("skewness", "kurtosis")
 
-# Each series' unit, and what it holds.
-SERIES = {
-    "p_wave": ("_ms", "the P waves' lengths, onset to offset"),
-    "qrs": ("_ms", "the QRS complexes' lengths, onset to offset"),
-    "t_wave": ("_ms", "the T waves' lengths, onset to offset"),
-    "pr": ("_ms", "the times from P onset to QRS onset"),
-    "rr": ("_ms", "the RR intervals"),
-    "rt": ("_ms", "the times from QRS onset to T onset"),
-    "beat_correlation": ("", "the correlations of each beat with the next"),
-    "signal": ("_mv", "the filtered samples outside gaps"),
-}
-Series = namedtuple("Series", SERIES)  # type: ignore[misc]
 
-COLUMNS = (
-    Column("beat_count", "Number of QRS complexes.", INT32),
-    *(
+def _columns(series: str, unit: str, words: str) -> list[Column]:
+    return [
         Column(
             f"{series}_{statistic}{'' if statistic in UNITLESS else unit}",
-            f"{STATISTIC_WORDS[statistic]} of {words}.",
+            f"{STATISTIC_WORDS[statistic]} of the {words}.",
         )
-        for series, (unit, words) in SERIES.items()
         for statistic in SeriesStatistics._fields
-    ),
-)
-NAMES = [column.name for column in COLUMNS]
-N_COLUMNS = len(COLUMNS)
+    ]
+
+
+class Stats(NamedTuple):
+    """A row."""
+
+    beat_count: Annotated[int, "Number of QRS complexes."]
+    p_wave: Annotated[SeriesStatistics, _columns("p_wave", "_ms", "P durations")]
+    qrs: Annotated[SeriesStatistics, _columns("qrs", "_ms", "QRS durations")]
+    t_wave: Annotated[SeriesStatistics, _columns("t_wave", "_ms", "T durations")]
+    pr: Annotated[SeriesStatistics, _columns("pr", "_ms", "PR intervals")]
+    rr: Annotated[SeriesStatistics, _columns("rr", "_ms", "RR intervals")]
+    rt: Annotated[SeriesStatistics, _columns("rt", "_ms", "times from QRS onset to T onset")]
+    beat_correlation: Annotated[
+        SeriesStatistics,
+        _columns("beat_correlation", "", "correlations of each beat with the next"),
+    ]
+    signal: Annotated[SeriesStatistics, _columns("signal", "_mv", "filtered samples outside gaps")]
+
+
+COLUMNS = columns_of(Stats)
 
 SHARES = np.array([0, 0.25, 0.5, 0.75, 0.99, 1])
 # The shape of a series is noise where its spread is no more than rounding leaves.
@@ -91,27 +95,23 @@ def measure_stats(segment: Segment, *, low_hz: float, high_hz: float, order: int
     signal = segment.filtered(low_hz, high_hz, order)
     usable = signal[segment.usable] if segment.has_gaps else signal
     row = _row(signal, usable, segment.fs_hz, segment.waves.points, segment.intervals_s)
-    return Matrix(NAMES, row)
+    return COLUMNS.row(row)
 
 
 @kernel
 def _row(signal: Floats, usable: Floats, fs_hz: float, points: Indices, rr_s: Floats) -> Floats:
-    series = Series(  # type: ignore[call-arg]
-        p_wave=durations_ms(points[P_ONSET], points[P_OFFSET], fs_hz),
-        qrs=durations_ms(points[QRS_ONSET], points[QRS_OFFSET], fs_hz),
-        t_wave=durations_ms(points[T_ONSET], points[T_OFFSET], fs_hz),
-        pr=durations_ms(points[P_ONSET], points[QRS_ONSET], fs_hz),
-        rr=rr_s * MS_PER_S,
-        rt=durations_ms(points[QRS_ONSET], points[T_ONSET], fs_hz),
-        beat_correlation=beat_correlations(signal, fs_hz, points[R_PEAK], rr_s),
-        signal=usable,
+    row = Stats(
+        beat_count=points.shape[1],
+        p_wave=summarise(durations_ms(points[P_ONSET], points[P_OFFSET], fs_hz)),
+        qrs=summarise(durations_ms(points[QRS_ONSET], points[QRS_OFFSET], fs_hz)),
+        t_wave=summarise(durations_ms(points[T_ONSET], points[T_OFFSET], fs_hz)),
+        pr=summarise(durations_ms(points[P_ONSET], points[QRS_ONSET], fs_hz)),
+        rr=summarise(rr_s * MS_PER_S),
+        rt=summarise(durations_ms(points[QRS_ONSET], points[T_ONSET], fs_hz)),
+        beat_correlation=summarise(beat_correlations(signal, fs_hz, points[R_PEAK], rr_s)),
+        signal=summarise(usable),
     )
-    row = np.empty(N_COLUMNS)
-    values: Floats
-    row[0], rest = points.shape[1], row[1:]
-    for values in series:
-        rest = fill(rest, summarise(values))
-    return row
+    return flatten(row)
 
 
 @kernel
@@ -183,9 +183,10 @@ STATS = FeatureSet(
     name="stats",
     version=1,
     description=(
-        "The 89 segment and signal features of Ivora's thesis (Appendix B), on the upright signal "
-        "after its band-pass. The thesis finds beats and waves with NeuroKit2; these are our own. "
-        "A beat's correlation is taken over half of the 25th percentile of RR to either side of R."
+        "The 89 segment and signal features of [Ivora 2020](references.md#ivora-2020) (Appendix "
+        "B), on the upright signal after its band-pass. The thesis finds beats and fiducial "
+        "points with NeuroKit2; these are our own. A beat's correlation is taken over half of the "
+        "25th percentile of RR to either side of R."
     ),
     function=measure_stats,
     needs_rhythm=False,

@@ -25,8 +25,9 @@ WAVEFORM = FeatureSet(
     name="waveform",
     version=1,
     description=(
-        "The input of the networks and of DTW, prepared as in Ivora's thesis. An inverted signal "
-        "is turned over first, and gaps are levelled."
+        "The input of the networks and of DTW, prepared as in [Ivora "
+        "2020](references.md#ivora-2020). An inverted signal is turned over first, and gaps are "
+        "levelled."
     ),
     function=prepare_waveform,
     columns=(

@@ -1,12 +1,14 @@
 """`windows`: the window-voting paper's lengths and heights, over runs of m RR intervals."""
 
 from collections import namedtuple
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from featurestore._jit.arrays import Floats, Indices
 from featurestore._jit.jit import kernel
+from featurestore._jit.tuples import flatten
+from featurestore.features.columns import columns_of
 from featurestore.features.framework.declaration import FLOAT64, Column, FeatureSet, Parameter
 from featurestore.features.framework.rows import Matrix
 from featurestore.features.framework.segment import Segment
@@ -48,8 +50,19 @@ QUANTITIES = {
 }
 Interval = namedtuple("Interval", QUANTITIES)  # type: ignore[misc]
 LAGS = tuple(quantity.lag for quantity in QUANTITIES.values())
-STATISTICS = {"min": "Least", "max": "Greatest", "mean": "Mean", "sd": "Standard deviation"}
-N_STATISTICS = len(STATISTICS)
+
+
+class Statistics(NamedTuple):
+    """What a window holds of each quantity; not finite where there are too few values."""
+
+    min: float
+    max: float
+    mean: float
+    sd: float
+
+
+STATISTIC_WORDS = {"min": "Minimum", "max": "Maximum", "mean": "Mean", "sd": "Standard deviation"}
+N_STATISTICS = len(Statistics._fields)
 
 # The rows of Table 4 in each of the paper's subsets. FS1 to FS4 are our reconstruction.
 SUBSET_ROWS = {
@@ -63,20 +76,30 @@ SUBSET_ROWS = {
 
 def _columns(table_rows: tuple[int, ...]) -> list[Column]:
     return [
-        Column(f"{name}_{statistic}_{each.unit}", f"{word}, in the window, of {each.words}.")
+        Column(
+            f"{name}_{statistic}_{each.unit}",
+            f"{STATISTIC_WORDS[statistic]}, in the window, of {each.words}.",
+        )
         for name, each in QUANTITIES.items()
         if each.table_row in table_rows
-        for statistic, word in STATISTICS.items()
+        for statistic in Statistics._fields
     ]
 
 
-COLUMNS = (
-    Column("start_s", "Time of the window's first R peak.", FLOAT64, is_feature=False),
-    Column("end_s", "Time of the window's last R peak.", FLOAT64, is_feature=False),
-    *_columns(SUBSET_ROWS["fs5"]),
-)
-NAMES = [column.name for column in COLUMNS]
-N_COLUMNS = len(COLUMNS)
+def _bound(name: str, which: str) -> list[Column]:
+    return [Column(name, f"Time of the window's {which} R peak.", FLOAT64, is_feature=False)]
+
+
+class Windows(NamedTuple):
+    """The rows: the last axis of each field has an entry for each window."""
+
+    start_s: Annotated[Floats, _bound("start_s", "first")]
+    end_s: Annotated[Floats, _bound("end_s", "last")]
+    summaries: Annotated[Floats, _columns(SUBSET_ROWS["fs5"])]
+    """By [quantity, statistic, window]."""
+
+
+COLUMNS = columns_of(Windows)
 
 
 def measure_windows(
@@ -104,7 +127,7 @@ def measure_windows(
     series = _per_interval(levelled, segment.fs_hz, waves.points, segment.intervals_s)
     firsts = window_starts(segment.intervals_s, m, stride)
     table = _table(series, firsts, m, segment.r_positions, segment.start_s, segment.fs_hz)
-    return Matrix(NAMES, table)
+    return COLUMNS.rows(table)
 
 
 @kernel
@@ -158,22 +181,21 @@ def window_starts(intervals: Floats, m: int, stride: int) -> Indices:
 def _table(
     series: Floats, firsts: Indices, m: int, r_positions: Floats, start_s: float, fs_hz: float
 ) -> Floats:
-    """Return each window's bounds and the four statistics of each quantity, by [column, window]."""
-    table = np.empty((N_COLUMNS, len(firsts)))
-    starts_s, ends_s, summaries = table[0], table[1], table[2:]
+    """Return each window's bounds and the four statistics of each quantity, flattened."""
+    starts_s, ends_s = np.empty(len(firsts)), np.empty(len(firsts))
+    summaries = np.empty((len(LAGS), N_STATISTICS, len(firsts)))
     for window, first in enumerate(firsts):
         starts_s[window] = start_s + r_positions[first] / fs_hz
         ends_s[window] = start_s + r_positions[first + m] / fs_hz
         for quantity, lag in enumerate(LAGS):
             statistics = _statistics(series[quantity, first + lag : first + m])
             for i in range(N_STATISTICS):
-                summaries[quantity * N_STATISTICS + i, window] = statistics[i]
-    return table
+                summaries[quantity, i, window] = statistics[i]
+    return flatten(Windows(start_s=starts_s, end_s=ends_s, summaries=summaries))
 
 
 @kernel
-def _statistics(values: Floats) -> tuple[float, float, float, float]:
-    """Return the `STATISTICS`; each is not finite where there are too few values for it."""
+def _statistics(values: Floats) -> Statistics:
     least, greatest, total, squares = np.inf, -np.inf, 0.0, 0.0
     for i in range(len(values)):
         least, greatest = min(least, values[i]), max(greatest, values[i])
@@ -181,7 +203,8 @@ def _statistics(values: Floats) -> tuple[float, float, float, float]:
     mean = total / len(values)
     for i in range(len(values)):
         squares += (values[i] - mean) ** 2
-    return least, greatest, mean, np.sqrt(squares / max(len(values) - 1, 0))
+    sd = np.sqrt(squares / max(len(values) - 1, 0))
+    return Statistics(min=least, max=greatest, mean=mean, sd=sd)
 
 
 def _radius(name: str, value: int, purpose: str) -> Parameter:
@@ -193,10 +216,11 @@ WINDOWS = FeatureSet(
     name="windows",
     version=1,
     description=(
-        "The features of the window-voting paper: four statistics of 17 lengths and heights, over "
-        "m RR intervals in a row. P, Q, S and T are the peaks that its searches find; values are "
-        "those of the upright signal less its baseline. No window spans a gap or two segments. The "
-        "subsets are the paper's Table 4, of which fs1 to fs4 are our reconstruction."
+        "The features of the [window-voting paper](references.md#window-voting): four statistics "
+        "of 17 intervals and amplitudes, over m RR intervals in a row. P, Q, S and T are the "
+        "peaks that its searches find; values are those of the upright signal less its baseline "
+        "wander. No window spans a gap or two segments. The subsets are the paper's Table 4, of "
+        "which fs1 to fs4 are our reconstruction."
     ),
     grain="window",
     function=measure_windows,
@@ -222,7 +246,9 @@ WINDOWS = FeatureSet(
             "How P, Q, S and T are found (Table 3).",
             choices=tuple(window_voting.SEARCHES),
         ),
-        _radius("baseline_radius", window_voting.BASELINE_RADIUS, "is subtracted as the baseline"),
+        _radius(
+            "baseline_radius", window_voting.BASELINE_RADIUS, "is subtracted as baseline wander"
+        ),
         _radius("qs_radius", window_voting.QS_RADIUS, "smooths for Q and S"),
         _radius("pt_radius", window_voting.PT_RADIUS, "smooths for P and T"),
         Parameter(

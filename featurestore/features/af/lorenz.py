@@ -1,7 +1,6 @@
 """The Lorenz plot of RR differences, and the two features that are read from it.
 
-PhysioNet's Cardiovascular Signal Toolbox marks AF evidence (Sarkar, Ritscher and Mehra, 2008) as
-patented.
+PhysioNet's Cardiovascular Signal Toolbox marks AF evidence (Sarkar 2008) as patented.
 """
 
 import numpy as np

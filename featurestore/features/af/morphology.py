@@ -42,17 +42,17 @@ class Morphology(NamedTuple):
 
 
 WORDS = {
-    "qrs_ms": "time from QRS onset to QRS offset",
-    "pr_ms": "time from P onset to QRS onset",
-    "qt_ms": "time from QRS onset to T offset",
+    "qrs_ms": "QRS duration",
+    "pr_ms": "PR interval",
+    "qt_ms": "QT interval",
     "qs_ms": "time from the Q trough to the S trough",
-    "st_ms": "time from QRS offset to T offset",
-    "st_amplitude_mv": "height 60 ms after the QRS offset",
-    "p_amplitude_mv": "height of the P wave",
-    "q_amplitude_mv": "height of the Q wave",
-    "r_amplitude_mv": "height of the R wave",
-    "s_amplitude_mv": "height of the S wave",
-    "t_amplitude_mv": "height of the T wave",
+    "st_ms": "ST interval (J point to T offset)",
+    "st_amplitude_mv": "ST level 60 ms after the J point",
+    "p_amplitude_mv": "P amplitude",
+    "q_amplitude_mv": "Q amplitude",
+    "r_amplitude_mv": "R amplitude",
+    "s_amplitude_mv": "S amplitude",
+    "t_amplitude_mv": "T amplitude",
 }
 
 

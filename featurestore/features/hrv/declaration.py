@@ -1,13 +1,15 @@
 """The columns of `hrv`, and how each follows from the RR intervals."""
 
-from collections import namedtuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from featurestore._jit.arrays import Floats
 from featurestore._jit.jit import kernel
 from featurestore._jit.numeric import median
-from featurestore.features.framework.declaration import Column, FeatureSet
+from featurestore._jit.tuples import flatten
+from featurestore.features.columns import columns_of
+from featurestore.features.framework.declaration import FeatureSet
 from featurestore.features.framework.rows import Matrix
 from featurestore.features.framework.segment import Segment
 from featurestore.features.hrv.indices import (
@@ -18,62 +20,65 @@ from featurestore.features.hrv.indices import (
     triangle_base,
 )
 from featurestore.features.hrv.spectrum import band_powers
-from featurestore.features.measures import MS_PER_S, fill, mean_and_sd
+from featurestore.features.measures import MS_PER_S, mean_and_sd
 
 # Makes the median absolute deviation of a normal distribution equal to its standard deviation.
 MAD_TO_SD = 1.4826
-# Sample entropy's tolerance, as a share of SDNN (Richman and Moorman, 2000).
+# Sample entropy's tolerance, as a share of SDNN (Richman 2000).
 ENTROPY_TOLERANCE = 0.2
 
-COLUMNS = (
-    Column("mean_nn_ms", "Mean RR interval."),
-    Column("median_nn_ms", "Median RR interval."),
-    Column("sdnn_ms", "Standard deviation of the RR intervals."),
-    Column("mad_nn_ms", "Median absolute deviation of the RR intervals, times 1.4826."),
-    Column("rmssd_ms", "Root mean square of the differences of successive intervals."),
-    Column("sdsd_ms", "Standard deviation of the differences of successive intervals."),
-    Column("cvnn_ratio", "SDNN over the mean interval."),
-    Column("cvsd_ratio", "RMSSD over the mean interval."),
-    Column("mcvnn_ratio", "The median absolute deviation over the median interval."),
-    Column("pnn20_percent", "Successive differences over 20 ms, per 100 intervals."),
-    Column("pnn50_percent", "Successive differences over 50 ms, per 100 intervals."),
-    Column("hti_ratio", "Triangular index: all intervals over those of the fullest bin."),
-    Column("tinn_ms", "Base of the triangle that best fits the histogram (bins of 1/128 s)."),
-    Column("hf_ms2", "Power of the intervals from 0.15 to 0.4 Hz."),
-    Column("vhf_ms2", "Power of the intervals from 0.4 to 0.5 Hz."),
-    Column("hfn_ratio", "HF over the power of all bands."),
-    Column("hf_ln_ms2", "Natural logarithm of HF."),
-    Column("sd1_ms", "Standard deviation of the Poincaré plot across its diagonal."),
-    Column("sd2_ms", "Standard deviation of the Poincaré plot along its diagonal."),
-    Column("sd2_sd1_ratio", "SD2 over SD1."),
-    Column("csi_ratio", "Cardiac sympathetic index: 4 SD2 over 4 SD1."),
-    Column("csi_modified_ms", "Modified cardiac sympathetic index: (4 SD2)² over 4 SD1."),
-    Column("cvi_log10_ms2", "Cardiac vagal index: the common logarithm of 4 SD2 times 4 SD1."),
-    Column(
-        "sample_entropy_nats",
-        "Sample entropy (m = 2, r = 0.2 SDNN). Null if no run of three intervals recurs.",
-    ),
-)
-NAMES = [column.name for column in COLUMNS]
-N_COLUMNS = len(COLUMNS)
-Hrv = namedtuple("Hrv", NAMES)  # type: ignore[misc]
+
+class Hrv(NamedTuple):
+    """A row. What has no value isn't finite."""
+
+    mean_nn_ms: Annotated[float, "Mean RR interval."]
+    median_nn_ms: Annotated[float, "Median RR interval."]
+    sdnn_ms: Annotated[float, "Standard deviation of the RR intervals."]
+    mad_nn_ms: Annotated[float, "Median absolute deviation of the RR intervals, times 1.4826."]
+    rmssd_ms: Annotated[float, "Root mean square of the differences of successive intervals."]
+    sdsd_ms: Annotated[float, "Standard deviation of the differences of successive intervals."]
+    cvnn_ratio: Annotated[float, "SDNN over the mean interval."]
+    cvsd_ratio: Annotated[float, "RMSSD over the mean interval."]
+    mcvnn_ratio: Annotated[float, "The median absolute deviation over the median interval."]
+    pnn20_percent: Annotated[float, "Successive differences over 20 ms, per 100 intervals."]
+    pnn50_percent: Annotated[float, "Successive differences over 50 ms, per 100 intervals."]
+    hti_ratio: Annotated[float, "Triangular index: all intervals over those of the fullest bin."]
+    tinn_ms: Annotated[
+        float, "Base of the triangle that best fits the histogram (bins of 1/128 s)."
+    ]
+    hf_ms2: Annotated[float, "Power of the intervals from 0.15 to 0.4 Hz."]
+    vhf_ms2: Annotated[float, "Power of the intervals from 0.4 to 0.5 Hz."]
+    hfn_ratio: Annotated[float, "HF over the power of all bands."]
+    hf_ln_ms2: Annotated[float, "Natural logarithm of HF."]
+    sd1_ms: Annotated[float, "Standard deviation of the Poincaré plot across its diagonal."]
+    sd2_ms: Annotated[float, "Standard deviation of the Poincaré plot along its diagonal."]
+    sd2_sd1_ratio: Annotated[float, "SD2 over SD1."]
+    csi_ratio: Annotated[float, "Cardiac sympathetic index: 4 SD2 over 4 SD1."]
+    csi_modified_ms: Annotated[float, "Modified cardiac sympathetic index: (4 SD2)² over 4 SD1."]
+    cvi_log10_ms2: Annotated[
+        float, "Cardiac vagal index: the common logarithm of 4 SD2 times 4 SD1."
+    ]
+    sample_entropy_nats: Annotated[
+        float, "Sample entropy (m = 2, r = 0.2 SDNN). Null if no run of three intervals recurs."
+    ]
+
+
+COLUMNS = columns_of(Hrv)
 
 
 def measure_hrv(segment: Segment) -> Matrix:
     """Return the indices. No interval spans a gap, and no difference is taken across one."""
-    return Matrix(NAMES, _row(segment.r_positions, segment.fs_hz, segment.intervals_s))
+    return COLUMNS.row(_row(segment.r_positions, segment.fs_hz, segment.intervals_s))
 
 
 @kernel
 def _row(r_positions: Floats, fs_hz: float, rr_s: Floats) -> Floats:
-    row = np.empty(N_COLUMNS)
-    fill(row, _indices(r_positions[1:] / fs_hz, rr_s * MS_PER_S))
-    return row
+    return flatten(_indices(r_positions[1:] / fs_hz, rr_s * MS_PER_S))
 
 
 @kernel
 def _indices(times_s: Floats, rr_ms: Floats) -> Hrv:
-    """Return the indices of intervals that end at these times. What has no value isn't finite."""
+    """Return the indices of intervals that end at these times."""
     mean_ms, sdnn_ms, count = mean_and_sd(rr_ms)
     median_ms = median(rr_ms)
     mad_ms = MAD_TO_SD * median(np.abs(rr_ms - median_ms))
@@ -84,9 +89,9 @@ def _indices(times_s: Floats, rr_ms: Floats) -> Hrv:
     hf_ms2, vhf_ms2, total_ms2 = band_powers(times_s, rr_ms)
     sd1_ms = sdsd_ms / np.sqrt(2)
     sd2_ms = mean_and_sd(rr_ms[1:] + rr_ms[:-1])[1] / np.sqrt(2)
-    # The axes of the Poincaré plot, as Toichi and others (1997) take them.
+    # The axes of the Poincaré plot, as Toichi 1997 takes them.
     transverse_ms, longitudinal_ms = 4 * sd1_ms, 4 * sd2_ms
-    return Hrv(  # type: ignore[call-arg]
+    return Hrv(
         mean_nn_ms=mean_ms,
         median_nn_ms=median_ms,
         sdnn_ms=sdnn_ms,
@@ -118,11 +123,13 @@ HRV = FeatureSet(
     name="hrv",
     version=1,
     description=(
-        "The 24 indices of heart rate variability in Ivora's thesis (Appendix B), as NeuroKit2 "
-        "defines them, except that TINN is the best fit of all and powers are in ms². Every "
-        "interval counts as NN, ectopic ones too. The spectrum is Welch's, of the longest run "
-        "without a gap, and starts at four cycles in that run: HF needs about 15 s, and is whole "
-        "from 27 s on."
+        "The 24 indices of heart rate variability in [Ivora 2020](references.md#ivora-2020) "
+        "(Appendix B), which follow [Task Force 1996](references.md#task-force-1996), [Brennan "
+        "2001](references.md#brennan-2001), [Toichi 1997](references.md#toichi-1997) and [Richman "
+        "2000](references.md#richman-2000). They are as NeuroKit2 defines them, except that TINN "
+        "is the best fit of all and powers are in ms². Every interval counts as NN, ectopic ones "
+        "too. The spectrum is Welch's, of the longest run without a gap, and starts at four "
+        "cycles in that run: HF needs about 15 s, and is whole from 27 s on."
     ),
     function=measure_hrv,
     columns=COLUMNS,

@@ -4,8 +4,9 @@ import numpy as np
 
 from featurestore._jit.arrays import Floats, Indices
 from featurestore._jit.jit import kernel
+from featurestore.features.measures import entropy_matches
 
-# The bin that the Task Force on heart rate variability recommends (1996).
+# The bin that Task Force 1996 recommends.
 BIN_MS = 1000 / 128
 
 
@@ -71,12 +72,5 @@ def sample_entropy(rr_ms: Floats, tolerance_ms: float) -> float:
 
     It is not finite where no two runs of three are alike.
     """
-    twos = threes = 0
-    for i in range(len(rr_ms) - 2):
-        for j in range(i):
-            first, second = abs(rr_ms[i] - rr_ms[j]), abs(rr_ms[i + 1] - rr_ms[j + 1])
-            third = abs(rr_ms[i + 2] - rr_ms[j + 2])
-            alike = (first <= tolerance_ms) & (second <= tolerance_ms) & (not np.isnan(third))
-            twos += alike
-            threes += alike & (third <= tolerance_ms)
-    return np.log(twos / threes)
+    matches = entropy_matches(rr_ms, 2, tolerance_ms, len(rr_ms))
+    return np.log(matches.shorter / matches.longer)

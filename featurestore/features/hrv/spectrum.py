@@ -10,7 +10,7 @@ import numpy as np
 
 from featurestore._jit.arrays import Floats
 from featurestore._jit.jit import kernel
-from featurestore._jit.simd import Lanes, filled, load_or, store
+from featurestore._jit.vectors import add_powers
 
 # Ultra low, very low, low, high and very high frequency.
 BAND_EDGES_HZ = (0.0, 0.0033, 0.04, 0.15, 0.4, 0.5)
@@ -21,7 +21,6 @@ GRID_HZ = 100
 # The lowest frequency that is trusted makes this many cycles in a window.
 FEWEST_CYCLES = 2
 FEWEST_INTERVALS = 3
-WIDTH = 16
 
 
 @kernel
@@ -88,19 +87,8 @@ def _welch(times_s: Floats, rr_ms: Floats) -> tuple[Floats, float, float]:
     # A Hann window's mean square is 3/8.
     scale = 2 * window_s / (3 / 8 * width * width * n_windows)
     for start in range(0, n_windows * hop, hop):
-        for k in range(0, len(trusted), WIDTH):
-            powers = _goertzel(series[start:], hann, load_or(cosines[: len(trusted)], k, WIDTH, 0))
-            store(trusted, k, load_or(trusted, k, WIDTH, 0) + scale * powers)
+        add_powers(trusted, series[start:], hann, cosines[: len(trusted)], scale)
     return density, bin_hz, lowest_hz
-
-
-@kernel
-def _goertzel(series: Floats, window: Floats, cosines: Lanes) -> Lanes:
-    """Return the transform's power at the frequencies whose steps have these cosines."""
-    latest = before = filled(series, WIDTH, 0)
-    for i in range(len(window)):
-        latest, before = window[i] * series[i] - before + 2 * cosines * latest, latest
-    return latest * latest + before * before - 2 * cosines * latest * before
 
 
 @kernel

@@ -1,1 +1,1 @@
-"""Our own feature set: what a cardiologist reads from a rhythm strip."""
+"""Our own feature set: what a cardiologist reads from a rhythm analysis."""

@@ -7,6 +7,7 @@ import numpy as np
 from featurestore._jit.arrays import Flags, Floats
 from featurestore._jit.jit import kernel
 from featurestore._jit.numeric import dot, median, take_rows
+from featurestore._jit.vectors import squared_distance, weighted_mean
 from featurestore.features.rhythm.morphology.beats import (
     BEAT,
     Beats,
@@ -19,7 +20,7 @@ from featurestore.features.rhythm.morphology.inputs import KernelInputs
 from featurestore.features.rhythm.morphology.qrst_cancellation import (
     Noise,
     Residual,
-    cancel_beats,
+    cancel_qrst,
     noise_between,
 )
 from featurestore.features.rhythm.morphology.series import count, only
@@ -29,10 +30,8 @@ from featurestore.features.rhythm.morphology.shapes import (
     compare,
     consensus_weights,
     pieces,
-    squared_distance,
-    weighted_mean,
 )
-from featurestore.features.rhythm.morphology.template import Detected, Template, find_typical
+from featurestore.features.rhythm.morphology.template import Detected, Template, find_template
 
 # Seconds after R. The windows for P and T grow outwards where a slow rhythm leaves them room.
 P_WINDOW_S, T_WINDOW_S, WIDTH_WINDOW_S = (-0.22, -0.07), (0.1, 0.2), (-0.1, 0.12)
@@ -52,12 +51,12 @@ class Wave(NamedTuple):
 
 
 class Analysis(NamedTuple):
-    """The typical beat, and the real beats: those that are left when artefacts are dropped."""
+    """The template, and the real beats: those that are left when artefacts are dropped."""
 
-    tracing: KernelInputs
-    typical: Template
+    inputs: KernelInputs
+    template: Template
     detected: Detected
-    residue: Residual
+    residual: Residual
     noise: Noise
     beats: Beats
     peaks: Floats
@@ -70,29 +69,29 @@ class Analysis(NamedTuple):
 
 
 @kernel
-def read_strip(tracing: KernelInputs) -> Analysis:
-    """Return the reading of a segment that has a rhythm."""
-    typical, detected = find_typical(tracing)
-    peaks = detected.positions * (GRID_HZ / tracing.fs_hz)
-    residue = cancel_beats(tracing, typical, peaks)
+def analyse(inputs: KernelInputs) -> Analysis:
+    """Return the analysis of a segment that has a rhythm."""
+    template, detected = find_template(inputs)
+    peaks = detected.positions * (GRID_HZ / inputs.fs_hz)
+    residual = cancel_qrst(inputs, template, peaks)
 
     beats = np.zeros(len(peaks), BEAT)
-    shifts_s = (detected.positions - tracing.r_positions) / tracing.fs_hz
-    note_shapes(beats, detected.qrs, tracing.intervals_s, shifts_s)
+    shifts_s = (detected.positions - inputs.r_positions) / inputs.fs_hz
+    note_shapes(beats, detected.qrs, inputs.intervals_s, shifts_s)
     real, cycles = find_real(beats), detected.cycles
     if len(real) < len(beats):
         beats, peaks, cycles = beats[real], peaks[real], take_rows(cycles, real)
-    noise = noise_between(residue, typical, peaks)
+    noise = noise_between(residual, template, peaks)
     note_noise(beats, noise.motion, noise.muscle, noise.clutter)
     note_timing(beats, median(noise.clutter[1:-1]))
 
     models = _models(beats)
     widths = _widths(pieces(cycles, *WIDTH_WINDOW_S), models)
-    p_rows = pieces(cycles, min(-typical.before_s, P_WINDOW_S[0]), P_WINDOW_S[1])
-    t_rows = pieces(cycles, T_WINDOW_S[0], max(typical.after_s, T_WINDOW_S[1]))
+    p_rows = pieces(cycles, min(-template.before_s, P_WINDOW_S[0]), P_WINDOW_S[1])
+    t_rows = pieces(cycles, T_WINDOW_S[0], max(template.after_s, T_WINDOW_S[1]))
     p_wave, t_wave = _wave(_smoothed(p_rows), models), _wave(t_rows, models)
     return Analysis(
-        tracing, typical, detected, residue, noise, beats, peaks, cycles, widths, p_wave, t_wave
+        inputs, template, detected, residual, noise, beats, peaks, cycles, widths, p_wave, t_wave
     )
 
 

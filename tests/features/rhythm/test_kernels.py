@@ -60,7 +60,7 @@ def test_the_consensus_ignores_an_outlier_and_the_ineligible():
     rows[3] += 5
     weights = shapes.consensus_weights(rows, np.arange(7) != 6)
     assert weights[6] == 0
-    np.testing.assert_allclose(shapes.weighted_mean(rows, weights), ROWS[0], atol=0.03)
+    np.testing.assert_allclose(np.average(rows, 0, weights), ROWS[0], atol=0.03)
 
 
 def test_a_premature_beat_and_its_pause():

@@ -7,9 +7,7 @@ import numpy as np
 from featurestore._jit.arrays import Floats
 from featurestore._jit.jit import kernel
 from featurestore._jit.numeric import dot, median, quantile, quantile_of_sorted, sorted_values
-from featurestore.features.measures import fill
 from featurestore.features.rhythm.analysis import Analysis, Wave
-from featurestore.features.rhythm.columns import columns_of
 from featurestore.features.rhythm.morphology.beats import Beats
 from featurestore.features.rhythm.morphology.series import index_of_largest, largest, mean
 from featurestore.features.rhythm.morphology.shapes import GRID_HZ
@@ -19,75 +17,77 @@ SHORTEST_LAG, LONGEST_LAG = round(GRID_HZ / 9), round(GRID_HZ / 3.3)
 SMOOTHNESS_LAG = round(0.03 * GRID_HZ)
 # This far before and after R, what is left is the QRS complex's own error.
 BLANK_BEFORE, BLANK_AFTER = 0.07 * GRID_HZ, 0.1 * GRID_HZ
-# The residue is clipped at this many times its usual RMS, so that one artefact can't swamp it.
+# The residual is clipped at this many times its usual RMS, so that one artefact can't swamp it.
 CLIP_MULTIPLE = 3.0
 
 
 class PWaves(NamedTuple):
     """How alike the P waves of the beats of usual shape are."""
 
-    p_agreement_ratio: Annotated[
-        float, "The mean correlation between the P waves of any two beats: near 0 in fibrillation."
-    ]
+    p_agreement_ratio: Annotated[float, "Mean pairwise correlation of the P waves: near 0 in AF."]
     p_correlation_p10_ratio: Annotated[
-        float, "The 10th percentile of the P waves' correlation with the typical one."
+        float, "10th percentile of the P waves' template correlation."
     ]
     p_correlation_p25_ratio: Annotated[
-        float, "The 25th percentile of the P waves' correlation with the typical one."
+        float, "25th percentile of the P waves' template correlation."
     ]
-    p_correlation_p50_ratio: Annotated[
-        float, "The median of the P waves' correlation with the typical one."
-    ]
+    p_correlation_p50_ratio: Annotated[float, "Median template correlation of the P waves."]
     p_late_correlation_ratio: Annotated[
         float,
-        "The P waves' mean correlation with the typical one after long intervals, where no T wave "
-        "hides them.",
+        "Mean template correlation of the P waves after long RR intervals, where no T wave hides "
+        "them.",
     ]
     p_early_correlation_ratio: Annotated[
-        float, "The P waves' mean correlation with the typical one after short intervals."
+        float, "Mean template correlation of the P waves after short RR intervals."
     ]
     p_variation_p20_ratio: Annotated[
-        float, "The 20th percentile of the P waves' distance from the typical one, over its size."
+        float, "20th percentile of the P waves' distance from their template, over its norm."
     ]
     p_variation_p50_ratio: Annotated[
-        float, "The median of the P waves' distance from the typical one, over its size."
+        float, "Median distance of the P waves from their template, over its norm."
     ]
-    p_rms_mv: Annotated[float, "The RMS of the typical P wave."]
-    p_rms_ratio: Annotated[float, "The RMS of the typical P wave, over the QRS height."]
+    p_rms_mv: Annotated[float, "RMS of the P-wave template."]
+    p_rms_ratio: Annotated[float, "RMS of the P-wave template, over the QRS amplitude."]
 
 
 class FWaves(NamedTuple):
-    """The residue between complexes, from 3 to 15 Hz."""
+    """The residual between complexes, from 3 to 15 Hz."""
 
     f_wave_rms_mv: Annotated[
-        float, "The median RMS from 3 to 15 Hz between beats, once the typical beat is taken away."
+        float, "f-wave amplitude: median RMS at 3 to 15 Hz between beats, after QRST cancellation."
     ]
     f_wave_regularity_ratio: Annotated[
         float,
-        "The highest autocorrelation, at 3.3 to 9 Hz, of what is between beats: high in flutter.",
+        "f-wave regularity: peak autocorrelation of the residual at 3.3 to 9 Hz; high in atrial "
+        "flutter.",
     ]
     f_wave_frequency_hz: Annotated[
         float,
-        "The rate at which what is between beats repeats best. It is the atria's only if that is "
-        "regular.",
+        "Dominant atrial frequency, from the peak of the residual's autocorrelation. It means "
+        "little unless `f_wave_regularity_ratio` is high.",
     ]
     f_wave_smoothness_ratio: Annotated[
         float,
-        "The autocorrelation at 30 ms of what is between beats: high for atrial waves, low for "
-        "muscle noise.",
+        "Autocorrelation of the residual at 30 ms: high for atrial waves, low for muscle noise.",
     ]
 
 
-COLUMNS = [*columns_of(PWaves), *columns_of(FWaves)]
+class AtrialActivity(NamedTuple):
+    """The family."""
+
+    p_waves: PWaves
+    f_waves: FWaves
 
 
 @kernel
-def measure(strip: Analysis, row: Floats) -> Floats:
-    """Write the values of the `COLUMNS` at the start of the row, and return the rest of it."""
-    height_mv = strip.typical.height_mv
-    rms_mv = median(strip.noise.motion) * height_mv
-    row = fill(row, _p_waves(strip.beats, strip.p_wave, height_mv))
-    return fill(row, _f_waves(strip.residue.motion, strip.peaks, rms_mv))
+def measure(analysis: Analysis) -> AtrialActivity:
+    """Return the family's measures."""
+    height_mv = analysis.template.height_mv
+    rms_mv = median(analysis.noise.motion) * height_mv
+    return AtrialActivity(
+        p_waves=_p_waves(analysis.beats, analysis.p_wave, height_mv),
+        f_waves=_f_waves(analysis.residual.motion, analysis.peaks, rms_mv),
+    )
 
 
 @kernel
@@ -115,8 +115,8 @@ def _p_waves(beats: Beats, wave: Wave, height_mv: float) -> PWaves:
 
 
 @kernel
-def _f_waves(residue_mv: Floats, peaks: Floats, rms_mv: float) -> FWaves:
-    between = _blanked(residue_mv, peaks, CLIP_MULTIPLE * rms_mv)
+def _f_waves(residual_mv: Floats, peaks: Floats, rms_mv: float) -> FWaves:
+    between = _blanked(residual_mv, peaks, CLIP_MULTIPLE * rms_mv)
     echoes, power = np.empty(LONGEST_LAG - SHORTEST_LAG + 1), dot(between, between)
     for i in range(len(echoes)):
         echoes[i] = dot(between[SHORTEST_LAG + i :], between) / power
@@ -130,13 +130,13 @@ def _f_waves(residue_mv: Floats, peaks: Floats, rms_mv: float) -> FWaves:
 
 
 @kernel
-def _blanked(residue: Floats, peaks: Floats, limit: float) -> Floats:
-    between = np.empty(len(residue))
-    for k in range(len(residue)):
-        between[k] = min(max(residue[k], -limit), limit)
+def _blanked(residual: Floats, peaks: Floats, limit: float) -> Floats:
+    between = np.empty(len(residual))
+    for k in range(len(residual)):
+        between[k] = min(max(residual[k], -limit), limit)
     for peak in peaks:
         for k in range(
-            max(int(peak - BLANK_BEFORE), 0), min(int(peak + BLANK_AFTER), len(residue))
+            max(int(peak - BLANK_BEFORE), 0), min(int(peak + BLANK_AFTER), len(residual))
         ):
             between[k] = 0.0
     return between

@@ -10,7 +10,6 @@ from featurestore._jit.jit import kernel
 from featurestore._jit.numeric import sorted_values
 from featurestore.features.measures import durations_ms
 from featurestore.features.rhythm.analysis import Analysis
-from featurestore.features.rhythm.columns import columns_of
 from featurestore.features.rhythm.morphology.fiducials import MS_PER_SAMPLE, value_at
 from featurestore.features.rhythm.morphology.series import count, mean, only
 from featurestore.features.rhythm.morphology.shapes import CYCLE_R
@@ -33,59 +32,59 @@ class ClinicalMeasures(NamedTuple):
     """Rate, intervals and levels."""
 
     heart_rate_bpm: Annotated[
-        float, "The mean heart rate, ectopic beats included, outside gaps and noise."
+        float, "Mean heart rate, ectopic beats included, outside gaps and noise."
     ]
     pr_interval_ms: Annotated[
-        float, "From P onset to QRS onset in the dominant beats; null if most have no P wave."
+        float, "PR interval of the dominant beats; null if most have no P wave."
     ]
-    qrs_duration_ms: Annotated[float, "From QRS onset to offset in the dominant beats."]
+    qrs_duration_ms: Annotated[float, "QRS duration of the dominant beats."]
     qt_interval_ms: Annotated[
-        float, "From QRS onset to T offset in the dominant beats; null if most have no T wave."
+        float, "QT interval of the dominant beats; null if most have no T wave."
     ]
-    qtc_bazett_ms: Annotated[float, "QT over the square root of the mean RR interval in seconds."]
-    qtc_fridericia_ms: Annotated[float, "QT over the cube root of the mean RR in seconds."]
+    qtc_bazett_ms: Annotated[
+        float, "QTc (Bazett): QT over the square root of the mean RR in seconds."
+    ]
+    qtc_fridericia_ms: Annotated[
+        float, "QTc (Fridericia): QT over the cube root of the mean RR in seconds."
+    ]
     st_level_mv: Annotated[
         float,
-        "The level 60 ms after the J point above the PR segment, in the recorded polarity: "
+        "ST level 60 ms after the J point, above the PR segment, in the recorded polarity: "
         "negative is depression.",
     ]
-    t_level_mv: Annotated[
-        float, "The T wave's peak above the PR segment, in the recorded polarity."
-    ]
-
-
-COLUMNS = columns_of(ClinicalMeasures)
+    t_level_mv: Annotated[float, "T amplitude above the PR segment, in the recorded polarity."]
 
 
 @kernel
-def measure(strip: Analysis) -> ClinicalMeasures:
-    """Return the values of the `COLUMNS`; NaN where a wave is missing."""
-    average_mv = strip.typical.average_mv
-    rr_s = mean(only(strip.beats["rr_s"], strip.beats["is_legible"]))
+def measure(analysis: Analysis) -> ClinicalMeasures:
+    """Return the measures; NaN where a wave is missing."""
+    average_mv = analysis.template.average_mv
+    rr_s = mean(only(analysis.beats["rr_s"], analysis.beats["is_legible"]))
     if math.isnan(rr_s):
-        rr_s = mean(strip.tracing.intervals_s)
-    qt_ms = _usual_ms(strip, QRS_ONSET, T_OFFSET)
-    baseline_ms = _usual_ms(strip, R_PEAK, QRS_ONSET) - BASELINE_MS
-    st_ms = _usual_ms(strip, R_PEAK, QRS_OFFSET) + ST_POINT_MS
-    sign = -1 if strip.tracing.inverted else 1
+        rr_s = mean(analysis.inputs.intervals_s)
+    qt_ms = _usual_ms(analysis, QRS_ONSET, T_OFFSET)
+    baseline_ms = _usual_ms(analysis, R_PEAK, QRS_ONSET) - BASELINE_MS
+    st_ms = _usual_ms(analysis, R_PEAK, QRS_OFFSET) + ST_POINT_MS
+    sign = -1 if analysis.inputs.inverted else 1
     baseline_mv = _level_mv(average_mv, baseline_ms)
     return ClinicalMeasures(
         heart_rate_bpm=60 / rr_s,
-        pr_interval_ms=_usual_ms(strip, P_ONSET, QRS_ONSET),
-        qrs_duration_ms=_usual_ms(strip, QRS_ONSET, QRS_OFFSET),
+        pr_interval_ms=_usual_ms(analysis, P_ONSET, QRS_ONSET),
+        qrs_duration_ms=_usual_ms(analysis, QRS_ONSET, QRS_OFFSET),
         qt_interval_ms=qt_ms,
         qtc_bazett_ms=qt_ms / math.sqrt(rr_s),
         qtc_fridericia_ms=qt_ms / np.cbrt(rr_s),
         st_level_mv=sign * (_level_mv(average_mv, st_ms) - baseline_mv),
-        t_level_mv=sign * (_level_mv(average_mv, _usual_ms(strip, R_PEAK, T_PEAK)) - baseline_mv),
+        t_level_mv=sign
+        * (_level_mv(average_mv, _usual_ms(analysis, R_PEAK, T_PEAK)) - baseline_mv),
     )
 
 
 @kernel
-def _usual_ms(strip: Analysis, start: int, end: int) -> float:
+def _usual_ms(analysis: Analysis, start: int, end: int) -> float:
     """Return the mean of the middle half: as robust as a median, and finer than a sample."""
-    points, is_member = strip.tracing.points, strip.detected.is_member
-    durations = durations_ms(points[start], points[end], strip.tracing.fs_hz)
+    points, is_member = analysis.inputs.points, analysis.detected.is_member
+    durations = durations_ms(points[start], points[end], analysis.inputs.fs_hz)
     ordered = sorted_values(only(durations, is_member))
     if len(ordered) < LEAST_SHARE_MEASURED * count(is_member):
         return math.nan

@@ -1,4 +1,4 @@
-"""Conduction through the atria and the ventricles: the typical beat from P to the J point.
+"""Conduction through the atria and the ventricles: the template from P to the J point.
 
 Signs are those of the beat turned so that its P wave is upright. A hand-held recorder is often
 held the wrong way round, and the QRS complex alone can't tell that from a bundle-branch block.
@@ -10,14 +10,13 @@ import numpy as np
 
 from featurestore._jit.arrays import Floats
 from featurestore._jit.jit import kernel
-from featurestore.features.measures import fill
-from featurestore.features.rhythm.columns import columns_at, columns_of
+from featurestore.features.columns import columns_at
 from featurestore.features.rhythm.morphology.fiducials import (
     MS_PER_SAMPLE,
     P_FLANK,
     Fiducials,
-    Hump,
-    Outline,
+    TemplateTrace,
+    WaveBounds,
     balance,
     qrs_span,
     value_at,
@@ -40,93 +39,110 @@ QRS_WIDTH_PERCENTS = (6, 12, 25, 50)
 
 
 class Atrial(NamedTuple):
-    """The typical P wave."""
+    """The template's P wave."""
 
-    p_height_mv: Annotated[float, "The height of the typical P wave."]
-    p_height_ratio: Annotated[float, "The height of the typical P wave, over the QRS height."]
-    p_balance_ratio: Annotated[float, "From 1 for an upright typical P wave to −1 if inverted."]
+    p_height_mv: Annotated[float, "P amplitude of the template."]
+    p_height_ratio: Annotated[float, "P amplitude of the template, over the QRS amplitude."]
+    p_balance_ratio: Annotated[
+        float, "P-wave polarity of the template: from 1 (upright) to −1 (inverted)."
+    ]
     p_rival_ratio: Annotated[
-        float, "The next highest hump before the typical QRS complex, over the P wave."
+        float, "Amplitude of the template's second highest wave before QRS, over the P wave's."
     ]
-    p_width_ms: Annotated[float, "The width of the typical P wave."]
-    p_onset_to_qrs_ms: Annotated[
-        float, "From the typical P wave's onset to QRS onset, however faint the wave."
-    ]
+    p_width_ms: Annotated[float, "P duration of the template."]
+    p_onset_to_qrs_ms: Annotated[float, "PR interval of the template, however faint its P wave."]
     p_onset_to_qrs_adjusted_ms: Annotated[
-        float, "From the typical P wave's onset to QRS onset, adjusted to 70 beats a minute."
+        float, "PR interval of the template, corrected to 70 bpm."
     ]
-    p_onset_to_r_ms: Annotated[float, "From the typical P wave's onset to the R peak."]
-    p_onset_to_j_ms: Annotated[float, "From the typical P wave's onset to the J point."]
-    p_rise_to_qrs_ms: Annotated[float, "From the typical P wave's steepest rise to QRS onset."]
-    p_peak_to_qrs_ms: Annotated[float, "From the typical P wave's peak to QRS onset."]
+    p_onset_to_r_ms: Annotated[float, "Time from P onset to the R peak in the template."]
+    p_onset_to_j_ms: Annotated[float, "PJ interval of the template."]
+    p_rise_to_qrs_ms: Annotated[
+        float, "Time from the P wave's steepest upstroke to QRS onset in the template."
+    ]
+    p_peak_to_qrs_ms: Annotated[float, "Time from the P peak to QRS onset in the template."]
     p_centre_to_qrs_ms: Annotated[
-        float, "From the centre of all humps before the typical QRS complex to its onset."
+        float, "Time from the centroid of the atrial activity to QRS onset in the template."
     ]
-    p_offset_to_qrs_ms: Annotated[float, "From the typical P wave's end to QRS onset."]
-    pr_depression_mv: Annotated[float, "How far the PR segment is below the typical P onset."]
+    p_offset_to_qrs_ms: Annotated[float, "PR segment of the template: from P offset to QRS onset."]
+    pr_depression_mv: Annotated[float, "PR depression of the template, below the level at P onset."]
 
 
 class Ventricular(NamedTuple):
-    """The typical QRS complex."""
+    """The template's QRS complex."""
 
-    qrs_height_mv: Annotated[float, "From the top of the typical QRS complex to its bottom."]
+    qrs_height_mv: Annotated[float, "QRS amplitude of the template, peak to peak."]
     qrs_steepness_ratio: Annotated[
-        float, "The typical QRS complex's largest change in 10 ms, over its height."
+        float, "Peak QRS slope of the template, per 10 ms, over the QRS amplitude."
     ]
     qrs_balance_ratio: Annotated[
-        float, "From 1 for a typical QRS complex that is all R to −1 for one that is all Q or S."
+        float, "QRS polarity of the template, with P upright: from 1 (all R) to −1 (all Q or S)."
     ]
     recorded_qrs_balance_ratio: Annotated[
         float,
-        "From 1 for a typical QRS complex that only rises, in the recorded polarity, to −1 for "
-        "one that only falls.",
+        "QRS polarity of the template, in the recorded polarity: from 1 (all R) to −1 (all Q or "
+        "S).",
     ]
-    qrs_net_area_ms: Annotated[float, "The typical QRS complex's signed area, over its height."]
-    qrs_area_ms: Annotated[float, "The typical QRS complex's unsigned area, over its height."]
+    qrs_net_area_ms: Annotated[float, "Signed QRS area of the template, over the QRS amplitude."]
+    qrs_area_ms: Annotated[float, "Absolute QRS area of the template, over the QRS amplitude."]
     qrs_path_ratio: Annotated[
         float,
-        "All the typical QRS complex's rises and falls, over its height: more if it is notched.",
+        "Total variation of the template's QRS, over its amplitude: higher if it is notched or "
+        "fragmented.",
     ]
-    r_peak_time_ms: Annotated[float, "From the typical QRS complex's onset to its highest point."]
-    r_to_j_ms: Annotated[float, "From the typical R peak to the J point."]
-    q_depth_mv: Annotated[float, "The depth of the typical Q wave."]
-    s_depth_ratio: Annotated[float, "The depth of the typical S wave, over the QRS height."]
+    r_peak_time_ms: Annotated[
+        float, "R peak time (intrinsicoid deflection) of the template, from QRS onset."
+    ]
+    r_to_j_ms: Annotated[float, "Time from the R peak to the J point in the template."]
+    q_depth_mv: Annotated[float, "Q-wave depth of the template."]
+    s_depth_ratio: Annotated[float, "S-wave depth of the template, over the QRS amplitude."]
 
 
-COLUMNS = [
-    *columns_of(Atrial),
-    *columns_at(
-        ATRIAL_SLOPE_MS,
-        "atrial_slope_{}_ratio",
-        "The typical beat's slope {} ms before QRS onset, over the P wave's steepest.",
-    ),
-    *columns_of(Ventricular),
-    *columns_at(
-        QRS_WIDTH_PERCENTS,
-        "qrs_width_{}_ms",
-        "How long the typical QRS complex's slopes stay above {} % of their peak.",
-    ),
-    *columns_at(
-        QRS_LEVEL_MS,
-        "qrs_level_{}_ratio",
-        "The typical beat's level {} ms after QRS onset, over the QRS height.",
-    ),
-]
+class Conduction(NamedTuple):
+    """The family."""
+
+    atrial: Atrial
+    atrial_slopes: Annotated[
+        Floats,
+        columns_at(
+            ATRIAL_SLOPE_MS,
+            "atrial_slope_{}_ratio",
+            "Slope of the template {} ms before QRS onset, over the P wave's peak slope.",
+        ),
+    ]
+    ventricular: Ventricular
+    qrs_widths_ms: Annotated[
+        Floats,
+        columns_at(
+            QRS_WIDTH_PERCENTS,
+            "qrs_width_{}_ms",
+            "QRS duration of the template, at {} % of its slope envelope's peak.",
+        ),
+    ]
+    qrs_levels: Annotated[
+        Floats,
+        columns_at(
+            QRS_LEVEL_MS,
+            "qrs_level_{}_ratio",
+            "Level of the template {} ms after QRS onset, over the QRS amplitude.",
+        ),
+    ]
 
 
 @kernel
-def measure(outline: Outline, typical: Template, row: Floats) -> Floats:
-    """Write the values of the `COLUMNS` at the start of the row, and return the rest of it."""
-    beat = outline.contour
-    row = fill(row, _atrial(beat, outline.p_wave, outline.p_heights_mv, typical.rr_s))
-    row = fill(row, _atrial_slopes(beat, outline.p_wave))
-    row = fill(row, _ventricular(beat, typical.steepest_mv, outline.is_reversed))
-    row = fill(row, _qrs_widths_ms(outline.activity))
-    return fill(row, _qrs_levels(beat))
+def measure(fiducials: Fiducials, template: Template) -> Conduction:
+    """Return the family's measures."""
+    beat = fiducials.trace
+    return Conduction(
+        atrial=_atrial(beat, fiducials.p_wave, fiducials.p_heights_mv, template.rr_s),
+        atrial_slopes=_atrial_slopes(beat, fiducials.p_wave),
+        ventricular=_ventricular(beat, template.steepest_mv, fiducials.is_reversed),
+        qrs_widths_ms=_qrs_widths_ms(fiducials.activity),
+        qrs_levels=_qrs_levels(beat),
+    )
 
 
 @kernel
-def _atrial(beat: Fiducials, wave: Hump, heights_mv: Floats, rr_s: float) -> Atrial:
+def _atrial(beat: TemplateTrace, wave: WaveBounds, heights_mv: Floats, rr_s: float) -> Atrial:
     moment = weight = rival_mv = 0.0
     for at, height_mv in enumerate(heights_mv):
         if height_mv > 0:
@@ -153,7 +169,7 @@ def _atrial(beat: Fiducials, wave: Hump, heights_mv: Floats, rr_s: float) -> Atr
 
 
 @kernel
-def _ventricular(beat: Fiducials, steepest_mv: float, is_reversed: bool) -> Ventricular:
+def _ventricular(beat: TemplateTrace, steepest_mv: float, is_reversed: bool) -> Ventricular:
     first = int(beat.onset)
     qrs_mv = beat.level_mv[first : int(beat.offset) + 2]
     top, width_ms = index_of_largest(qrs_mv), len(qrs_mv) * MS_PER_SAMPLE
@@ -174,7 +190,7 @@ def _ventricular(beat: Fiducials, steepest_mv: float, is_reversed: bool) -> Vent
 
 
 @kernel
-def _atrial_slopes(beat: Fiducials, wave: Hump) -> Floats:
+def _atrial_slopes(beat: TemplateTrace, wave: WaveBounds) -> Floats:
     steepest_mv = max(beat.slope_mv[wave.rise], -beat.slope_mv[wave.fall])
     slopes = np.empty(len(ATRIAL_SLOPE_MS))
     for i, before_ms in enumerate(ATRIAL_SLOPE_MS):
@@ -192,7 +208,7 @@ def _qrs_widths_ms(activity: Floats) -> Floats:
 
 
 @kernel
-def _qrs_levels(beat: Fiducials) -> Floats:
+def _qrs_levels(beat: TemplateTrace) -> Floats:
     levels = np.empty(len(QRS_LEVEL_MS))
     for i, after_ms in enumerate(QRS_LEVEL_MS):
         levels[i] = value_at(beat.level_mv, beat.onset + after_ms / MS_PER_SAMPLE) / beat.height_mv

@@ -1,7 +1,7 @@
-"""A portrait of the likeliest ectopic beat of each kind.
+"""The likeliest ectopic beat of each kind, described in full.
 
-One premature beat makes a rhythm abnormal, and noise mimics it. A count must decide; a portrait
-leaves the doubt to the model. Scores only rank beats, and their scale means nothing else.
+One premature beat makes a rhythm abnormal, and noise mimics it. A count must decide; these columns
+leave the doubt to the model. Scores only rank beats, and their scale means nothing else.
 """
 
 from typing import Annotated, NamedTuple
@@ -11,9 +11,8 @@ import numpy as np
 from featurestore._jit.arrays import Floats
 from featurestore._jit.jit import kernel
 from featurestore._jit.numeric import median
-from featurestore.features.measures import fill
+from featurestore.features.columns import Columns, columns_of
 from featurestore.features.rhythm.analysis import Analysis
-from featurestore.features.rhythm.columns import columns_of
 from featurestore.features.rhythm.families.ectopy import DOUBTFUL_CLUTTER, is_conducted, swing
 from featurestore.features.rhythm.morphology.beats import Beats
 from featurestore.features.rhythm.morphology.series import index_of_largest, largest
@@ -22,63 +21,71 @@ DOUBTFUL_PAUSE_CLUTTER = 0.4  # stricter, since a small beat that was missed lea
 # Beyond these a beat is no likelier to be ectopic, and an artefact would outrank it.
 MOST_CREDITED_SWING, MOST_CREDITED_DISTANCE = 0.6, 1.0
 NOISE_FLOOR = 0.02  # of the QRS height: keeps a score finite on a signal with no noise at all
-SHAPE_NOISE_SHARE = 0.1  # of the beats' usual distance from the typical one, counted as noise
+SHAPE_NOISE_SHARE = 0.1  # of the beats' usual distance from the template, counted as noise
 
 # The rows of the table of scores.
-EARLIEST, ATRIAL, VENTRICULAR, ODDEST, LATEST = range(5)
-SUSPECTS = {
-    EARLIEST: ("earliest_beat", "the most abruptly early beat of usual shape"),
-    ATRIAL: ("atrial_suspect", "the likeliest premature atrial beat"),
-    VENTRICULAR: ("ventricular_suspect", "the likeliest premature ventricular beat"),
-    ODDEST: ("oddest_beat", "the beat whose shape noise explains least"),
-    LATEST: ("latest_beat", "the beat after the longest clear pause"),
-}
-N_SUSPECTS = len(SUSPECTS)
+N_KINDS = 5
+EARLIEST, ATRIAL, VENTRICULAR, ODDEST, LATEST = range(N_KINDS)
 
 
 class EctopicCandidate(NamedTuple):
     """The timing, shape and surroundings of one beat."""
 
-    score_ratio: Annotated[float, "The strength of the evidence for {}."]
-    runner_up_ratio: Annotated[float, "The strength of the evidence for the next after {}."]
-    coupling_ratio: Annotated[float, "The interval before {}, over the expected one."]
-    step_ratio: Annotated[float, "The interval before {}, over the one before that."]
-    pause_ratio: Annotated[float, "The interval after {}, over the expected one."]
-    correlation_ratio: Annotated[float, "The QRS correlation with the typical beat of {}."]
-    size_ratio: Annotated[float, "The QRS size of {}, over the typical one."]
-    width_ratio: Annotated[float, "The QRS width of {}, over the usual one."]
+    score_ratio: Annotated[float, "Ranking score of {}."]
+    runner_up_ratio: Annotated[float, "Ranking score of the beat that is second to {}."]
+    coupling_ratio: Annotated[float, "Coupling interval of {}, over the expected RR."]
+    step_ratio: Annotated[float, "Coupling interval of {}, over the RR before it."]
+    pause_ratio: Annotated[float, "RR after {}, over the expected RR."]
+    correlation_ratio: Annotated[float, "Template correlation of the QRS of {}."]
+    size_ratio: Annotated[float, "QRS norm of {}, over the template's."]
+    width_ratio: Annotated[float, "QRS width of {}, over the dominant beats' median."]
     qrs_change_ratio: Annotated[
-        float, "How unlike the typical one the QRS complex of {} is, over how unlike it usually is."
+        float, "Distance from the template of the QRS of {}, over the median distance."
     ]
     p_change_ratio: Annotated[
-        float, "How unlike the typical one the P wave of {} is, over how unlike it usually is."
+        float, "Distance from the template of the P wave of {}, over the median distance."
     ]
     t_change_ratio: Annotated[
-        float, "How unlike the typical one the T wave of {} is, over how unlike it usually is."
+        float, "Distance from the template of the T wave of {}, over the median distance."
     ]
-    noise_ratio: Annotated[float, "The noise from 3 to 15 Hz around {}, over the QRS height."]
-    neighbour_ratio: Annotated[
-        float, "The lesser QRS correlation with the typical beat of the two beside {}."
-    ]
+    noise_ratio: Annotated[float, "Motion artefact (3 to 15 Hz) around {}, over the QRS amplitude."]
+    neighbour_ratio: Annotated[float, "Lowest template correlation of the neighbours of {}."]
 
 
-COLUMNS = [
-    column
-    for name, subject in SUSPECTS.values()
-    for column in columns_of(EctopicCandidate, name + "_{}", subject)
-]
-NOBODY = EctopicCandidate(*[np.nan] * len(EctopicCandidate._fields))
+NO_CANDIDATE = EctopicCandidate(*[np.nan] * len(EctopicCandidate._fields))
+
+
+def _columns(prefix: str, subject: str) -> Columns:
+    return columns_of(EctopicCandidate, prefix + "_{}", subject)
+
+
+class EctopicCandidates(NamedTuple):
+    """The family."""
+
+    earliest: Annotated[
+        EctopicCandidate, _columns("earliest_beat", "the most premature beat of the dominant shape")
+    ]
+    atrial: Annotated[EctopicCandidate, _columns("atrial_suspect", "the likeliest PAC")]
+    ventricular: Annotated[EctopicCandidate, _columns("ventricular_suspect", "the likeliest PVC")]
+    oddest: Annotated[EctopicCandidate, _columns("oddest_beat", "the most aberrant beat")]
+    latest: Annotated[
+        EctopicCandidate, _columns("latest_beat", "the beat after the longest noise-free pause")
+    ]
 
 
 @kernel
-def measure(strip: Analysis, row: Floats) -> Floats:
-    """Write the `COLUMNS`, NaN for a kind that no beat could be of; return the rest of the row."""
-    usual_distance = median(strip.detected.qrs.distance)
-    scores = _scores(strip.beats, usual_distance)
-    shapes = (usual_distance, strip.widths, strip.p_wave.change, strip.t_wave.change)
-    for kind in range(N_SUSPECTS):
-        row = fill(row, _portray(strip.beats, scores[kind], *shapes))
-    return row
+def measure(analysis: Analysis) -> EctopicCandidates:
+    """Return the family's measures; NaN for a kind that no beat could be of."""
+    beats, usual_distance = analysis.beats, median(analysis.detected.qrs.distance)
+    scores = _scores(beats, usual_distance)
+    shapes = (usual_distance, analysis.widths, analysis.p_wave.change, analysis.t_wave.change)
+    return EctopicCandidates(
+        earliest=_best_candidate(beats, scores[EARLIEST], *shapes),
+        atrial=_best_candidate(beats, scores[ATRIAL], *shapes),
+        ventricular=_best_candidate(beats, scores[VENTRICULAR], *shapes),
+        oddest=_best_candidate(beats, scores[ODDEST], *shapes),
+        latest=_best_candidate(beats, scores[LATEST], *shapes),
+    )
 
 
 @kernel
@@ -89,8 +96,8 @@ def _trust(clutter: float, doubtful: float) -> float:
 
 @kernel
 def _scores(beats: Beats, usual_distance: float) -> Floats:
-    """Return each beat's score as each suspect; NaN where it can't be that."""
-    scores = np.full((N_SUSPECTS, len(beats)), np.nan)
+    """Return each beat's score as each kind; NaN where it can't be that."""
+    scores = np.full((N_KINDS, len(beats)), np.nan)
     # The first beat is passed over: it has no interval, and the recording's edge may have cut it.
     for i in range(1, len(beats)):
         beat = beats[i]
@@ -110,7 +117,7 @@ def _scores(beats: Beats, usual_distance: float) -> Floats:
 
 
 @kernel
-def _portray(
+def _best_candidate(
     beats: Beats,
     scores: Floats,
     usual_distance: float,
@@ -118,10 +125,10 @@ def _portray(
     p_changes: Floats,
     t_changes: Floats,
 ) -> EctopicCandidate:
-    """Return the portrait of the beat that scores highest, and strike out its score."""
+    """Return the measures of the beat that scores highest, and strike out its score."""
     i = index_of_largest(scores)
     if i < 0:
-        return NOBODY
+        return NO_CANDIDATE
     beat, score = beats[i], scores[i]
     scores[i] = np.nan
     return EctopicCandidate(

@@ -8,7 +8,6 @@ from featurestore._jit.arrays import Floats
 from featurestore._jit.jit import kernel
 from featurestore._jit.numeric import dot, median, take_rows
 from featurestore.features.rhythm.analysis import Analysis
-from featurestore.features.rhythm.columns import columns_of
 from featurestore.features.rhythm.morphology.beats import Beats
 from featurestore.features.rhythm.morphology.shapes import pieces
 from featurestore.features.rhythm.morphology.template import QRS_REACH_S
@@ -32,31 +31,28 @@ class Ectopy(NamedTuple):
 
     premature_atrial_count: Annotated[
         float,
-        "Beats of usual shape that come 13 % early and before a longer interval; those within a "
-        "run are missed. Null in what looks like atrial fibrillation.",
+        "PACs: beats of the dominant shape that come 13 % early and before a longer interval. "
+        "Null in what looks like AF.",
     ]
     premature_ventricular_count: Annotated[
-        float,
-        "Beats of odd shape that are early or very wide, outside noise. The dominant shape counts "
-        "as normal, even if it is paced or ventricular.",
+        float, "PVCs: aberrant beats that are premature or very wide, outside noise."
     ]
-    odd_beat_count: Annotated[float, "Beats of odd shape clear of noise, early or not."]
-    odd_beat_ratio: Annotated[float, "The share of beats whose shape is odd, by ectopy or noise."]
-    early_beat_ratio: Annotated[float, "The share of beats, of any shape, that come 13 % early."]
+    odd_beat_count: Annotated[float, "Aberrant beats outside noise, premature or not."]
+    odd_beat_ratio: Annotated[float, "Share of beats that are aberrant, by ectopy or noise."]
+    early_beat_ratio: Annotated[float, "Share of beats, of any shape, that are 13 % premature."]
     odd_twin_correlation_ratio: Annotated[
-        float, "The best correlation between two odd complexes: near 1 if they share a focus."
+        float, "Highest correlation of two aberrant QRS complexes: near 1 for monomorphic PVCs."
     ]
-
-
-COLUMNS = columns_of(Ectopy)
 
 
 @kernel
-def measure(strip: Analysis) -> Ectopy:
-    """Return the values of the `COLUMNS`."""
-    odd = take_rows(strip.cycles, np.nonzero(strip.beats["is_odd"])[0][:MOST_TWINS_SOUGHT])
+def measure(analysis: Analysis) -> Ectopy:
+    """Return the counts."""
+    odd = take_rows(analysis.cycles, np.nonzero(analysis.beats["is_odd"])[0][:MOST_TWINS_SOUGHT])
     twins = _best_pair_correlation(pieces(odd, -QRS_REACH_S, QRS_REACH_S))
-    return _count(strip.beats, strip.widths, strip.t_wave.change, strip.p_wave.agreement, twins)
+    return _count(
+        analysis.beats, analysis.widths, analysis.t_wave.change, analysis.p_wave.agreement, twins
+    )
 
 
 @kernel

@@ -7,10 +7,10 @@ import numpy as np
 from featurestore._jit.arrays import Floats
 from featurestore._jit.jit import kernel
 from featurestore._jit.numeric import median, quantile_of_sorted, sorted_values
-from featurestore._jit.simd import Lanes, filled, load_or, lower
-from featurestore.features.measures import MS_PER_S, fill, mean_and_sd
+from featurestore._jit.vectors import distance_to_pairs
+from featurestore.features.columns import columns_of
+from featurestore.features.measures import MS_PER_S, entropy_matches, mean_and_sd
 from featurestore.features.rhythm.analysis import Analysis
-from featurestore.features.rhythm.columns import columns_of
 from featurestore.features.rhythm.morphology.series import (
     differences,
     largest,
@@ -24,76 +24,84 @@ LONGEST_PATTERN = 4  # quadrigeminy
 MATCH_TOLERANCE = 0.04  # of the median interval: usual in sinus rhythm, and rare in fibrillation
 # An interval is matched with those this near it, so that time grows as the length does.
 MATCH_REACH = 128
-WIDTH = 16
 JITTER = 0.01  # of the median interval: changes smaller than this are the timing's own
 
 
 class Regularity(NamedTuple):
     """A series of intervals. Each ratio of a time is to the median interval."""
 
-    median_ms: Annotated[float, "The median of the {}."]
-    shortest_ms: Annotated[float, "The shortest of the {}."]
-    longest_ms: Annotated[float, "The longest of the {}."]
-    fastest_run_ms: Annotated[float, "The least mean of five successive {}."]
-    slowest_run_ms: Annotated[float, "The greatest mean of five successive {}."]
-    shortest_ratio: Annotated[float, "The shortest of the {}, over their median."]
-    p75_ratio: Annotated[float, "The 75th percentile of the {}, over their median."]
-    longest_ratio: Annotated[float, "The longest of the {}, over their median."]
+    median_ms: Annotated[float, "Median of the {}."]
+    shortest_ms: Annotated[float, "Minimum of the {}."]
+    longest_ms: Annotated[float, "Maximum of the {}."]
+    fastest_run_ms: Annotated[float, "Lowest moving average of five {}."]
+    slowest_run_ms: Annotated[float, "Highest moving average of five {}."]
+    shortest_ratio: Annotated[float, "Minimum of the {}, over their median."]
+    p75_ratio: Annotated[float, "75th percentile of the {}, over their median."]
+    longest_ratio: Annotated[float, "Maximum of the {}, over their median."]
     change_p50_ratio: Annotated[
-        float, "The median change between successive {}, over their median."
+        float, "Median absolute successive difference of the {}, over their median."
     ]
     change_p75_ratio: Annotated[
-        float, "The 75th percentile of the change between successive {}, over their median."
+        float,
+        "75th percentile of the absolute successive differences of the {}, over their median.",
     ]
     change_p90_ratio: Annotated[
-        float, "The 90th percentile of the change between successive {}, over their median."
-    ]
-    shortening_ratio: Annotated[float, "The least ratio of one of the {} to the one before."]
-    lengthening_ratio: Annotated[float, "The greatest ratio of one of the {} to the one before."]
-    dip_ratio: Annotated[
         float,
-        "The most that one of the {} falls short of both neighbours together, over their median.",
+        "90th percentile of the absolute successive differences of the {}, over their median.",
+    ]
+    shortening_ratio: Annotated[float, "Lowest ratio of one of the {} to the one before."]
+    lengthening_ratio: Annotated[float, "Highest ratio of one of the {} to the one before."]
+    dip_ratio: Annotated[
+        float, "Highest second difference of the {}, over their median: a premature beat."
     ]
     spike_ratio: Annotated[
-        float, "The most that one of the {} exceeds both neighbours together, over their median."
+        float, "Lowest second difference of the {}, negated, over their median: a pause."
     ]
     dip_prominence_ratio: Annotated[
-        float, "The deepest dip in the {}, over the median one: high for a lone premature beat."
+        float,
+        "Highest second difference of the {}, over the median absolute one: high for an isolated "
+        "premature beat.",
     ]
     patternless_change_ratio: Annotated[
         float,
-        "The least median change across one to four {}, over their median: high only if no "
-        "pattern repeats.",
+        "Lowest median absolute difference of the {} at lags 1 to 4, over their median: high in "
+        "AF, low in bigeminy to quadrigeminy.",
     ]
     autocorrelation_ratio: Annotated[
         float,
-        "The correlation of successive {}: positive with breathing, 0 in fibrillation, negative "
-        "with ectopy.",
+        "Lag-1 autocorrelation of the {}: positive in sinus arrhythmia, 0 in AF, negative with "
+        "ectopy.",
     ]
-    entropy_nats: Annotated[
-        float, "The sample entropy of the {} (m = 1, within 4 % of their median)."
-    ]
+    entropy_nats: Annotated[float, "Sample entropy of the {} (m = 1, r = 4 % of their median)."]
     scatter_ratio: Annotated[
         float,
-        "How far apart the Poincaré points of the {} lie: small for the clusters of ectopy, large "
-        "in fibrillation.",
+        "Median nearest-neighbour distance in the Poincaré plot of the {}, scaled for their "
+        "number: small for the clusters of ectopy, large in AF.",
     ]
 
 
-COLUMNS = [
-    *columns_of(Regularity, "detected_rr_{}", "RR intervals as detected"),
-    *columns_of(Regularity, "normal_rr_{}", "RR intervals between beats of usual shape"),
-    *columns_of(Regularity, "quiet_rr_{}", "RR intervals clear of noise"),
-]
+class Intervals(NamedTuple):
+    """The family."""
+
+    detected: Annotated[
+        Regularity, columns_of(Regularity, "detected_rr_{}", "RR intervals as detected")
+    ]
+    normal: Annotated[
+        Regularity,
+        columns_of(Regularity, "normal_rr_{}", "RR intervals between beats of the dominant shape"),
+    ]
+    quiet: Annotated[Regularity, columns_of(Regularity, "quiet_rr_{}", "noise-free RR intervals")]
 
 
 @kernel
-def measure(strip: Analysis, row: Floats) -> Floats:
-    """Write the values of the `COLUMNS` at the start of the row, and return the rest of it."""
-    row = fill(row, regularity(strip.tracing.intervals_s))
-    for wanted in (strip.beats["is_normal"], strip.beats["is_quiet"]):
-        row = fill(row, regularity(only(strip.beats["rr_s"], wanted)))
-    return row
+def measure(analysis: Analysis) -> Intervals:
+    """Return the family's measures."""
+    beats = analysis.beats
+    return Intervals(
+        detected=regularity(analysis.inputs.intervals_s),
+        normal=regularity(only(beats["rr_s"], beats["is_normal"])),
+        quiet=regularity(only(beats["rr_s"], beats["is_quiet"])),
+    )
 
 
 @kernel
@@ -127,7 +135,7 @@ def regularity(rr_s: Floats) -> Regularity:
         dip_prominence_ratio=deepest / (median(magnitudes(dips)) + JITTER),
         patternless_change_ratio=patternless_change(relative),
         autocorrelation_ratio=autocorrelation(relative),
-        entropy_nats=surprise_nats(relative),
+        entropy_nats=smoothed_entropy_nats(relative),
         scatter_ratio=scatter(relative),
     )
 
@@ -169,18 +177,10 @@ def autocorrelation(values: Floats) -> float:
 
 
 @kernel
-def surprise_nats(relative: Floats) -> float:
+def smoothed_entropy_nats(relative: Floats) -> float:
     """Return the sample entropy (m = 1), with half a match added so that it is always finite."""
-    singles = doubles = pairs = 0
-    for i in range(len(relative) - 1):
-        later = relative[i + 1 : i + 1 + MATCH_REACH]
-        for j in range(len(later) - 1):
-            first, second = abs(relative[i] - later[j]), abs(relative[i + 1] - later[j + 1])
-            is_known = not np.isnan(first + second)
-            pairs += is_known
-            singles += is_known & (first < MATCH_TOLERANCE)
-            doubles += (first < MATCH_TOLERANCE) & (second < MATCH_TOLERANCE)
-    return -np.log((doubles + 0.5) / (singles + 1)) if pairs else np.nan
+    matches = entropy_matches(relative, 1, MATCH_TOLERANCE, MATCH_REACH - 1)
+    return -np.log((matches.longer + 0.5) / (matches.shorter + 1)) if matches.compared else np.nan
 
 
 @kernel
@@ -197,17 +197,7 @@ def scatter(relative: Floats) -> float:
             relative[i + 2 : i + MATCH_REACH + 1],
         )
         x, y = relative[i], relative[i + 1]
-        least = lower(_distances(earlier, x, y), _distances(later, x, y)).min()
+        least = min(distance_to_pairs(earlier, x, y), distance_to_pairs(later, x, y))
         nearest[i] = least if least < np.inf else np.nan
         points += least < np.inf
     return median(nearest) * np.sqrt(min(points, 2 * MATCH_REACH))
-
-
-@kernel
-def _distances(values: Floats, x: float, y: float) -> Lanes:
-    """Return lanes whose least is the distance from (x, y) to the nearest pair of neighbours."""
-    least = filled(values, WIDTH, np.inf)
-    for j in range(0, len(values) - 1, WIDTH):
-        xs, ys = load_or(values, j, WIDTH, np.nan), load_or(values, j + 1, WIDTH, np.nan)
-        least = lower(least, abs(xs - x) + abs(ys - y))
-    return least

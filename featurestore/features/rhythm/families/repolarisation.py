@@ -1,4 +1,4 @@
-"""The ventricles' recovery: the typical beat's ST segment and T wave.
+"""Repolarisation: the template's ST segment and T wave.
 
 Signs are those of the beat turned so that its P wave is upright, as in `conduction`. The clinical
 levels, in the recorded polarity, are in `clinical`.
@@ -10,13 +10,12 @@ import numpy as np
 
 from featurestore._jit.arrays import Floats
 from featurestore._jit.jit import kernel
-from featurestore.features.measures import fill
-from featurestore.features.rhythm.columns import columns_at, columns_of
+from featurestore.features.columns import columns_at
 from featurestore.features.rhythm.morphology.fiducials import (
     MS_PER_SAMPLE,
     Fiducials,
-    Hump,
-    Outline,
+    TemplateTrace,
+    WaveBounds,
     balance,
     value_at,
 )
@@ -25,71 +24,77 @@ from featurestore.features.rhythm.morphology.template import Template
 ST_LEVEL_MS = (0, 40, 80, 120, 160, 200)  # after the J point
 
 
-class Repolarisation(NamedTuple):
-    """The typical ST segment and T wave."""
+class StAndT(NamedTuple):
+    """The template's ST segment and T wave."""
 
     st_early_rise_mv: Annotated[
-        float, "The typical ST segment's rise from 40 to 80 ms after the J point."
+        float, "ST slope of the template: its rise from 40 to 80 ms after the J point."
     ]
     st_rise_mv: Annotated[
-        float, "The typical ST segment's rise from 40 to 120 ms after the J point."
+        float, "ST slope of the template: its rise from 40 to 120 ms after the J point."
     ]
     st_sag_mv: Annotated[
-        float, "How far the typical ST segment sags at 80 ms, below the line from 40 to 120 ms."
+        float, "ST concavity of the template: its depth at 80 ms below the chord from 40 to 120 ms."
     ]
     st_above_tp_mv: Annotated[
-        float, "The typical level 40 ms after the J point, above that at the P wave's onset."
+        float, "ST level of the template 40 ms after the J point, above the TP segment."
     ]
     t_peak_level_mv: Annotated[
-        float, "The typical T wave's peak above the PR segment, with P upright."
+        float, "T amplitude of the template above the PR segment, with P upright."
     ]
-    t_height_ratio: Annotated[float, "The typical T wave's height, over the QRS height."]
+    t_height_ratio: Annotated[float, "T amplitude of the template, over the QRS amplitude."]
     t_balance_ratio: Annotated[
-        float, "From 1 for an upright typical T wave, through 0 for a biphasic one, to −1."
+        float, "T-wave polarity of the template: 1 upright, 0 biphasic, −1 inverted."
     ]
-    t_fall_mv: Annotated[float, "The typical T wave's steepest change in 5 ms after its peak."]
+    t_fall_mv: Annotated[
+        float, "Peak slope, per 5 ms, of the terminal limb of the template's T wave."
+    ]
     t_symmetry_ratio: Annotated[
-        float, "The typical T wave's steepest slope before its peak, over that after."
+        float, "T-wave symmetry of the template: peak slope before the apex, over that after."
     ]
-    qrs_to_t_peak_ms: Annotated[float, "From the typical QRS onset to the T wave's peak."]
-    qrs_to_t_end_ms: Annotated[
-        float, "From the typical QRS onset to where the T wave flattens, however faint the wave."
+    qrs_to_t_peak_ms: Annotated[
+        float, "QT peak interval of the template: from QRS onset to the T apex."
     ]
-    qrs_to_t_end_adjusted_ms: Annotated[
-        float,
-        "From the typical QRS onset to where the T wave flattens, over the root of the median RR "
-        "in seconds.",
-    ]
-    t_peak_to_end_ms: Annotated[float, "From the typical T wave's peak to where it flattens."]
+    qrs_to_t_end_ms: Annotated[float, "QT interval of the template, however faint its T wave."]
+    qrs_to_t_end_adjusted_ms: Annotated[float, "QTc (Bazett) of the template, from the median RR."]
+    t_peak_to_end_ms: Annotated[float, "Tpeak-Tend interval of the template."]
 
 
-_LEVEL = "The typical beat's level {} ms after the J point"
-COLUMNS = [
-    *columns_at(ST_LEVEL_MS, "j_plus_{}_mv", f"{_LEVEL}, with P upright."),
-    *columns_at(ST_LEVEL_MS, "j_plus_{}_ratio", f"{_LEVEL}, over the QRS height."),
-    *columns_of(Repolarisation),
-]
+_LEVEL = "ST level of the template {} ms after the J point"
+
+
+class Repolarisation(NamedTuple):
+    """The family."""
+
+    levels_mv: Annotated[
+        Floats, columns_at(ST_LEVEL_MS, "j_plus_{}_mv", f"{_LEVEL}, with P upright.")
+    ]
+    relative_levels: Annotated[
+        Floats, columns_at(ST_LEVEL_MS, "j_plus_{}_ratio", f"{_LEVEL}, over the QRS amplitude.")
+    ]
+    st_and_t: StAndT
 
 
 @kernel
-def measure(outline: Outline, typical: Template, row: Floats) -> Floats:
-    """Write the values of the `COLUMNS` at the start of the row, and return the rest of it."""
-    beat, levels_mv = outline.contour, _st_levels_mv(outline.contour)
-    row = fill(row, levels_mv)
-    row = fill(row, levels_mv / beat.height_mv)
-    return fill(
-        row,
-        _recovery(beat, outline.t_wave, outline.t_heights_mv, outline.p_wave.onset, typical.rr_s),
+def measure(fiducials: Fiducials, template: Template) -> Repolarisation:
+    """Return the family's measures."""
+    beat, levels_mv = fiducials.trace, _st_levels_mv(fiducials.trace)
+    return Repolarisation(
+        levels_mv=levels_mv,
+        relative_levels=levels_mv / beat.height_mv,
+        st_and_t=_st_and_t(
+            beat, fiducials.t_wave, fiducials.t_heights_mv, fiducials.p_wave.onset, template.rr_s
+        ),
     )
 
 
 @kernel
-def _st_mv(beat: Fiducials, after_ms: int) -> float:
+def _st_mv(beat: TemplateTrace, after_ms: int) -> float:
     return value_at(beat.smooth_mv, beat.offset + after_ms / MS_PER_SAMPLE)
 
 
 @kernel
-def _st_levels_mv(beat: Fiducials) -> Floats:
+def _st_levels_mv(beat: TemplateTrace) -> Floats:
     levels_mv = np.empty(len(ST_LEVEL_MS))
     for i, after_ms in enumerate(ST_LEVEL_MS):
         levels_mv[i] = _st_mv(beat, after_ms)
@@ -97,12 +102,12 @@ def _st_levels_mv(beat: Fiducials) -> Floats:
 
 
 @kernel
-def _recovery(
-    beat: Fiducials, wave: Hump, heights_mv: Floats, p_onset: float, rr_s: float
-) -> Repolarisation:
+def _st_and_t(
+    beat: TemplateTrace, wave: WaveBounds, heights_mv: Floats, p_onset: float, rr_s: float
+) -> StAndT:
     early_mv, middle_mv, late_mv = _st_mv(beat, 40), _st_mv(beat, 80), _st_mv(beat, 120)
     qt_ms = (wave.offset - beat.onset) * MS_PER_SAMPLE
-    return Repolarisation(
+    return StAndT(
         st_early_rise_mv=middle_mv - early_mv,
         st_rise_mv=late_mv - early_mv,
         st_sag_mv=(early_mv + late_mv) / 2 - middle_mv,

@@ -13,7 +13,7 @@ from featurestore.features.rhythm.morphology.shapes import Similarity
 
 BEAT = np.dtype(
     [
-        # The QRS complex against the typical one, as in `Similarity`.
+        # The QRS complex against the template, as in `Similarity`.
         ("correlation", float),
         ("size", float),
         ("distance", float),
@@ -42,7 +42,7 @@ Beats = NDArray[Any]
 USUAL_CORRELATION = 0.8
 USUAL_SIZES = (0.55, 1.7)
 UNMISTAKABLE_CORRELATION = 0.95  # noise doesn't come this close
-# It is odd if it is this far from the typical one, and this many times as far as the better beats.
+# It is odd if it is this far from the template, and this many times as far as the better beats.
 ODD_DISTANCE, ODD_MULTIPLE, BETTER_SHARE = 0.35, 3.5, 0.3
 
 LOCAL_RADIUS = 4  # intervals to either side that set the expected one

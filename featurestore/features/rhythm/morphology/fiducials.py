@@ -1,4 +1,4 @@
-"""The landmarks of the typical beat, which averaging has made clear enough to time between samples.
+"""The fiducial points of the template, which averaging has made clear enough to time finely.
 
 Positions are in samples of a cycle. Unlike the delineator's points they are never absent: where a
 wave is missing they mark the likeliest ripple, and its height says how little to make of it.
@@ -50,7 +50,7 @@ P_SAY, T_SAY, QRS_SAY = 1.5, 0.7, 0.7
 CREDIBLE_P_SHARE = 0.06
 
 
-class Hump(NamedTuple):
+class WaveBounds(NamedTuple):
     """A P or T wave."""
 
     onset: float
@@ -61,8 +61,8 @@ class Hump(NamedTuple):
     offset: float
 
 
-class Fiducials(NamedTuple):
-    """The typical beat above its PR segment, turned so that P and T are likeliest to be upright."""
+class TemplateTrace(NamedTuple):
+    """The template above its PR segment, turned so that P and T are likeliest to be upright."""
 
     level_mv: Floats
     smooth_mv: Floats
@@ -74,31 +74,31 @@ class Fiducials(NamedTuple):
     height_mv: float
 
 
-class Outline(NamedTuple):
-    """A contour, and the evidence for its waves."""
+class Fiducials(NamedTuple):
+    """The template, and where its waves lie."""
 
-    contour: Fiducials
+    trace: TemplateTrace
     is_reversed: bool
     """Whether it is upside down from the recording: the leads may have been swapped."""
     activity: Floats
-    p_wave: Hump
+    p_wave: WaveBounds
     p_heights_mv: Floats
     """How much of a P wave there is at each sample; 0 where none was sought."""
-    t_wave: Hump
+    t_wave: WaveBounds
     t_heights_mv: Floats
 
 
 @kernel
-def trace(typical: Template, inverted: bool) -> Outline:
-    """Return the outline of the typical beat, which was turned over if it was `inverted`."""
-    activity = _activity(typical.average_mv)
+def find_fiducials(template: Template, inverted: bool) -> Fiducials:
+    """Return the fiducial points of the template, which was turned over if it was `inverted`."""
+    activity = _activity(template.average_mv)
     onset, offset = qrs_span(activity, QRS_EDGE_SHARE)
     first, last = int(onset), int(offset) + 1
-    level_mv = typical.average_mv - value_at(typical.average_mv, onset - BASELINE_LEAD)
+    level_mv = template.average_mv - value_at(template.average_mv, onset - BASELINE_LEAD)
     smooth_mv = convolve(level_mv, SMOOTHING_TAPS)
 
     # A window holds the wave's peak; its bounds hold the whole wave.
-    p_window, t_window = _p_window(typical.rr_s, first), _t_window(typical.rr_s, last)
+    p_window, t_window = _p_window(template.rr_s, first), _t_window(template.rr_s, last)
     p_bounds, t_bounds = (0, first - BASELINE_LEAD), (last, CYCLE_LENGTH - 1)
     p_heights_mv = _heights(smooth_mv, p_window, P_HALF_WIDTH, p_bounds)
     t_heights_mv = _heights(smooth_mv, t_window, T_HALF_WIDTH, (last, t_window[1]))
@@ -112,13 +112,13 @@ def trace(typical: Template, inverted: bool) -> Outline:
     p_peak = extreme_index(p_heights_mv, p_window[0], p_window[1], 1.0)
     t_sign = -1.0 if balance(t_heights_mv) < 0 else 1.0
     t_peak = extreme_index(t_heights_mv, t_window[0], t_window[1], t_sign)
-    return Outline(
-        contour=Fiducials(level_mv, smooth_mv, slope_mv, onset, offset, typical.height_mv),
+    return Fiducials(
+        trace=TemplateTrace(level_mv, smooth_mv, slope_mv, onset, offset, template.height_mv),
         is_reversed=is_turned != inverted,
         activity=activity,
-        p_wave=_hump(slope_mv, p_peak, 1.0, P_FLANK, p_bounds),
+        p_wave=_wave_bounds(slope_mv, p_peak, 1.0, P_FLANK, p_bounds),
         p_heights_mv=p_heights_mv,
-        t_wave=_hump(slope_mv, t_peak, t_sign, T_FLANK, t_bounds),
+        t_wave=_wave_bounds(slope_mv, t_peak, t_sign, T_FLANK, t_bounds),
         t_heights_mv=t_heights_mv,
     )
 
@@ -169,14 +169,16 @@ def _slopes(values: Floats) -> Floats:
 
 
 @kernel
-def _hump(slope: Floats, peak: int, sign: float, flank: int, bounds: tuple[int, int]) -> Hump:
+def _wave_bounds(
+    slope: Floats, peak: int, sign: float, flank: int, bounds: tuple[int, int]
+) -> WaveBounds:
     """Return the wave that points the way of `sign` at a peak."""
     first, last = bounds
     rise = extreme_index(slope, max(peak - flank, first), peak + 1, sign)
     fall = extreme_index(slope, peak, min(peak + flank, last), -sign)
     onset = _fading(slope, rise, max(rise - flank, first), WAVE_EDGE_SHARE)
     offset = _fading(slope, fall, min(fall + flank, last), WAVE_EDGE_SHARE)
-    return Hump(onset, rise, peak, fall, offset)
+    return WaveBounds(onset, rise, peak, fall, offset)
 
 
 @kernel

@@ -19,8 +19,8 @@ class KernelInputs(NamedTuple):
     points: Indices
 
 
-def tracing_of(segment: Segment) -> KernelInputs:
-    """Return the tracing of a segment that has a rhythm."""
+def kernel_inputs(segment: Segment) -> KernelInputs:
+    """Return the inputs for a segment that has a rhythm."""
     return KernelInputs(
         upright=segment.upright,
         fs_hz=segment.fs_hz,

@@ -1,4 +1,4 @@
-"""What is left when the typical beat is taken away from each beat: noise, and fibrillation."""
+"""What is left when the template is taken away from each beat: noise, and fibrillation."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ SLOPE_BLUNTING = 1.3
 
 
 class Residual(NamedTuple):
-    """The signal on the grid, its residue, and that in three bands, all in mV."""
+    """The signal on the grid, its residual, and that in three bands, all in mV."""
 
     signal: Floats
     whole: Floats
@@ -34,7 +34,7 @@ class Residual(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """The residue's RMS before each beat and after the last, over the typical QRS height."""
+    """The residual's RMS before each beat and after the last, over the template's QRS height."""
 
     wander: Floats
     motion: Floats
@@ -44,25 +44,25 @@ class Noise(NamedTuple):
 
 
 @kernel
-def cancel_beats(tracing: KernelInputs, typical: Template, peaks: Floats) -> Residual:
-    """Return the residue of the upright signal, whose beats are at these places on the grid."""
-    step = tracing.fs_hz / GRID_HZ
-    signal = cut(tracing.upright, np.zeros(1), step, int(len(tracing.upright) / step))[0]
-    before, after = round(typical.before_s * CYCLE_HZ), round(typical.after_s * CYCLE_HZ)
-    beat = typical.average_mv[CYCLE_R - before : CYCLE_R + after]
+def cancel_qrst(inputs: KernelInputs, template: Template, peaks: Floats) -> Residual:
+    """Return the residual of the upright signal, whose beats are at these places on the grid."""
+    step = inputs.fs_hz / GRID_HZ
+    signal = cut(inputs.upright, np.zeros(1), step, int(len(inputs.upright) / step))[0]
+    before, after = round(template.before_s * CYCLE_HZ), round(template.after_s * CYCLE_HZ)
+    beat = template.average_mv[CYCLE_R - before : CYCLE_R + after]
     whole = _subtract(signal, beat, peaks - before / STRIDE)
     wander, smooth = moving_average(whole, WANDER_RADIUS), moving_average(whole, MUSCLE_RADIUS)
     return Residual(signal, whole, wander, smooth - wander, whole - smooth)
 
 
 @kernel
-def noise_between(residue: Residual, typical: Template, peaks: Floats) -> Noise:
+def noise_between(residual: Residual, template: Template, peaks: Floats) -> Noise:
     """Return the noise around beats at these places on the grid."""
     return Noise(
-        wander=_levels(residue.wander, peaks, typical.height_mv),
-        motion=_levels(residue.motion, peaks, typical.height_mv),
-        muscle=_levels(residue.muscle, peaks, typical.height_mv),
-        clutter=_steepest(residue.whole, peaks, typical.steepest_mv),
+        wander=_levels(residual.wander, peaks, template.height_mv),
+        motion=_levels(residual.motion, peaks, template.height_mv),
+        muscle=_levels(residual.muscle, peaks, template.height_mv),
+        clutter=_steepest(residual.whole, peaks, template.steepest_mv),
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from featurestore._jit.arrays import Flags, Floats
 from featurestore._jit.jit import kernel, vector_kernel
 from featurestore._jit.numeric import dot, quantile
-from featurestore._jit.simd import filled, load_or, store
+from featurestore._jit.vectors import detrend, products_with, squared_distance, weighted_mean
 from featurestore.features.rhythm.morphology.series import only
 
 GRID_HZ = 100.0  # enough to compare the shapes of a signal that ends at 40 Hz
@@ -24,9 +24,6 @@ CYCLE_LENGTH = CYCLE_R + round(0.6 * CYCLE_HZ) + 1
 # Rows nearer to the consensus than this share of them all count about equally.
 CONSENSUS_SHARE = 0.3
 CONSENSUS_ROUNDS = 2
-
-WIDTH = 16
-COLUMN_NUMBERS = np.arange(float(CYCLE_LENGTH))
 
 
 class Similarity(NamedTuple):
@@ -89,65 +86,22 @@ def pieces(cycles: Floats, first_s: float, last_s: float) -> Floats:
 
 @vector_kernel
 def levelled(rows: Floats, start: int, stride: int, width: int) -> Floats:
-    """Return some columns of each row less their least-squares line: what is left of wander."""
-    middle, spread = (width - 1) / 2, width * (width * width - 1) / 12
+    """Return some columns of each row, detrended of what is left of baseline wander."""
     level = np.empty((len(rows), width))
     for i in range(len(rows)):
         # Less the first value, a row beyond the signal's end is 0, and not rounding noise.
         origin = rows[i, start]
         for j in range(width):
             level[i, j] = rows[i, np.uint64(start + j * stride)] - origin
-    for i in range(len(rows)):
-        totals = moments = filled(level[i], WIDTH, 0)
-        for j in range(0, width, WIDTH):
-            values, lags = (
-                load_or(level[i], j, WIDTH, 0),
-                load_or(COLUMN_NUMBERS, j, WIDTH, 0) - middle,
-            )
-            totals, moments = totals + values, moments + values * lags
-        offset, slope = totals.sum() / width, moments.sum() / spread
-        for j in range(0, width, WIDTH):
-            line = offset + slope * (load_or(COLUMN_NUMBERS, j, WIDTH, 0) - middle)
-            store(level[i], j, load_or(level[i], j, WIDTH, 0) - line)
+    detrend(level)
     return level
-
-
-@vector_kernel
-def squared_distance(first: Floats, second: Floats) -> float:
-    """Return the sum of squared differences of two rows of one length."""
-    sums = filled(first, WIDTH, 0)
-    for j in range(0, len(first), WIDTH):
-        differences = load_or(first, j, WIDTH, 0) - load_or(second, j, WIDTH, 0)
-        sums = sums + differences * differences
-    return sums.sum()
-
-
-@vector_kernel
-def weighted_mean(rows: Floats, weights: Floats) -> Floats:
-    """Return the mean row."""
-    mean, total = np.empty(rows.shape[1]), 0.0
-    for weight in weights:
-        total += weight
-    for j in range(0, len(mean), WIDTH):
-        sums = filled(mean, WIDTH, 0)
-        for i in range(len(rows)):
-            sums = sums + weights[i] * load_or(rows[i], j, WIDTH, 0)
-        store(mean, j, sums / total)
-    return mean
 
 
 @vector_kernel
 def compare(rows: Floats, template: Floats) -> Similarity:
     """Return how like the template each row is. Both have been levelled."""
-    table, power = np.empty((3, len(rows))), dot(template, template)
-    correlation, size, distance = table[0], table[1], table[2]
-    for i in range(len(rows)):
-        powers = products = errors = filled(template, WIDTH, 0)
-        for j in range(0, len(template), WIDTH):
-            own, usual = load_or(rows[i], j, WIDTH, 0), load_or(template, j, WIDTH, 0)
-            powers, products = powers + own * own, products + own * usual
-            errors = errors + (own - usual) * (own - usual)
-        correlation[i], size[i], distance[i] = products.sum(), powers.sum(), errors.sum()
+    power = dot(template, template)
+    correlation, size, distance = products_with(rows, template)
     for i in range(len(rows)):
         correlation[i] /= np.sqrt(size[i] * power)
         size[i], distance[i] = np.sqrt(size[i] / power), np.sqrt(distance[i] / power)

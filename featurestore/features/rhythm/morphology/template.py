@@ -1,4 +1,4 @@
-"""The dominant kind of beat: which beats are of it, and their average."""
+"""The dominant beat morphology: which beats are of it, and their average."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ import numpy as np
 from featurestore._jit.arrays import Flags, Floats
 from featurestore._jit.jit import kernel
 from featurestore._jit.numeric import dot, median, quantile
+from featurestore._jit.vectors import weighted_mean
 from featurestore.features.rhythm.morphology.inputs import KernelInputs
 from featurestore.features.rhythm.morphology.series import (
     count,
@@ -28,7 +29,6 @@ from featurestore.features.rhythm.morphology.shapes import (
     cut_cycles,
     levelled,
     pieces,
-    weighted_mean,
 )
 
 QRS_REACH_S = 0.08  # to either side of R: all of a narrow complex, and most of a wide one
@@ -37,7 +37,7 @@ QRS_REACH = round(QRS_REACH_S * GRID_HZ)
 MOST_SHIFT = round(0.04 * GRID_HZ)
 LEAST_CORRELATION_TO_SHIFT = 0.7  # where another kind of beat fits best means nothing
 
-# Beats elect the dominant kind among at most this many, so that time grows as the length does.
+# Beats elect the dominant shape among at most this many, so that time grows as the length does.
 MOST_CANDIDATES = 16
 VOTE_RADIUS = 0.25  # the squared relative difference at which a vote counts for a quarter
 FAMILY_RADIUS = 0.4  # and that within which two complexes are of one kind
@@ -51,7 +51,7 @@ OWN_AFTER = (0.62, 0.15, 0.55)
 
 
 class Template(NamedTuple):
-    """The average beat of the dominant kind, upright."""
+    """The average beat of the dominant shape, upright."""
 
     average_mv: Floats
     """One cycle, as `shapes` lays it out."""
@@ -66,27 +66,27 @@ class Template(NamedTuple):
 
 
 class Detected(NamedTuple):
-    """Every detected beat, against the typical one."""
+    """Every detected beat, against the template."""
 
     positions: Floats
     """Where each matches it best, in samples."""
     cycles: Floats
     qrs: Similarity
     is_member: Flags
-    """Whether it is of the dominant kind. At least one is."""
+    """Whether it is of the dominant shape. At least one is."""
 
 
 @kernel
-def find_typical(tracing: KernelInputs) -> tuple[Template, Detected]:
-    """Return the typical beat of a segment that has a rhythm, and how its beats compare."""
-    rr_s, peaks = median(tracing.intervals_s), tracing.r_positions
+def find_template(inputs: KernelInputs) -> tuple[Template, Detected]:
+    """Return the template of a segment that has a rhythm, and how its beats compare."""
+    rr_s, peaks = median(inputs.intervals_s), inputs.r_positions
     before_s, after_s = _own_span_s(rr_s, *OWN_BEFORE), _own_span_s(rr_s, *OWN_AFTER)
-    step, reach = tracing.fs_hz / GRID_HZ, QRS_REACH + MOST_SHIFT
-    surroundings = cut(tracing.upright, peaks - reach * step, step, 2 * reach + 1)
-    draft = _draft(surroundings, tracing.intervals_s, rr_s)
+    step, reach = inputs.fs_hz / GRID_HZ, QRS_REACH + MOST_SHIFT
+    surroundings = cut(inputs.upright, peaks - reach * step, step, 2 * reach + 1)
+    draft = _draft(surroundings, inputs.intervals_s, rr_s)
     aligned = peaks + step * _best_shifts(surroundings, draft)
 
-    cycles = cut_cycles(tracing.upright, tracing.fs_hz, aligned)
+    cycles = cut_cycles(inputs.upright, inputs.fs_hz, aligned)
     complexes = pieces(cycles, -QRS_REACH_S, QRS_REACH_S)
     is_member = _members(complexes, draft)
     weights = consensus_weights(pieces(cycles, -before_s, after_s), is_member)
@@ -96,8 +96,8 @@ def find_typical(tracing: KernelInputs) -> tuple[Template, Detected]:
     for i in range(len(peaks)):
         positions[i] = aligned[i] if qrs.correlation[i] > LEAST_CORRELATION_TO_SHIFT else peaks[i]
     height_mv, steepest_mv = _height_and_steepest_mv(average_mv)
-    typical = Template(average_mv, rr_s, before_s, after_s, height_mv, steepest_mv)
-    return typical, Detected(positions, cycles, qrs, is_member)
+    template = Template(average_mv, rr_s, before_s, after_s, height_mv, steepest_mv)
+    return template, Detected(positions, cycles, qrs, is_member)
 
 
 @kernel
@@ -139,9 +139,9 @@ def _draft(surroundings: Floats, intervals_s: Floats, rr_s: float) -> Floats:
 @kernel
 def _remoteness(complexes: Floats, origin: int) -> Floats:
     """Return each one's squared distance from one of them, over the product of the two norms."""
-    likeness, remoteness = compare(complexes, complexes[origin]), np.empty(len(complexes))
+    similarity, remoteness = compare(complexes, complexes[origin]), np.empty(len(complexes))
     for i in range(len(complexes)):
-        remoteness[i] = np.fmin(likeness.distance[i] ** 2 / likeness.size[i], np.inf)
+        remoteness[i] = np.fmin(similarity.distance[i] ** 2 / similarity.size[i], np.inf)
     remoteness[origin] = 0.0  # even if it is flat
     return remoteness
 

@@ -1,12 +1,12 @@
-"""The typical beat, and the reading of each beat against it."""
+"""The template, and the reading of each beat against it."""
 
 import numpy as np
 import pytest
 
 from featurestore.features.framework.segment import Segment
-from featurestore.features.rhythm.morphology.inputs import tracing_of
+from featurestore.features.rhythm.morphology.inputs import kernel_inputs
 from featurestore.features.rhythm.morphology.shapes import CYCLE_HZ, CYCLE_R
-from featurestore.features.rhythm.morphology.template import find_typical
+from featurestore.features.rhythm.morphology.template import find_template
 from featurestore.signal.simulation import simulate
 
 FS_HZ = 300.0
@@ -26,7 +26,7 @@ def test_a_burst_of_noise_leaves_the_typical_beat_as_it_was():
     noisy = ecg.signal.copy()
     noisy[3000:5500] += np.random.default_rng(0).normal(scale=0.6, size=2500)
     clean_mv, noisy_mv = (
-        find_typical(tracing_of(Segment(signal, FS_HZ)))[0].average_mv
+        find_template(kernel_inputs(Segment(signal, FS_HZ)))[0].average_mv
         for signal in (ecg.signal, noisy)
     )
     own = slice(CYCLE_R - round(0.25 * CYCLE_HZ), CYCLE_R + round(0.4 * CYCLE_HZ))
