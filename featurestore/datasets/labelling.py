@@ -53,7 +53,7 @@ def label_dataset(
 
     def build(newest: Snapshot) -> Change | None:
         nonlocal changed
-        edit = merge(newest, Upsert(name, statements=given))
+        edit = merge(newest, Upsert(name, given=given))
         changed = edit.labelled
         if not edit.matters:
             return None

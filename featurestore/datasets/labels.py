@@ -226,6 +226,3 @@ def _spellings(text: str, *folders: str) -> set[str]:
     return {
         loosely(posixpath.join(folder, path)) for folder in folders for path in path_forms(text)
     }
-
-
-match_statements = match_label_file

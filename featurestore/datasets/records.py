@@ -19,8 +19,6 @@ from featurestore.readers.annotations import Span
 from featurestore.readers.errors import FailureCause
 from featurestore.store.format.layout import PREDICTIONS
 
-FAILED, UNUSABLE = Status.FAILED, Status.UNUSABLE
-
 UNEXPECTED = "unexpected error"
 
 REMEDIES = {
@@ -172,7 +170,7 @@ def failed(record: RecordRow, problem: Crash | Exception) -> RecordRow:
         problem = Crash(CrashCause.MEMORY, "needed more memory than there is")
     held_fingerprint = None
     if isinstance(problem, Crash):
-        kind, error = problem.kind.value, describe_fault(str(record.source), problem)
+        kind, error = problem.kind.value, _describe_crash(str(record.source), problem)
         held_fingerprint = record.fingerprint
     elif isinstance(problem, ReadError):
         kind, error = str(getattr(problem, "kind", FailureCause.MALFORMED)), str(problem)
@@ -184,6 +182,6 @@ def failed(record: RecordRow, problem: Crash | Exception) -> RecordRow:
     )
 
 
-def describe_fault(path: str, fault: Crash) -> str:
+def _describe_crash(path: str, crash: Crash) -> str:
     """Return a sentence that names the file, what it did and the remedy."""
-    return f"{path} {fault.detail}; {REMEDIES[fault.kind]}."
+    return f"{path} {crash.detail}; {REMEDIES[crash.kind]}."

@@ -84,6 +84,3 @@ ANNOTATIONS_SCHEMA = pa.schema(
 
 SCHEMAS = {RECORDS: RECORDS_SCHEMA, LABELS: LABELS_SCHEMA, ANNOTATIONS: ANNOTATIONS_SCHEMA}
 GRAINS = {RECORDS: "recording", LABELS: "label", ANNOTATIONS: "mark"}
-
-
-from featurestore.datasets.ids import all_ids, not_of, of  # noqa: E402, F401

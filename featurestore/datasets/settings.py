@@ -5,9 +5,9 @@ from __future__ import annotations
 import dataclasses
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from featurestore.datasets import records
 from featurestore.errors import (
@@ -21,9 +21,9 @@ from featurestore.errors import (
     unknown,
 )
 from featurestore.readers.leads import same_lead
+from featurestore.readers.listing import find_entry
 from featurestore.readers.options import ReadOptions
 from featurestore.readers.recording import Recording, open_recording
-from featurestore.readers.sources.listing import find_entry
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.store.format.layout import DATASETS
 from featurestore.store.snapshot import Snapshot
@@ -32,6 +32,13 @@ if TYPE_CHECKING:
     from featurestore.features.framework.declaration import FeatureSet
 
 DEFINITIONS = "definitions"
+# These apply to the files that state none, so each recording remembers its own.
+PER_RECORDING = ("fs", "unit")
+READ_SETTINGS = [
+    each.name for each in dataclasses.fields(ReadOptions) if each.name not in PER_RECORDING
+]
+# The first release reads exactly these. Any other is stored only where it is set.
+ALWAYS_STORED = ("root", "lead", "segment_s", "annotations")
 
 
 @dataclass(frozen=True)
@@ -41,25 +48,20 @@ class DatasetSettings:
     Attributes:
         name: Its name in the column `dataset`.
         root: The folder or address that its record ids start from.
-        lead: The lead that was asked for, or None where each file's best is taken.
+        read: The options that all of its files are read with; none of `PER_RECORDING`.
         segment_s: The length of the segments of its long recordings.
         annotations: The suffix of the annotation files that are imported, if any are.
     """
 
     name: str
     root: str
-    lead: str | None
+    read: ReadOptions
     segment_s: float
     annotations: str | None = None
 
-    @property
-    def read(self) -> ReadOptions:
-        """The options that all of its files are read with."""
-        return ReadOptions(self.lead)
-
     def read_options(self, given: ReadOptions) -> ReadOptions:
         """Return the given options, with those that the dataset remembers filled in."""
-        return dataclasses.replace(given, lead=self.lead)
+        return dataclasses.replace(given, **_set_options(self.read))
 
     def check_same_reading(self, asked: DatasetSettings, moved: bool) -> None:
         """Refuse to add rows that were read from another place or in another way."""
@@ -68,12 +70,14 @@ class DatasetSettings:
                 f"The dataset {self.name!r} comes from {self.root}, not {asked.root}; "
                 "give another --dataset, or --moved if its files have moved there."
             )
-        if not _same_choice_of_lead(self.lead, asked.lead):
-            before = f"with --lead {self.lead}" if self.lead else "without --lead"
-            raise StoreError(
-                f"The dataset {self.name!r} was read {before}; "
-                f"give another --dataset for lead {asked.lead}."
-            )
+        for name in READ_SETTINGS:
+            had, wanted, option = getattr(self.read, name), getattr(asked.read, name), f"--{name}"
+            if had != wanted and not (name == "lead" and had and wanted and same_lead(had, wanted)):
+                before = f"with {option} {_as_given(had)}" if had else f"without {option}"
+                raise StoreError(
+                    f"The dataset {self.name!r} was read {before}; "
+                    f"give another --dataset for {name} {_as_given(wanted)}."
+                )
         if self.segment_s != asked.segment_s:
             raise StoreError(
                 f"The dataset {self.name!r} was cut with --segment-s {self.segment_s:g}; "
@@ -94,11 +98,11 @@ def resolve_settings(
     """Return a run's settings: those given, else those that are `known`, else the defaults."""
     from featurestore.features.framework.segmenting import DEFAULT_SEGMENT_S, check_segment_s
 
-    usual = known or DatasetSettings(name, root, None, DEFAULT_SEGMENT_S)
+    usual = known or DatasetSettings(name, root, ReadOptions(), DEFAULT_SEGMENT_S)
     asked = DatasetSettings(
         name,
         root,
-        read.lead or usual.lead,
+        dataclasses.replace(usual.read, **_set_options(read)),
         segment_s=usual.segment_s if segment_s is None else float(segment_s),
         annotations=(annotations or "").lstrip(".") or usual.annotations,
     )
@@ -106,16 +110,13 @@ def resolve_settings(
     if known is None:
         return asked
     known.check_same_reading(asked, moved)
-    return dataclasses.replace(asked, root=root if moved else known.root, lead=known.lead)
+    return dataclasses.replace(asked, root=root if moved else known.root, read=known.read)
 
 
 def load_datasets(snapshot: Snapshot) -> dict[str, DatasetSettings]:
     """Return the store's datasets by name."""
     stored = snapshot.documents.get(DATASETS, {})
-    return {
-        name: from_stored(DatasetSettings, {"name": name, **settings}, f"The dataset {name!r}")
-        for name, settings in stored.items()
-    }
+    return {name: _from_document(name, settings) for name, settings in stored.items()}
 
 
 def choose_dataset(snapshot: Snapshot, name: str | None) -> DatasetSettings:
@@ -132,8 +133,7 @@ def choose_dataset(snapshot: Snapshot, name: str | None) -> DatasetSettings:
 
 def datasets_document(snapshot: Snapshot, dataset: DatasetSettings) -> dict[str, object]:
     """Return the document of datasets with this one in it."""
-    settings = dataclasses.asdict(dataset)
-    return {**snapshot.documents.get(DATASETS, {}), settings.pop("name"): settings}
+    return {**snapshot.documents.get(DATASETS, {}), dataset.name: _to_document(dataset)}
 
 
 def load_definitions(snapshot: Snapshot) -> dict[str, str]:
@@ -164,12 +164,6 @@ def same_root(first: str, second: str) -> bool:
     return os.path.realpath(first) == os.path.realpath(second)
 
 
-def _same_choice_of_lead(first: str | None, second: str | None) -> bool:
-    if first is None or second is None:
-        return first == second
-    return same_lead(first, second)
-
-
 def reopen_recording(snapshot: Snapshot, dataset: str | None, record_id: str) -> Recording:
     """Return the recording, with a warning if its file is no longer what was extracted."""
     settings = choose_dataset(snapshot, dataset)
@@ -187,7 +181,7 @@ def reopen_recording(snapshot: Snapshot, dataset: str | None, record_id: str) ->
             "run `featurestore extract` on their new folder with --dataset and --moved."
         )
     entry = find_entry(settings.root, str(record.source), record_id)
-    options = ReadOptions(settings.lead, record.given_fs_hz, record.given_unit)
+    options = dataclasses.replace(settings.read, fs=record.given_fs_hz, unit=record.given_unit)
     recording = open_recording(source, entry, options)
     if record.content_hash not in (None, recording.content_hash()):
         warnings.warn(
@@ -196,3 +190,30 @@ def reopen_recording(snapshot: Snapshot, dataset: str | None, record_id: str) ->
             stacklevel=2,
         )
     return recording
+
+
+def _set_options(read: ReadOptions) -> dict[str, Any]:
+    return {name: value for name in READ_SETTINGS if (value := getattr(read, name))}
+
+
+def _as_given(value: object) -> object:
+    return ",".join(value) if isinstance(value, tuple) else value
+
+
+def _to_document(dataset: DatasetSettings) -> dict[str, Any]:
+    """Return the settings as one flat mapping, as JSON gives it back."""
+    flat = {name: value for name, value in vars(dataset).items() if name not in ("name", "read")}
+    flat |= {name: getattr(dataset.read, name) for name in READ_SETTINGS}
+    return {
+        name: list(value) if isinstance(value, tuple) else value
+        for name, value in flat.items()
+        if name in ALWAYS_STORED or not (value is None or value is False)
+    }
+
+
+def _from_document(name: str, stored: Mapping[str, Any]) -> DatasetSettings:
+    flat = {key: tuple(each) if isinstance(each, list) else each for key, each in stored.items()}
+    read = ReadOptions(**{key: flat.pop(key) for key in READ_SETTINGS if key in flat})
+    return from_stored(
+        DatasetSettings, {"name": name, "read": read, **flat}, f"The dataset {name!r}"
+    )

@@ -37,7 +37,7 @@ class Upsert:
     dataset: str
     attempts: Sequence[Attempt] = ()
     files: Sequence[DataFile] = ()
-    statements: GivenLabels = field(default_factory=GivenLabels)
+    given: GivenLabels = field(default_factory=GivenLabels)
     pruned: Sequence[str] = ()
 
 
@@ -67,7 +67,7 @@ class Edit:
 def merge(snapshot: Snapshot, upsert: Upsert) -> Edit:
     """Return what the upsert does to this version."""
     edit = Edit(matters=bool(upsert.files or upsert.pruned))
-    if upsert.attempts or upsert.statements:
+    if upsert.attempts or upsert.given:
         _Merge(snapshot, upsert, edit).run()
     if upsert.pruned:
         keys = _keys(upsert.dataset, upsert.pruned)
@@ -83,7 +83,7 @@ class _Merge:
         self._annotated: list[Attempt] = []
 
     def run(self) -> None:
-        upsert, given = self._upsert, self._upsert.statements
+        upsert, given = self._upsert, self._upsert.given
         attempted = _ids([attempt.record.record_id for attempt in upsert.attempts])
         stored = self._stored_records(all_ids(attempted, given.facts["record_id"]))
         updated = records.to_table(self._updates(of(stored, attempted)))

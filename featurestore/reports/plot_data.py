@@ -21,9 +21,9 @@ from featurestore.features.registry import resolve
 from featurestore.models import registry
 from featurestore.models.data.matrix import finest_table, floats, load_rows
 from featurestore.models.inference.predictor import load_predictor
+from featurestore.readers.listing import Listing
 from featurestore.readers.options import ReadOptions
 from featurestore.readers.recording import Recording, open_recording
-from featurestore.readers.sources.listing import Listing
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.store.query.quoting import identifier
 
