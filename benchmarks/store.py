@@ -16,11 +16,11 @@ from pathlib import Path
 import duckdb
 
 import featurestore
-from featurestore.readers.sources.listing import Listing
+from featurestore.datasets.catalog import open_catalog
+from featurestore.readers.listing import Listing
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.readers.writing import write_wfdb
 from featurestore.signal.simulation import simulate_cohort
-from featurestore.store.catalog import Catalog
 from featurestore.store.transaction.change import Change
 
 FOLDER_RECORDINGS = 100
@@ -94,7 +94,7 @@ def measure_increment(clock: Clock, base: Path, recordings: int) -> None:
 def measure_queries(clock: Clock, path: Path) -> None:
     """Compare `Store.sql` with an open DuckDB connection that is handed the same files."""
     store, connection = featurestore.Store(path), duckdb.connect()
-    files = [str(path / file.key) for file in Catalog.open(str(path)).snapshot().files("hrv")]
+    files = [str(path / file.key) for file in open_catalog(str(path)).snapshot().files("hrv")]
     for name, query in QUERIES.items():
         ours, bare = query.format(hrv="hrv"), query.format(hrv=f"read_parquet({files})")
         ours_s, bare_s = in_turns(
@@ -108,7 +108,7 @@ def measure_queries(clock: Clock, path: Path) -> None:
 def grow_history(clock: Clock, source: Path, path: Path, commits: int) -> float:
     """Make a store with a long history, a file a commit; return the time of its last commits."""
     extract(source, path)
-    catalog, times = Catalog.open(str(path)), []
+    catalog, times = open_catalog(str(path)), []
     row = catalog.snapshot().read("hrv").slice(0, 1)
     with catalog.lease() as lease:
         while catalog.version() < commits:

@@ -41,6 +41,6 @@ def store_path(store: StoreLike) -> str:
 
 def open_catalog(store: StoreLike) -> Catalog:
     """Return the catalog of a store that exists."""
-    from featurestore.store.catalog import Catalog
+    from featurestore.datasets import catalog
 
-    return Catalog.open(store_path(store))
+    return catalog.open_catalog(store_path(store))

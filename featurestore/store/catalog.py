@@ -51,7 +51,7 @@ class Catalog:
                 "or name another with --store."
             ) from None
         settings = read_envelope(marker, storage.address(MARKER), "store")
-        return cls(storage, bytes.fromhex(settings["erasure_key"]), view or _default_view())
+        return cls(storage, bytes.fromhex(settings["erasure_key"]), view)
 
     @classmethod
     def create(cls, path: str, group: bool = False, view: View | None = None) -> Self:
@@ -104,17 +104,3 @@ class Catalog:
         from featurestore.store.transaction.commit import commit
 
         return commit(self.snapshot, operation, build, map_)
-
-
-def _default_view() -> View:
-    import importlib
-    import types
-
-    module = importlib.import_module("featurestore.datasets.view")
-    return getattr(module, "FEATURES_VIEW", None) or types.SimpleNamespace(
-        name="features",
-        base_table="segments",
-        base_schemas=module.CORE_SCHEMAS,
-        schema=module.schema,
-        definition=module.definition,
-    )

@@ -189,14 +189,6 @@ class Snapshot:
         standing = (replacement_of(file, self.replacements) for file in files)
         return [file for file in standing if file is not None]
 
-    standing_in = after_erasures
-
-    def view_columns(self) -> dict[str, dict[str, str]]:
-        """Return, for each table in the view `features`, the names that its columns have there."""
-        from featurestore.datasets import view
-
-        return (getattr(view, "view_columns", None) or view.columns)(self)
-
     def read_file(self, file: DataFile, columns: Sequence[str] | None = None) -> pa.Table:
         """Return the rows of one file. A column that the table got later is null."""
         schema = self.selected(file.table, columns)

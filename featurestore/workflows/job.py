@@ -6,7 +6,7 @@ import re
 import zoneinfo
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar, get_type_hints
 
 from pydantic import (
     AfterValidator,
@@ -15,17 +15,19 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationInfo,
+    create_model,
     model_validator,
 )
 
 from featurestore.errors import UsageError, unknown
 from featurestore.execution.options import DEFAULT_TIMEOUT_S, ClusterOptions
+from featurestore.extraction.options import ExtractOptions
 from featurestore.models.evaluation.gate import GateRules
 from featurestore.models.learners.registry import get_learner
 from featurestore.models.options import TrainOptions
 from featurestore.models.registry import check_name
 from featurestore.readers.labels.read import LabelOptions
-from featurestore.readers.recording import ReadOptions
+from featurestore.readers.options import ReadOptions
 from featurestore.workflows.cron import next_time
 
 Item = TypeVar("Item")
@@ -97,40 +99,39 @@ class Section(BaseModel):
         return _only_keys(table, [field.alias or name for name, field in cls.model_fields.items()])
 
 
-class Source(Section):
+def _keys_of(*options: type) -> Any:
+    """Return a section with a key for each field, so that a new option is a new key too."""
+    keys: dict[str, Any] = {
+        field.name: (get_type_hints(each)[field.name], field.default)
+        for each in options
+        for field in dataclasses.fields(each)
+    }
+    return create_model("Keys", __base__=Section, **keys)
+
+
+class Source(_keys_of(LabelOptions, ReadOptions)):  # type: ignore[misc]
     """One `extract`, with that command's options."""
 
     path: Location
     dataset: str | None = None
     features: OneOrMore[str] | None = None
     labels: Location | None = None
-    id_column: str | None = None
-    label_column: str | None = None
-    subject_column: str | None = None
-    time_column: str | None = None
-    start_column: str | None = None
-    end_column: str | None = None
     date_order: Literal["dmy", "mdy"] | None = None
-    encoding: str | None = None
-    sheet: str | None = None
     subject_from: str | None = None
     label_from: str | None = None
     annotations: str | None = None
-    lead: str | None = None
-    fs: float | None = None
-    unit: str | None = None
     segment_s: float | None = Field(None, gt=0)
     prune: bool = False
     retry_failed: bool = False
 
     @property
-    def label_options(self) -> LabelOptions:
-        """The keys that say how to read the label file."""
-        return LabelOptions(**self.model_dump(include=set(_fields(LabelOptions))))
+    def keywords(self) -> dict[str, Any]:
+        """The keys that the file gives, as `extract` takes them."""
+        return self.model_dump(exclude={"path"}, exclude_unset=True)
 
     @model_validator(mode="after")
     def _readable(self) -> Self:
-        ReadOptions(self.lead, self.fs, self.unit)
+        ExtractOptions.from_keywords(self.keywords)
         return self
 
 

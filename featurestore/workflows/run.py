@@ -7,6 +7,7 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import TypeAlias
 
+from featurestore.datasets.catalog import create_catalog
 from featurestore.errors import FeatureStoreError, NotFoundError, ReadError, StoreError, UsageError
 from featurestore.extraction.results import Progress
 from featurestore.store.catalog import Catalog
@@ -53,7 +54,7 @@ def run_job(
     schedule = job.required_schedule if if_due else None
     with contextlib.ExitStack() as held:
         try:
-            catalog = Catalog.create(store, group=job.group)
+            catalog = create_catalog(store, group=job.group)
             held.enter_context(job_lock(catalog, job.name))
             previous = close_dead_run(job, catalog)
         except (FeatureStoreError, OSError) as error:

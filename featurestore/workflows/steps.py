@@ -66,24 +66,14 @@ class Steps:
 
     def _options(self, source: Source) -> ExtractOptions:
         features = self.job.features
-        return ExtractOptions(
-            dataset=source.dataset,
-            features=source.features or features.sets,
-            define=features.define,
-            modules=features.modules,
-            labels=source.labels,
-            label_options=source.label_options,
-            subject_from=source.subject_from,
-            label_from=source.label_from,
-            annotations=source.annotations,
-            lead=source.lead,
-            fs=source.fs,
-            unit=source.unit,
-            segment_s=source.segment_s,
-            prune=source.prune,
-            retry_failed=source.retry_failed,
-            group=self.job.group,
-            cluster=self.job.cluster.options,
+        of_job = {
+            "features": source.features or features.sets,
+            "define": features.define,
+            "modules": features.modules,
+            "group": self.job.group,
+        }
+        return ExtractOptions.from_keywords(
+            source.keywords | self.job.cluster.model_dump() | of_job
         )
 
     def _maintain(self, model: Model) -> Iterator[Step]:

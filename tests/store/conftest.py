@@ -1,12 +1,12 @@
 import pytest
 
 from featurestore import Store
-from featurestore.store.catalog import Catalog
+from featurestore.datasets.catalog import create_catalog
 
 
 @pytest.fixture
 def catalog(tmp_path):
-    return Catalog.create(tmp_path / "store")
+    return create_catalog(tmp_path / "store")
 
 
 @pytest.fixture

@@ -1,7 +1,14 @@
+import dataclasses
+
 import pytest
 
 import featurestore
 from featurestore.errors import ReadError, UsageError
+from featurestore.execution.options import ClusterOptions
+from featurestore.extraction.options import ExtractOptions
+from featurestore.readers.labels.read import LabelOptions
+from featurestore.readers.options import ReadOptions
+from featurestore.workflows.job import Cluster, Features, Job, Source
 from featurestore.workflows.job_file import load_job
 
 SOURCE = '[source]\npath = "ecg"\n'
@@ -88,3 +95,11 @@ def test_values_may_be_written_as_on_the_command_line(load):
 def test_a_code_page_is_not_guessed(load):
     with pytest.raises(UsageError, match="save it as UTF-8"):
         load(f'{SOURCE}dataset = "Москва"', "cp1251")
+
+
+def test_every_option_of_extract_that_suits_a_job_is_a_key():
+    groups = (ExtractOptions, ReadOptions, LabelOptions, ClusterOptions)
+    options = {field.name for group in groups for field in dataclasses.fields(group)}
+    keys = {key for section in (Source, Features, Cluster, Job) for key in section.model_fields}
+    nested = {"read", "label_options"}
+    assert options - keys - nested == {"client", "dry_run", "moved", "publish_every_s"}

@@ -3,7 +3,6 @@
 import re
 
 from featurestore.errors import UsageError
-from featurestore.store.io.storage import MARKER as MARKER
 from featurestore.store.io.storage import random_name
 
 FORMAT = 1

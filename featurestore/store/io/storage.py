@@ -119,10 +119,3 @@ def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
         return list(pool.map(function, items))
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def storage_at(root: str) -> Storage:
-    """Moved to address.py."""
-    import importlib
-
-    return importlib.import_module("featurestore.store.io.address").storage_at(root)

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable
 
-from featurestore.store.io.storage import check_utf8 as check_utf8
-
 
 def identifier(name: str) -> str:
     """Return the name of a table or column as SQL."""

@@ -9,6 +9,7 @@ import pytest
 from moto.moto_server.werkzeug_app import DomainDispatcherApplication
 
 from featurestore import FeatureStoreError, Store
+from featurestore.datasets.catalog import create_catalog
 from featurestore.errors import NotFoundError, StoreError, UsageError
 from featurestore.store.catalog import Catalog
 from tests.store import toy
@@ -18,7 +19,7 @@ ERROR = "<Error><Code>{}</Code><Message>Key dummy-key-id says no</Message></Erro
 
 @pytest.fixture
 def catalog(bucket):
-    return Catalog.create(f"{bucket}/team/store")
+    return create_catalog(f"{bucket}/team/store")
 
 
 @pytest.fixture
