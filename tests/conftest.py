@@ -12,6 +12,15 @@ from featurestore.cli.app import main
 
 DATA_VARIABLE = "FEATURESTORE_TEST_DATA"
 
+# Outside the fixtures below there are no AWS credentials to be found, so no request can be sent.
+for variable in [name for name in os.environ if name.startswith("AWS_")]:
+    del os.environ[variable]
+os.environ.update(
+    AWS_CONFIG_FILE=os.devnull,
+    AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+    AWS_EC2_METADATA_DISABLED="true",
+)
+
 settings.register_profile(
     "quick",
     derandomize=True,
@@ -71,14 +80,11 @@ def s3_endpoint():
     server.start()
     endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
     with pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.startswith("AWS_")]:
-            patch.delenv(name)
         patch.setenv("AWS_ENDPOINT_URL", endpoint)
         patch.setenv("AWS_REGION", "us-east-1")
         patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
         patch.setenv("AWS_ACCESS_KEY_ID", "dummy-key-id")
         patch.setenv("AWS_SECRET_ACCESS_KEY", "dummy-secret-key")
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         yield endpoint
     server.stop()
 

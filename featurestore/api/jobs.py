@@ -41,23 +41,28 @@ class Jobs(StoreBase):
         loaded = load_job(job)
         return run_job(loaded, self._store_of(loaded), if_due=if_due, progress=progress)
 
-    def schedule(self, jobs: PathLike | Sequence[PathLike]) -> None:
-        """Run job files at the times that they name. Return only on SIGTERM or Ctrl-C."""
+    def schedule(self, jobs: PathLike | Sequence[PathLike], *, quiet: bool = False) -> None:
+        """Run job files at the times that they name. Return only on SIGTERM or Ctrl-C.
+
+        With `quiet`, the runs print only warnings and errors.
+        """
         from featurestore.workflows.job_file import load_job
         from featurestore.workflows.schedule import Scheduled, follow_schedules
 
         files = [jobs] if isinstance(jobs, str | os.PathLike) else jobs
-        follow_schedules([Scheduled(job, self._store_of(job)) for job in map(load_job, files)])
+        loaded = map(load_job, files)
+        follow_schedules([Scheduled(job, self._store_of(job), quiet) for job in loaded])
 
     def runs(self, job: PathLike | None = None, *, limit: int | None = None) -> list[Run]:
         """Return the runs of all jobs, or of one by its name or its file, newest first."""
+        from featurestore.workflows.job import job_name
         from featurestore.workflows.job_file import load_job
         from featurestore.workflows.runs import load_runs
 
         if job is not None and os.fspath(job).endswith(".toml"):
             loaded = load_job(job)
             return load_runs(open_catalog(self._store_of(loaded)), loaded.name, limit)
-        name = os.fspath(job) if job else None
+        name = job_name(os.fspath(job)) if job else None
         found = load_runs(self._catalog, name, limit)
         if name and not found:
             known = {run.job for run in load_runs(self._catalog, limit=1)}

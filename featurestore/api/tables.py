@@ -82,6 +82,7 @@ class Tables(StoreBase):
         events: Any,
         columns: Sequence[str] | None = None,
         *,
+        table: str = "features",
         max_age: timedelta | None = None,
         where: str | None = None,
         dataset: str | None = None,
@@ -98,7 +99,9 @@ class Tables(StoreBase):
 
         Args:
             events: An Arrow table, a data frame, or the path of a CSV or Excel file.
-            columns: The columns of `features` to add; by default all.
+            columns: The columns to add; by default all.
+            table: Another table to take them from. A row of `summary` or `episodes` counts from
+                its end; of `leads`, `where` must choose one row a segment.
             max_age: How long before the event the segment may have begun.
             where: An SQL condition on the segments to consider, such as `status = 'ok'`.
             dataset: Needed where a subject id is used in several, unless the events have a
@@ -118,9 +121,9 @@ class Tables(StoreBase):
         events, snapshot = _as_table(events), self._catalog.snapshot(at)
         keys = point_in_time.keys_of(events, subject_column, time_column, dataset)
         repeated = {"subject_id", "dataset"}.intersection(events.column_names)
-        every = [name for name in snapshot.schema("features").names if name not in repeated]
+        every = [name for name in snapshot.schema(table).names if name not in repeated]
         features = point_in_time.latest_features(
-            snapshot, "features", keys, _names(columns) or every, max_age, where
+            snapshot, table, keys, _names(columns) or every, max_age, where
         )
         return point_in_time.beside(events, features)
 

@@ -22,7 +22,7 @@ from featurestore.cli.commands import (
     reports,
     tables,
 )
-from featurestore.cli.output.console import ExitStatus, note, say
+from featurestore.cli.output.console import ExitStatus, manner, note, say, warn
 from featurestore.errors import FeatureStoreError, FeatureStoreWarning, UsageError
 from featurestore.execution.signals import sigterm_as_interrupt
 
@@ -63,11 +63,11 @@ def _root(
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        note(record.getMessage())
+        (warn if record.levelno >= logging.WARNING else note)(record.getMessage())
 
 
 def _show_warning(message: Warning | str, *_where: object) -> None:
-    note(f"Warning: {message}")
+    warn(f"Warning: {message}")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -84,7 +84,8 @@ def main(arguments: list[str] | None = None) -> None:
             warnings.showwarning = _show_warning  # type: ignore[assignment]
             app(arguments, prog_name="featurestore")
     except (FeatureStoreError, OSError) as error:
-        note(f"Error: {error}")
+        warn(f"Error: {error}")
         sys.exit(ExitStatus.WRONG_CALL if isinstance(error, UsageError) else ExitStatus.ERROR)
     finally:
         logger.removeHandler(notes)
+        manner.quiet = manner.stamped = False

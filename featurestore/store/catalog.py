@@ -89,7 +89,14 @@ class Catalog:
                     raise
 
     def lease(self) -> Lease:
-        """Return a lease, to hold in a `with` block until what it wrote has been committed."""
+        """Return a lease, to hold in a `with` block until what it wrote has been committed.
+
+        Writers take it before their work, so this is where a store that would fail them says so.
+        """
+        if self.storage.is_remote:
+            from featurestore.store.format import delta_log
+
+            delta_log.check_reachable(self.storage)
         return Lease(self.storage)
 
     def commit(

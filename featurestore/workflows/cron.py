@@ -14,6 +14,27 @@ SHORTHANDS = {
     "@monthly": "0 0 1 * *",
     "@yearly": "0 0 1 1 *",
 }
+FIELDS_WITH_SECONDS = 6
+TIMES_SHOWN = 3
+
+
+def doubt(expression: str, timezone: str, now: datetime) -> str | None:
+    """Return a warning if the expression may not mean what its writer thinks."""
+    if len(expression.split()) != FIELDS_WITH_SECONDS:
+        return None
+    times = []
+    for _ in range(TIMES_SHOWN):
+        now = next_time(expression, timezone, now)
+        times.append(in_zone(now, timezone))
+    return (
+        f"{expression!r} has six fields, so the first is read as seconds, and the next runs are at "
+        f"{', '.join(times)}; if that isn't meant, give five: minute, hour, day, month and weekday."
+    )
+
+
+def in_zone(time: datetime, timezone: str) -> str:
+    """Return a time as the clocks of a zone show it."""
+    return f"{time.astimezone(ZoneInfo(timezone)):%Y-%m-%d %H:%M:%S %Z}"
 
 
 def next_time(expression: str, timezone: str, after: datetime) -> datetime:

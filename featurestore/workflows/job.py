@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import re
+import unicodedata
 import zoneinfo
 from datetime import UTC, datetime
 from pathlib import Path
@@ -36,6 +37,11 @@ VARIABLE = re.compile(r"\$\{(\w+)\}")
 JOB_NAME = re.compile(r"\w[\w .-]*")
 # Columns, leads and classes may be numbers, which people write without quotes.
 SETTINGS = ConfigDict(frozen=True, coerce_numbers_to_str=True)
+
+
+def job_name(text: str) -> str:
+    """Return a name with its accents composed: macOS, for one, spells file names decomposed."""
+    return text if JOB_NAME.fullmatch(text) else unicodedata.normalize("NFC", text)
 
 
 def _expanded(text: str) -> str:
@@ -225,7 +231,7 @@ class Notify(Section):
 class Job(Section):
     """A whole job file."""
 
-    name: str
+    name: Annotated[str, AfterValidator(job_name)]
     store: Location | None = None
     group: bool = False
     skip: OneOrMore[Literal["train", "gate", "drift", "score", "report"]] = ()
@@ -261,7 +267,8 @@ class Job(Section):
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
-        if not JOB_NAME.fullmatch(self.name):
+        letters = (each for each in self.name if not unicodedata.category(each).startswith("M"))
+        if not JOB_NAME.fullmatch("".join(letters)):
             raise UsageError(
                 f"{self.name!r} can't name a job; set name to letters, digits, '-' and '_'."
             )

@@ -2,13 +2,16 @@
 
 import os
 import tomllib
+import warnings
+from datetime import UTC, datetime
 from pathlib import Path
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from featurestore.errors import ReadError, UsageError
+from featurestore.errors import FeatureStoreWarning, ReadError, UsageError
 from featurestore.readers.tabular.text import decode, is_in_unknown_code_page
+from featurestore.workflows.cron import doubt
 from featurestore.workflows.job import Job
 
 
@@ -33,10 +36,15 @@ def load_job(path: str | os.PathLike[str]) -> Job:
         ) from error
     try:
         context = {"file": file, "folder": file.parent}
-        return Job.model_validate({"name": file.stem, **table}, context=context)
+        job = Job.model_validate({"name": file.stem, **table}, context=context)
     except ValidationError as error:
         faults = dict.fromkeys(_fault(details) for details in error.errors())
         raise UsageError("\n".join(f"{path}: {fault}" for fault in faults)) from None
+    if job.schedule and (
+        text := doubt(job.schedule.cron, job.schedule.timezone, datetime.now(UTC))
+    ):
+        warnings.warn(f"{path}: schedule.cron: {text}", FeatureStoreWarning, stacklevel=2)
+    return job
 
 
 def _fault(details: ErrorDetails) -> str:

@@ -22,6 +22,7 @@ Now: TypeAlias = Callable[[], datetime]
 logger = logging.getLogger("featurestore")
 
 EVENT_OF_STATUS: dict[str, Event] = {"refused": "refusal", "alarm": "drift"}
+LOG_LEVELS = {"skipped": logging.DEBUG, "done": logging.INFO}
 # What the history says in place of an error's text.
 CAUSES = {
     ReadError: "A source or a label file could not be read.",
@@ -74,7 +75,7 @@ def close_dead_run(job: Job, catalog: Catalog) -> Run | None:
         run = replace(run, status="failed")
         save_run(catalog, run)
         message = f"Run {run.number} of {job.name} was killed, or its process crashed."
-        logger.info(message)
+        logger.warning(message)
         notify(job, catalog.path, "failure", message, run)
     return run
 
@@ -84,8 +85,14 @@ def _take_steps(steps: Steps, run: Run, now: Now) -> Run:
     try:
         save_run(catalog, run)
         for step in steps:
-            logger.info("%s %s: %s. %s", step.name, step.of, step.status, step.detail)
-            run = replace(run, steps=(*run.steps, step), failed=steps.failed_recordings)
+            level = LOG_LEVELS.get(step.status, logging.WARNING)
+            logger.log(level, "%s %s: %s. %s", step.name, step.of, step.status, step.detail)
+            run = replace(
+                run,
+                steps=(*run.steps, step),
+                failed=steps.failed_recordings,
+                failures=tuple(steps.failures),
+            )
             save_run(catalog, run)
             if event := EVENT_OF_STATUS.get(step.status):
                 notify(job, catalog.path, event, step.detail, run)

@@ -5,11 +5,12 @@ reach it, so it holds no record or subject id, and no error's text, which may qu
 """
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from typing import Literal, TypeAlias
 
 from featurestore.errors import UsageError, from_stored
+from featurestore.extraction.results import Failure
 from featurestore.store.catalog import Catalog
 
 StepName: TypeAlias = Literal["extract", "label", "train", "gate", "drift", "score", "report"]
@@ -42,6 +43,7 @@ class Run:
         version: The store's version when it ended.
         failed: How many recordings it could not extract.
         steps: What it did, in order.
+        failures: The first recordings and sets that failed. The history doesn't keep them.
     """
 
     job: str
@@ -52,11 +54,13 @@ class Run:
     version: int | None = None
     failed: int = 0
     steps: tuple[Step, ...] = ()
+    failures: tuple[Failure, ...] = field(default=(), compare=False)
 
 
 def save_run(catalog: Catalog, run: Run) -> None:
     """Add the run to the history, or replace what that says of it."""
-    text = json.dumps(asdict(run), default=datetime.isoformat, indent=1)
+    kept = {name: value for name, value in asdict(run).items() if name != "failures"}
+    text = json.dumps(kept, default=datetime.isoformat, indent=1)
     catalog.storage.write(f"{PREFIX}{run.job}/runs/{run.number:09}.json", text.encode())
 
 

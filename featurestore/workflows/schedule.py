@@ -9,11 +9,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Protocol
-from zoneinfo import ZoneInfo
 
 from featurestore.errors import FeatureStoreError, UsageError
 from featurestore.execution.signals import sigterm_as_interrupt
 from featurestore.store.catalog import Catalog
+from featurestore.workflows.cron import in_zone
 from featurestore.workflows.job import Job
 from featurestore.workflows.lock import JobBusyError, job_lock
 from featurestore.workflows.run import close_dead_run, utc_now
@@ -46,18 +46,20 @@ class RealClock:
 
 @dataclass(frozen=True)
 class Scheduled:
-    """A job, and the store that it runs on."""
+    """A job, the store that it runs on, and whether its runs print only warnings and errors."""
 
     job: Job
     store: str
+    quiet: bool = False
 
 
 def run_in_child(scheduled: Scheduled) -> None:
     """Run the job in a process of its own, whose crash or memory isn't the scheduler's."""
     job, store = scheduled.job, scheduled.store
     command = [sys.executable, "-P", "-m", "featurestore", "run", str(job.file), "--store", store]
+    command += ["--if-due", "--quiet"] if scheduled.quiet else ["--if-due"]
     # In a session of its own, Ctrl-C reaches the child once, through us.
-    with subprocess.Popen([*command, "--if-due"], start_new_session=True) as child:
+    with subprocess.Popen(command, start_new_session=True) as child:
         try:
             child.wait()
         except BaseException:
@@ -68,7 +70,7 @@ def run_in_child(scheduled: Scheduled) -> None:
             raise
     if child.returncode < 0:
         catalog = Catalog.open(store)
-        with contextlib.suppress(JobBusyError), job_lock(catalog, job.name):
+        with contextlib.suppress(JobBusyError), job_lock(catalog, job.name, dead_process=child.pid):
             close_dead_run(job, catalog)
 
 
@@ -123,6 +125,5 @@ def _announce(scheduled: Scheduled, after: datetime) -> datetime:
     """Return when the job is next due, and say so."""
     schedule = scheduled.job.required_schedule
     due = schedule.next_time(after)
-    local = due.astimezone(ZoneInfo(schedule.timezone))
-    logger.info("%s is due at %s.", scheduled.job.name, f"{local:%Y-%m-%d %H:%M:%S %Z}")
+    logger.info("%s is due at %s.", scheduled.job.name, in_zone(due, schedule.timezone))
     return due

@@ -1,5 +1,6 @@
 """The steps of a job. Each asks the store what is left to do, and is skipped if nothing is."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 from featurestore.datasets.settings import load_datasets
 from featurestore.errors import NotFoundError, counted
 from featurestore.extraction.options import ExtractOptions
-from featurestore.extraction.results import Progress
+from featurestore.extraction.results import ExtractResult, Failure, Progress
 from featurestore.extraction.run import run_extraction
 from featurestore.models import registry
 from featurestore.models.data.features import feature_tables
@@ -24,6 +25,10 @@ from featurestore.store.snapshot import Snapshot
 from featurestore.workflows.job import Job, Model, Source
 from featurestore.workflows.runs import Run, Step, StepName, StepStatus
 
+logger = logging.getLogger("featurestore")
+
+FAILURES_NAMED = 5
+
 
 @dataclass
 class Steps:
@@ -38,6 +43,7 @@ class Steps:
     progress: Progress | None
     current: tuple[StepName, str] = ("extract", "")
     failed_recordings: int = 0
+    failures: list[Failure] = field(default_factory=list)
     datasets: list[str] = field(default_factory=list)
 
     def __iter__(self) -> Iterator[Step]:
@@ -54,12 +60,14 @@ class Steps:
             source.path, self.catalog.path, self._options(source), self.progress
         )
         self.failed_recordings += result.failed
+        self.failures += result.failures
         self.datasets.append(result.dataset)
         self.current = ("extract", result.dataset)
         counts = (
             f"{result.extracted:,} extracted, {result.skipped:,} skipped, {result.failed:,} failed"
         )
         yield self._did(result.extracted + result.pruned, f"{counts}.")
+        _name_failures(result)
         if source.labels or source.label_from or source.subject_from:
             self.current = ("label", result.dataset)
             yield self._did(result.labelled, f"{counted(result.labelled, 'recording')} changed.")
@@ -182,3 +190,19 @@ class Steps:
 
     def _step(self, status: StepStatus, detail: str) -> Step:
         return Step(*self.current, status, detail)
+
+
+def _name_failures(result: ExtractResult) -> None:
+    """Log files and causes, which the history must not hold."""
+    named = result.failures[:FAILURES_NAMED]
+    for failure in named:
+        what = f"{failure.feature_set} on " if failure.feature_set else ""
+        logger.warning(
+            "extract %s: %s%s failed: %s", result.dataset, what, failure.record_id, failure.error
+        )
+    if (more := result.failed + sum(result.failed_sets.values()) - len(named)) > 0:
+        logger.warning(
+            "extract %s: %s; the table records has them all.",
+            result.dataset,
+            counted(more, "more failure"),
+        )

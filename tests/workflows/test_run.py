@@ -1,7 +1,13 @@
+import contextlib
+import errno
+import fcntl
+import os
 import re
 import subprocess
 import sys
+import unicodedata
 from dataclasses import replace
+from datetime import datetime
 
 import pytest
 
@@ -11,6 +17,13 @@ from featurestore.store.catalog import Catalog
 from featurestore.workflows import lock
 from featurestore.workflows.lock import JobBusyError, job_lock
 from featurestore.workflows.runs import save_run
+
+
+@pytest.fixture
+def held():
+    """Keep a lock until the test ends, as a run that died would."""
+    with contextlib.ExitStack() as stack:
+        yield stack
 
 
 def statuses(run):
@@ -227,13 +240,12 @@ with job_lock(Catalog.open({catalog.path!r}), "nightly"):
     assert clinic.run().number == 1
 
 
-def test_in_a_bucket_a_claim_excludes_others_until_it_ends_or_expires(bucket, monkeypatch):
+def test_in_a_bucket_a_claim_excludes_others_until_it_ends_or_expires(bucket, held, monkeypatch):
     catalog = Catalog.create(f"{bucket}/store")
     with job_lock(catalog, "a"), job_lock(catalog, "b"), pytest.raises(JobBusyError):
         job_lock(catalog, "a").__enter__()
 
-    abandoned = job_lock(catalog, "a")
-    abandoned.__enter__()
+    held.enter_context(job_lock(catalog, "a"))
     later = lock.time.time() + lock.CLAIM_S + 1
     monkeypatch.setattr(lock, "time", type("Later", (), {"time": lambda: later}))
     with job_lock(catalog, "a"):
@@ -246,3 +258,78 @@ def test_a_job_runs_on_a_store_in_a_bucket(clinic, bucket):
     assert store.run(clinic.job).status == "done"
     assert store.models("rhythm@champion")[0].verdict.passed
     assert [run.number for run in store.runs()] == [1]
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK])
+def test_without_flock_a_dead_run_on_another_node_is_outwaited_and_told_of(
+    clinic, held, monkeypatch, number
+):
+    def no_flock(*_arguments):
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr(fcntl, "flock", no_flock)
+    clinic.record(3)
+    clinic.write_job('skip = "report"')
+    clinic.job.write_text(re.sub(r"\[model\][^[]*", "", clinic.job.read_text()))
+    run, catalog = clinic.run(), Catalog.open(clinic.store.path)
+    with monkeypatch.context() as elsewhere:
+        elsewhere.setattr(lock.socket, "gethostname", lambda: "another-node")
+        held.enter_context(job_lock(catalog, "nightly"))
+    save_run(catalog, replace(run, status="running", ended_at=None))
+    with pytest.raises(JobBusyError, match="its claim ends in 10 minutes"):
+        clinic.run()
+
+    later = lock.time.time() + lock.CLAIM_S + 1
+    monkeypatch.setattr(lock, "time", type("Later", (), {"time": lambda: later}))
+    assert clinic.run().status == "done"
+    assert "was killed" in clinic.news[0]["message"]
+
+
+def test_a_scheduler_does_not_wait_for_the_claim_of_a_child_that_it_saw_die(bucket, held):
+    catalog = Catalog.create(f"{bucket}/store")
+    held.enter_context(job_lock(catalog, "a"))
+    with pytest.raises(JobBusyError):
+        job_lock(catalog, "a", dead_process=os.getpid() + 1).__enter__()
+    with job_lock(catalog, "a", dead_process=os.getpid()):
+        assert len(catalog.storage.list("jobs/a/claims/")) == 2
+
+
+def test_the_log_has_times_the_first_failures_and_both_outcomes(clinic, command):
+    clinic.record(60, scrambled=True)
+    clinic.write_job('skip = "report"', "[gate]\nfloor = 0.99")
+    for number in range(7):
+        (clinic.folder / "recordings" / f"visit{number:04}.dat").write_bytes(b"")
+    outcome = command("run", clinic.job, "--json")
+
+    assert (outcome.status, outcome.json["status"], outcome.json["failed"]) == (4, "refused", 7)
+    assert "visit0000.dat" in outcome.json["failures"][0]["error"]
+    assert all(datetime.fromisoformat(line.split()[0]).tzinfo for line in outcome.err.splitlines())
+    assert len(re.findall(r"visit\d+ failed: .*\.dat", outcome.err)) == 5
+    assert "2 more failures" in outcome.err
+    assert "The gate refused rhythm. 7 recordings failed." in outcome.err
+    history = (clinic.folder / "store" / "jobs").rglob("*.json")
+    assert not any("visit" in file.read_text() for file in history)
+
+    quiet = command("run", clinic.job, "--quiet")
+    assert (quiet.status, quiet.out, "7 recordings failed" in quiet.err) == (3, "", True)
+
+
+def test_with_nothing_to_do_the_log_gets_one_line_or_with_quiet_none(clinic, command):
+    clinic.record(60)
+    first = command("run", clinic.job, "--quiet")
+    assert (first.status, first.out + first.err) == (0, "")
+    second = command("run", clinic.job)
+    (line,) = (second.out + second.err).splitlines()
+    assert re.fullmatch(r"\S+ nightly, run 2: done\. There was nothing to do\. .*", line)
+    assert not command("runs", clinic.job).out[0].isdigit()
+
+
+@pytest.mark.parametrize("name", ["nočná-úloha", "रात्रि"])
+def test_a_job_is_the_same_however_its_accents_are_spelled(clinic, name):
+    clinic.record(1)
+    spellings = [unicodedata.normalize(form, name) for form in ("NFD", "NFC")]
+    for spelling in spellings:
+        job = clinic.folder / f"{spelling}.toml"
+        job.write_text('skip = "report"\n[source]\npath = "recordings"\n[cluster]\nworkers = 0')
+        clinic.store.run(job)
+    assert [run.number for run in clinic.store.runs(spellings[0])] == [2, 1]

@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from featurestore.errors import FeatureStoreError, UsageError
+from featurestore.errors import FeatureStoreError, FeatureStoreWarning, UsageError
 from featurestore.models.training import train
 from featurestore.workflows.cron import next_time
 from featurestore.workflows.job_file import load_job
@@ -169,3 +169,9 @@ def test_on_the_real_clock_it_outlives_a_crash_and_ends_on_sigterm(clinic):
     assert history == ["failed", "done", "interrupted"], errors
     assert scheduler.returncode == 0
     assert "Traceback" not in errors
+
+
+def test_a_six_field_cron_line_is_warned_of_with_its_next_runs(clinic):
+    clinic.job.write_text('[source]\npath = "recordings"\n[schedule]\ncron = "30 2 * * * *"')
+    with pytest.warns(FeatureStoreWarning, match=r"six fields.*(:02:30 UTC.*){3}give five"):
+        load_job(clinic.job)

@@ -1,7 +1,7 @@
 """Commands for jobs that run unattended."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -9,8 +9,21 @@ from typer import Argument, Option
 import featurestore
 from featurestore.cli import options
 from featurestore.cli.commands.models import Model
-from featurestore.cli.output.console import ExitStatus, note, print_json, print_rows, say
+from featurestore.cli.output.console import (
+    ExitStatus,
+    Quiet,
+    manner,
+    note,
+    print_json,
+    print_rows,
+    say,
+    warn,
+)
 from featurestore.cli.output.progress import progress_bar
+from featurestore.errors import counted, listed
+
+if TYPE_CHECKING:
+    from featurestore.workflows.runs import Run
 
 commands = typer.Typer()
 
@@ -31,37 +44,53 @@ def run(
         bool, Option("--if-due", help="Only if its schedule has come due since its last run.")
     ] = False,
     store: JobStore = None,
+    quiet: Quiet = False,
     as_json: options.Json = False,
 ) -> None:
     """Run a job once: extract, label, train, gate, check drift, score and report.
 
-    The exit status is 4 if the gate refused a model, and 3 if some recordings failed.
+    The exit status is 4 if the gate refused a model, else 3 if some recordings failed.
     """
+    manner.quiet, manner.stamped = quiet, True
     with progress_bar("Extracting") as progress:
-        result = featurestore.Store(store).run(job, if_due=if_due, progress=progress)
+        shown = None if quiet else progress
+        result = featurestore.Store(store).run(job, if_due=if_due, progress=shown)
     if as_json:
         print_json(result)
     if result is None:
         note(f"{job} is not due.")
         return
-    if not as_json:
-        say(
-            f"{result.job}, run {result.number}: {result.status}. "
-            f"The store is at version {result.version}."
-        )
+    status = ExitStatus.SOME_FAILED if result.failed else ExitStatus.DONE
     if result.status == "refused":
-        raise typer.Exit(ExitStatus.REFUSED)
-    if result.failed:
-        raise typer.Exit(ExitStatus.SOME_FAILED)
+        status = ExitStatus.REFUSED
+    if status and (quiet or as_json):
+        warn(_outcome(result))
+    elif not as_json:
+        say(_outcome(result))
+    raise typer.Exit(status)
+
+
+def _outcome(run: "Run") -> str:
+    refused = [step.of for step in run.steps if step.status == "refused"]
+    sentences = [f"{run.job}, run {run.number}: {run.status}."]
+    if refused:
+        sentences.append(f"The gate refused {listed(refused)}.")
+    if run.failed:
+        sentences.append(f"{counted(run.failed, 'recording')} failed.")
+    elif all(step.status == "skipped" for step in run.steps):
+        sentences.append("There was nothing to do.")
+    return " ".join([*sentences, f"The store is at version {run.version}."])
 
 
 @commands.command()
 def schedule(
     jobs: Annotated[list[Path], Argument(metavar="JOB.toml...", help="The job files.")],
     store: JobStore = None,
+    quiet: Quiet = False,
 ) -> None:
     """Run jobs at their times, until SIGTERM or Ctrl-C."""
-    featurestore.Store(store).schedule(jobs)
+    manner.quiet, manner.stamped = quiet, True
+    featurestore.Store(store).schedule(jobs, quiet=quiet)
 
 
 @commands.command()

@@ -11,7 +11,7 @@ from rich import filesize
 import featurestore
 from featurestore.api.maintenance import KEEP_DAYS
 from featurestore.cli import options
-from featurestore.cli.output.console import ExitStatus, note, print_json, print_rows, say
+from featurestore.cli.output.console import ExitStatus, note, print_json, print_rows, say, warn
 from featurestore.errors import FeatureStoreError, counted, listed
 
 if TYPE_CHECKING:
@@ -85,9 +85,9 @@ def verify(json: options.Json = False, store: options.StorePath = None) -> None:
     else:
         print_rows(["problem", "path"], ([fault.problem, fault.path] for fault in result.faults))
     if result.unfinished_erasure:
-        note("Warning: an erasure hasn't deleted its files yet; run that `erase` again.")
+        warn("Warning: an erasure hasn't deleted its files yet; run that `erase` again.")
     if not result.ok:
-        note(f"Error: found {counted(len(result.faults), 'fault')}; copy these from a backup.")
+        warn(f"Error: found {counted(len(result.faults), 'fault')}; copy these from a backup.")
         raise typer.Exit(ExitStatus.ERROR)
 
 

@@ -10,7 +10,9 @@ import json
 import re
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Annotated, Any, TextIO
+
+from typer import Option
 
 CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 COLUMN_GAP = "  "
@@ -27,14 +29,38 @@ class ExitStatus(enum.IntEnum):
     INTERRUPTED = 130
 
 
+@dataclasses.dataclass
+class Manner:
+    """How the command in hand prints.
+
+    Attributes:
+        quiet: Leave only warnings, errors and JSON.
+        stamped: Begin each line that doesn't go to a terminal with the time.
+    """
+
+    quiet: bool = False
+    stamped: bool = False
+
+
+manner = Manner()
+Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
+
+
 def say(text: str = "") -> None:
     """Print a result."""
-    print(printable(text))
+    if not manner.quiet:
+        _print(text, sys.stdout)
 
 
 def note(text: str) -> None:
-    """Print progress, a warning or an error."""
-    print(printable(text), file=sys.stderr, flush=True)
+    """Print progress or a remark."""
+    if not manner.quiet:
+        _print(text, sys.stderr)
+
+
+def warn(text: str) -> None:
+    """Print a warning or an error, which `--quiet` leaves."""
+    _print(text, sys.stderr)
 
 
 def print_json(value: object) -> None:
@@ -61,6 +87,14 @@ def print_rows(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 def printable(text: str) -> str:
     """Return the text with the characters that could steer a terminal escaped."""
     return CONTROL_CHARACTERS.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
+
+
+def _print(text: str, stream: TextIO) -> None:
+    text = printable(text)
+    if manner.stamped and not stream.isatty():
+        now = datetime.datetime.now().astimezone().isoformat(timespec="seconds")
+        text = "\n".join(f"{now} {line}" for line in text.split("\n"))
+    print(text, file=stream, flush=True)
 
 
 def _cell(value: object) -> str:

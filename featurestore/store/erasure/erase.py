@@ -147,9 +147,9 @@ class _Erasure:
         artifacts = {}
         for name, artifact in snapshot.artifacts.items():
             blobs, lost = artifact.stored, plan.trained.get(name, 0)
-            cohort = blobs.get(layout.COHORT_BLOB)
-            if cohort and mention.search(objects.get(snapshot.storage, cohort).decode()):
-                del blobs[layout.COHORT_BLOB]
+            for blob in [blob for blob in blobs if blob.endswith(layout.SQL_SUFFIX)]:
+                if mention.search(objects.get(snapshot.storage, blobs[blob]).decode()):
+                    del blobs[blob]
             artifacts[name] = dataclasses.replace(
                 artifact,
                 blobs={} if lost and artifact.holds_samples else blobs,

@@ -5,8 +5,9 @@ import re
 from featurestore.errors import UsageError
 from featurestore.store.io.storage import random_name
 
-FORMAT = 1
-"""Raised only by a change that an older release would misread."""
+FIRST_FORMAT = 1
+FORMAT = 2
+"""The newest that this release reads. A store has the oldest that will do for what it holds."""
 
 NEWEST_HINT = "versions/newest"
 VERSIONS = "versions"
@@ -23,8 +24,9 @@ PREDICTIONS = "predictions"
 MODELS = "models"
 DATASETS = "datasets"
 """The document that holds each dataset's settings, by its name."""
-COHORT_BLOB = "cohort.sql"
-"""A model's `--where` text, kept apart so that erasure can delete it if it names an id."""
+SQL_SUFFIX = ".sql"
+"""Ends the name of a blob that holds a user's SQL. Erasure deletes it if it names an id."""
+COHORT_BLOB = f"cohort{SQL_SUFFIX}"
 TABLE_NAME = re.compile(r"[a-z][a-z0-9_]*")
 
 # A file that a lease wrote, or the temporary file that was to become one.

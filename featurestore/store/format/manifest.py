@@ -160,10 +160,14 @@ class Manifest:
     tags: Mapping[str, int] = field(default_factory=dict)
     retention: Retention = Retention()
     erasures: Erasures = field(default_factory=Erasures)
+    format: int = layout.FIRST_FORMAT
 
     def to_bytes(self) -> bytes:
         """Return the manifest's file."""
-        return envelope("manifest", asdict(self) | {"time": self.time.isoformat()})
+        content = asdict(self) | {"time": self.time.isoformat()}
+        if self.format == layout.FIRST_FORMAT:
+            del content["format"]  # Releases of that format know no such field.
+        return envelope("manifest", content, self.format)
 
     @classmethod
     def from_bytes(cls, file: bytes, address: str) -> Self:
@@ -179,10 +183,10 @@ class Manifest:
         return from_stored(cls, content | parsed, address)
 
 
-def envelope(kind: str, content: Mapping[str, Any]) -> bytes:
+def envelope(kind: str, content: Mapping[str, Any], format_: int = layout.FIRST_FORMAT) -> bytes:
     """Return a file that states its format and carries its own checksum."""
     as_read = json.loads(encode(content))
-    return encode({"format": layout.FORMAT, "sha256": checksum(encode(as_read)), kind: as_read})
+    return encode({"format": format_, "sha256": checksum(encode(as_read)), kind: as_read})
 
 
 def read_envelope(file: bytes, address: str, kind: str) -> dict[str, Any]:
@@ -276,7 +280,7 @@ def resolve_version(storage: Storage, newest: Manifest, at: At) -> int:
 def _hint(storage: Storage) -> int:
     try:
         return max(int(storage.read(layout.NEWEST_HINT)), 0)
-    except (FileNotFoundError, ValueError):
+    except (OSError, ValueError):
         return 0
 
 

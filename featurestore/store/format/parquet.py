@@ -13,6 +13,8 @@ from featurestore.store.io.storage import Storage
 
 # DuckDB scans a row group on one thread; this is the size that it writes itself.
 ROW_GROUP_ROWS = 122_880
+# A lookup decodes a whole row group of each table, so this bounds its time in a store of any size.
+ROW_GROUP_RECORDINGS = 8192
 
 
 @dataclass(frozen=True)
@@ -80,8 +82,15 @@ def _parquet(rows: pa.Table) -> bytes:
     pq.write_table(
         rows.replace_schema_metadata(),
         sink,
-        row_group_size=ROW_GROUP_ROWS,
+        row_group_size=_row_group_rows(rows),
         compression="zstd",
         use_dictionary=text,
     )
     return sink.getvalue().to_pybytes()
+
+
+def _row_group_rows(rows: pa.Table) -> int:
+    if len(rows) <= ROW_GROUP_RECORDINGS:
+        return ROW_GROUP_RECORDINGS
+    rows_a_recording = len(rows) / len(rows["record_id"].unique())
+    return min(round(ROW_GROUP_RECORDINGS * rows_a_recording), ROW_GROUP_ROWS)

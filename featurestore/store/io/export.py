@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from featurestore.errors import FeatureStoreError
+from featurestore.store.io.folder import set_mode
 from featurestore.store.io.storage import MARKER
 
 
@@ -36,7 +37,7 @@ def output_file(output: Path) -> Iterator[BinaryIO]:
     try:
         with partial.open("xb") as file:
             if target.exists():
-                partial.chmod(target.stat().st_mode)
+                set_mode(partial, target.stat().st_mode)
             yield file
         os.replace(partial, target)
     except PermissionError as error:

@@ -6,9 +6,10 @@ import errno
 import os
 import re
 import stat
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
 
 from featurestore.errors import StoreError
 from featurestore.store.io.storage import MARKER, TEMPORARY_SUFFIX, Storage, random_name
@@ -16,9 +17,13 @@ from featurestore.store.io.storage import MARKER, TEMPORARY_SUFFIX, Storage, ran
 OWNER_MODE = 0o600
 GROUP_MODE = 0o660
 WRITE_ATTEMPTS = 3
-# How FAT, exFAT, and some shares and mounted buckets answer a request for a hard link.
-NO_LINKS = (errno.EPERM, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS)
-PERCENT_ESCAPE = re.compile(r"%[0-9a-fA-F]{2}")
+STALE_ATTEMPTS = 5
+# How FAT, exFAT, and some shares and mounted buckets answer a request for a hard link or a mode.
+UNSUPPORTED = (errno.EPERM, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS)
+# Delta Lake takes a path for a URL. On Windows, backslashes have become slashes by then.
+MISREAD_BY_DELTA = re.compile(r"%[0-9a-fA-F]{2}|[\\\x00-\x1f\x7f]")
+
+Result = TypeVar("Result")
 
 
 class FolderStorage(Storage):
@@ -26,12 +31,12 @@ class FolderStorage(Storage):
 
     def size(self, key: str) -> int | None:
         try:
-            return os.stat(self.address(key)).st_size
+            return _afresh(lambda: os.stat(self.address(key))).st_size
         except (FileNotFoundError, NotADirectoryError):
             return None
 
     def read(self, key: str) -> bytes:
-        return Path(self.address(key)).read_bytes()
+        return _afresh(Path(self.address(key)).read_bytes)
 
     def open(self, key: str) -> BinaryIO:
         return Path(self.address(key)).open("rb")
@@ -63,7 +68,7 @@ class FolderStorage(Storage):
 
     def found(self, marker: bytes, group: bool) -> None:
         root, mode = Path(self.root), GROUP_MODE if group else OWNER_MODE
-        self._check_name()
+        self.check_writable()
         if root.is_file():
             raise StoreError(f"{root} is a file; name a new or empty folder with --store.")
         with self._explained():
@@ -73,12 +78,19 @@ class FolderStorage(Storage):
                 return
             if others:
                 raise self._occupied()
-            _set_mode(root, _folder_mode(mode))
+            set_mode(root, _folder_mode(mode))
             _sync(root.parent)
         self._place(MARKER, marker, mode, replace=False)
 
+    def check_writable(self) -> None:
+        if misread := MISREAD_BY_DELTA.search(Path(os.path.realpath(self.root)).as_posix()):
+            raise StoreError(
+                f"Delta Lake would misread the {misread[0]!r} in {self.root}; "
+                "keep the store in a folder whose path lacks it."
+            )
+
     def prepare(self, folder: str) -> None:
-        self._check_name()
+        self.check_writable()
         with self._explained():
             _make_folder(Path(self.address(folder)), self._file_mode())
 
@@ -86,17 +98,10 @@ class FolderStorage(Storage):
         paths = [Path(self.address(key)) for key in keys if self.exists(key)]
         with self._explained():
             for path in paths:
-                _set_mode(path, self._file_mode())
+                set_mode(path, self._file_mode())
                 _sync(path)
             for folder in {path.parent for path in paths}:
                 _sync(folder)
-
-    def _check_name(self) -> None:
-        if escape := PERCENT_ESCAPE.search(os.path.realpath(self.root)):
-            raise StoreError(
-                f"Delta Lake would read the {escape[0]!r} in {self.root} as another character; "
-                "keep the store in a folder whose path lacks it."
-            )
 
     def _file_mode(self) -> int:
         return os.stat(self.address(MARKER)).st_mode & GROUP_MODE | OWNER_MODE
@@ -128,10 +133,10 @@ def _write_whole(path: Path, content: bytes, mode: int, replace: bool) -> bool:
     temporary = path.with_name(f".{path.name}.{random_name()}{TEMPORARY_SUFFIX}")
     try:
         with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-            _set_mode(temporary, mode)
+            set_mode(temporary, mode)
             file.write(content)
             file.flush()
-            os.fsync(file.fileno())
+            _flush(file.fileno(), barrier=not replace)
         if replace:
             os.replace(temporary, path)
         else:
@@ -140,7 +145,7 @@ def _write_whole(path: Path, content: bytes, mode: int, replace: bool) -> bool:
         return False
     finally:
         temporary.unlink(missing_ok=True)
-    _sync(path.parent)
+    _sync(path.parent, barrier=not replace)
     return True
 
 
@@ -150,10 +155,11 @@ def _link(temporary: Path, path: Path) -> None:
         os.link(temporary, path)
     except FileExistsError:
         # On NFS, our own link is in the way when its reply was lost and it was sent again.
-        if not path.samefile(temporary):
+        # Inode numbers can't tell: some file systems give every file the same.
+        if path.read_bytes() != temporary.read_bytes():
             raise
     except OSError as error:
-        if error.errno not in NO_LINKS:
+        if error.errno not in UNSUPPORTED:
             raise
         raise StoreError(
             f"The file system of {path.parent} has no hard links, without which writers would "
@@ -166,7 +172,7 @@ def _make_folder(folder: Path, file_mode: int) -> None:
         return
     _make_folder(folder.parent, file_mode)
     folder.mkdir(_folder_mode(file_mode), exist_ok=True)
-    _set_mode(folder, _folder_mode(file_mode))
+    set_mode(folder, _folder_mode(file_mode))
     _sync(folder.parent)
 
 
@@ -176,20 +182,49 @@ def _folder_mode(file_mode: int) -> int:
     return file_mode | enter | (stat.S_ISGID if file_mode & stat.S_IWGRP else 0)
 
 
-def _set_mode(path: Path, mode: int) -> None:
-    # A colleague's file, or a mounted share, has the mode that somebody else decided.
-    with contextlib.suppress(PermissionError):
+def set_mode(path: Path, mode: int) -> None:
+    """Set a mode, unless somebody else decides it: on a colleague's file, or a mounted share."""
+    try:
         path.chmod(mode)
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EINVAL, *UNSUPPORTED):
+            raise
 
 
-def _sync(path: Path) -> None:
+def _afresh(read: Callable[[], Result]) -> Result:
+    """Read again by name where NFS says that another machine has just replaced the file."""
+    for _ in range(STALE_ATTEMPTS - 1):
+        try:
+            return read()
+        except OSError as error:
+            if error.errno != errno.ESTALE:
+                raise
+    return read()
+
+
+def _flush(descriptor: int, barrier: bool) -> None:
+    """Sync a file. With `barrier`, all that was synced before is on the medium too.
+
+    On macOS, fsync leaves data in the drive's cache, in any order. F_FULLFSYNC empties the whole of
+    that cache, so it is asked for around the write that publishes, and not for every file.
+    """
+    if barrier and sys.platform == "darwin":
+        import fcntl
+
+        with contextlib.suppress(OSError):  # Network file systems lack it.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def _sync(path: Path, barrier: bool = False) -> None:
     # Windows and some network file systems can't sync a folder, and don't need to.
     with contextlib.suppress(PermissionError):
         descriptor = os.open(path, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _flush(descriptor, barrier)
         except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.EBADF):
+            if error.errno not in (errno.EINVAL, errno.EBADF, *UNSUPPORTED):
                 raise
         finally:
             os.close(descriptor)

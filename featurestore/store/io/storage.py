@@ -26,6 +26,11 @@ class Storage(ABC):
     def __init__(self, root: str) -> None:
         self.root = root.rstrip("/") or "/"
 
+    @property
+    def is_remote(self) -> bool:
+        """Whether each operation is a request to a server."""
+        return "://" in self.root
+
     def address(self, key: str) -> str:
         """Return the path or address at which other programs find a key."""
         return f"{self.root}/{key}"
@@ -65,6 +70,10 @@ class Storage(ABC):
     @abstractmethod
     def found(self, marker: bytes, group: bool) -> None:
         """Make the root a store by writing its marker, unless another writer just has."""
+
+    @abstractmethod
+    def check_writable(self) -> None:
+        """Raise now what would otherwise fail a commit, or lose one, after all the work."""
 
     @abstractmethod
     def prepare(self, folder: str) -> None:

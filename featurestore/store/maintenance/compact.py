@@ -106,5 +106,6 @@ def _still_valid(
     return Change(
         add=[written[index] for index in valid],
         remove=merged,
+        changes_rows=False,
         summary={"files_merged": len(merged), "files_written": len(valid)},
     )

@@ -125,4 +125,5 @@ def _delta_faults(snapshot: Snapshot) -> Iterator[Fault]:
         with contextlib.suppress(StoreError):
             if delta_log.file_names(snapshot.storage, table, state.delta_version) == expected:
                 continue
-        yield Fault(snapshot.storage.address(log), "damaged")
+        for key in delta_log.torn_checkpoints(snapshot.storage, table) or [log]:
+            yield Fault(snapshot.storage.address(key), "damaged")

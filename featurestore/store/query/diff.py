@@ -10,8 +10,9 @@ from featurestore.store.query import engine
 from featurestore.store.query.quoting import identifier
 from featurestore.store.query.version import Version
 
-# Where a table has these, two rows that swap their values count as a change.
-POSITION_COLUMNS = ("segment", "beat", "window", "frame", "rank", "model", "model_version")
+# Where a table has these, or a column that is named as its grain is, two rows that swap their
+# values count as a change.
+POSITION_COLUMNS = ("segment", "rank", "model", "model_version")
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,11 @@ def _compare(
         _side(engine.scan(before.storage, old, list(set(old_files) - set(new_files))), -1),
         _side(engine.scan(after.storage, new, list(set(new_files) - set(old_files))), 1),
     ]
-    connection.execute(f"CREATE OR REPLACE TEMP TABLE balance AS {_balance(sides, columns)}")
+    grain = (after.tables.get(table) or before.tables[table]).grain
+    # A label is what changes in its row, and not where the row is.
+    places = POSITION_COLUMNS if table == layout.LABELS else (*POSITION_COLUMNS, grain)
+    balance = _balance(sides, columns, [name for name in places if name in columns])
+    connection.execute(f"CREATE OR REPLACE TEMP TABLE balance AS {balance}")
     moved = "".join(
         f", count(*) FILTER (was_there AND is_there AND column_{index})"
         for index in range(len(columns))
@@ -125,7 +130,7 @@ def _side(scan: str, sign: int) -> str:
     return f"SELECT *, {sign} AS _sign FROM ({scan})"
 
 
-def _balance(sides: list[str], columns: list[str]) -> str:
+def _balance(sides: list[str], columns: list[str], position: list[str]) -> str:
     """Return SQL for the recordings whose rows differ, and in which columns.
 
     Hashes of the new rows are added and those of the old subtracted, so that order doesn't count
@@ -136,7 +141,6 @@ def _balance(sides: list[str], columns: list[str]) -> str:
         values = "".join(f", {identifier(name)}" for name in names)
         return f"sum(_sign * hash(record_id {values})::HUGEINT) <> 0"
 
-    position = [name for name in POSITION_COLUMNS if name in columns]
     by_column = "".join(
         f", {differs([*position, name])} AS column_{index}" for index, name in enumerate(columns)
     )

@@ -95,7 +95,7 @@ def interruptible(connection: duckdb.DuckDBPyConnection) -> Iterator[Callable[[A
 def summary(storage: Storage, error: Exception) -> str:
     """Return DuckDB's complaint on one line. A server's is left out: it may hold an access key."""
     # What the file system raised reaches us as the text of a traceback.
-    if "://" in storage.root and re.search(r"Traceback|s3fs|botocore|IO Error", str(error)):
+    if storage.is_remote and re.search(r"Traceback|s3fs|botocore|IO Error", str(error)):
         return "a request to S3 was refused or timed out; check your AWS settings"
     return " ".join(str(error).split("\n\n")[0].split())
 

@@ -16,7 +16,8 @@ TIME_NAMES = ("time", "event_time", "timestamp", "at", "recorded_at")
 UTC_TIME = pa.timestamp("us", "UTC")
 CLASH_PREFIX = "features_"
 
-_LATEST = """
+# The view is wide, so its rows are chosen by their keys first, and then fetched.
+_LATEST_OF_VIEW = """
     WITH timed AS (
         SELECT dataset, record_id, segment, subject_id,
             recorded_at + to_microseconds(round(start_s * 1e6)::BIGINT) AS _began
@@ -39,6 +40,31 @@ _LATEST = """
     LEFT JOIN (
         SELECT latest.position AS _position, {columns}
         FROM latest JOIN {table} AS found USING (dataset, record_id, segment)
+    ) AS found ON events.position = found._position
+    ORDER BY events.position
+"""
+_TIMED_ROWS = """
+    SELECT rows.*, records.subject_id AS _subject,
+        records.recorded_at + to_microseconds(round(({offset_s}) * 1e6)::BIGINT) AS _known
+    FROM (SELECT * FROM {table} WHERE ({where}
+    )) AS rows JOIN records USING (dataset, record_id) {segments}
+    WHERE _subject IN (SELECT subject FROM _events AS events) AND _known IS NOT NULL
+"""
+_LATEST_OF_TABLE = """
+    WITH timed AS (
+        SELECT * FROM ({timed_rows}) AS found
+        QUALIFY row_number() OVER (
+            PARTITION BY dataset, _subject, _known ORDER BY record_id DESC, found DESC
+        ) = 1
+    )
+    SELECT {columns}
+    FROM _events AS events
+    LEFT JOIN (
+        SELECT events.position AS _position, {columns}
+        FROM _events AS events ASOF JOIN timed AS found
+            ON events.dataset = found.dataset AND events.subject = found._subject
+            AND events.moment >= found._known
+        WHERE epoch_us(events.moment) - epoch_us(found._known) <= {max_age_us}
     ) AS found ON events.position = found._position
     ORDER BY events.position
 """
@@ -79,14 +105,17 @@ def latest_features(
     if max_age is not None and not (isinstance(max_age, timedelta) and max_age >= timedelta()):
         raise UsageError(f"max_age must be a timedelta of zero or more, not {max_age!r}.")
     age = timedelta.max if max_age is None else max_age
-    query = _LATEST.format(
-        table=identifier(table),
-        where=where or "true",
-        max_age_us=age // timedelta(microseconds=1),
-        columns=", ".join(f"found.{identifier(name)}" for name in columns),
-    )
-    found = snapshot.sql(query, inputs={"_events": _with_datasets(snapshot, keys)})
-    return found.cast(schema)
+    inputs = {"_events": _with_datasets(snapshot, keys)}
+    parts = {
+        "max_age_us": age // timedelta(microseconds=1),
+        "columns": ", ".join(f"found.{identifier(name)}" for name in columns),
+    }
+    if snapshot.view and table == snapshot.view.name:
+        query = _LATEST_OF_VIEW.format(table=identifier(table), where=where or "true", **parts)
+    else:
+        timed_rows = _timed_rows(snapshot, table, where or "true", inputs)
+        query = _LATEST_OF_TABLE.format(timed_rows=timed_rows, **parts)
+    return snapshot.sql(query, inputs=inputs).cast(schema)
 
 
 def beside(events: pa.Table, features: pa.Table) -> pa.Table:
@@ -97,6 +126,34 @@ def beside(events: pa.Table, features: pa.Table) -> pa.Table:
             name = CLASH_PREFIX + name
         events = events.append_column(column.with_name(name), values)
     return events
+
+
+def _timed_rows(snapshot: Version, table: str, where: str, inputs: dict[str, pa.Table]) -> str:
+    """Return SQL for the subjects' rows of a table, each with the time from which it counts.
+
+    A row of a segment counts from the segment's start, as in the view. Any other can sum up hours,
+    so it counts from its end: that of its span if it has one, else that of its recording.
+    """
+    names, segments = set(snapshot.schema(table).names), ""
+    if "segment" in names:
+        offset_s, segments = (
+            "parts.start_s",
+            "JOIN segments AS parts USING (dataset, record_id, segment)",
+        )
+    elif {"start_s", "duration_s"} <= names:
+        offset_s = "rows.start_s + rows.duration_s"
+    else:
+        offset_s = "records.duration_s"
+    query = _TIMED_ROWS.format(
+        table=identifier(table), where=where, offset_s=offset_s, segments=segments
+    )
+    several = f"SELECT 1 FROM ({query}) GROUP BY dataset, record_id, segment HAVING count(*) > 1"
+    if segments and len(snapshot.sql(f"{several} LIMIT 1", inputs=inputs)):
+        raise UsageError(
+            f"{table} has several rows a segment, and an event gets one; "
+            f"choose it with where=, by its {snapshot.tables[table].grain}."
+        )
+    return query
 
 
 def _choose(events: pa.Table, named: str | None, usual: Sequence[str], option: str) -> str:

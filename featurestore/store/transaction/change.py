@@ -6,7 +6,7 @@ from typing import Any, Self, TypeAlias
 
 import pyarrow as pa
 
-from featurestore.store.format.layout import SPLITS
+from featurestore.store.format.layout import FIRST_FORMAT, SPLITS
 from featurestore.store.format.manifest import Artifact, DataFile, Erasures, Manifest, Retention
 
 Map: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
@@ -39,6 +39,8 @@ class Change:
         artifacts: Artifacts to set, or with None to remove.
         tags: Tags to set, or with None to remove.
         summary: What the log shows. It must hold no ids.
+        changes_rows: False where the added files hold exactly the rows of those removed.
+        needs_format: The oldest format whose releases can work with this. A store keeps it.
         reset_to: A version whose tables and documents come back.
         retention: Set by `vacuum`.
         erasures: Set by `erase`.
@@ -52,6 +54,8 @@ class Change:
     artifacts: Mapping[str, Artifact | None] = field(default_factory=dict)
     tags: Mapping[str, int | None] = field(default_factory=dict)
     summary: Mapping[str, Any] = field(default_factory=dict)
+    changes_rows: bool = True
+    needs_format: int = FIRST_FORMAT
     reset_to: Manifest | None = None
     retention: Retention | None = None
     erasures: Erasures | None = None

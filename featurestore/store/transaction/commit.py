@@ -48,6 +48,7 @@ class _Goal:
     grain: str
     schema: pa.Schema
     files: list[DataFile]
+    changes_rows: bool
 
 
 def commit(
@@ -87,8 +88,10 @@ def settle(newest: Callable[[], Snapshot], tables: Collection[str]) -> None:
             state = snapshot.tables.get(table)
             ahead = layout.delta_commit_key(table, state.delta_version + 1 if state else 0)
             if snapshot.storage.exists(ahead):
+                from featurestore.store.format import delta_log
+
                 schema = snapshot.schema(table) if state else None
-                _bring_delta_to(snapshot.storage, table, schema, snapshot.files(table))
+                delta_log.bring_to(snapshot.storage, table, schema, snapshot.files(table))
         if newest_version(snapshot.storage) == snapshot.version:
             return
 
@@ -110,7 +113,7 @@ def _attempt(
         _delete_files_of(writer)
         raise
     if manifest != snapshot.manifest:
-        manifest = _stamped(manifest, operation, change.summary, writer.lease)
+        manifest = _stamped(manifest, operation, change, writer.lease)
         # If this raises, the version may be published all the same, so its files must stay.
         if not publish(snapshot.storage, manifest):
             _delete_files_of(writer)
@@ -146,14 +149,15 @@ def _next_content(
     )
 
 
-def _stamped(content: Manifest, operation: str, summary: Mapping[str, Any], lease: str) -> Manifest:
+def _stamped(content: Manifest, operation: str, change: Change, lease: str) -> Manifest:
     return dataclasses.replace(
         content,
         version=content.version + 1,
         # Time travel needs times that rise, also where writers' clocks differ.
         time=max(datetime.now(UTC), content.time + TICK),
         operation=operation,
-        summary=dict(summary),
+        summary=dict(change.summary),
+        format=max(content.format, change.needs_format),
         product_version=featurestore.__version__,
         lease=lease,
     )
@@ -218,7 +222,7 @@ def _goal(base: Snapshot, table: str, change: Change, writer: ParquetWriter, map
     old_schema = base.schema(table) if state else NO_COLUMNS
     schema = schemas.merged(table, old_schema, _schemas_of(base.storage, added), bool(files))
     files = list({file.name: file for file in files + added if file.rows}.values())
-    return _Goal(state.grain if state else change.grains[table], schema, files)
+    return _Goal(state.grain if state else change.grains[table], schema, files, change.changes_rows)
 
 
 def _schemas_of(storage: Storage, files: Sequence[DataFile]) -> list[pa.Schema]:
@@ -233,6 +237,8 @@ def _reach(
     snapshot: Snapshot, table: str, goal: _Goal, writer: ParquetWriter, touched: set[str]
 ) -> TableState:
     """Write what a table needs to reach its goal, sharing all that it can with the last version."""
+    from featurestore.store.format import delta_log
+
     storage, old = snapshot.storage, snapshot.tables.get(table)
     listed = objects.read_ledger(storage, old.files) if old else {}
     added = {file.name: file.to_entry() for file in goal.files if file.name not in listed}
@@ -246,23 +252,16 @@ def _reach(
         schema = objects.put_object(storage, writer.lease, content, "arrow")
     ledger = objects.update_ledger(storage, writer.lease, old.files if old else (), added, removed)
     touched.add(table)
+    same_rows_as = None if goal.changes_rows else listed.keys()
     return TableState(
         grain=goal.grain,
-        delta_version=_bring_delta_to(storage, table, goal.schema, goal.files),
+        delta_version=delta_log.bring_to(storage, table, goal.schema, goal.files, same_rows_as),
         schema=schema,
         files=ledger,
         n_files=len(goal.files),
         rows=sum(file.rows for file in goal.files),
         size_bytes=sum(file.size_bytes for file in goal.files),
     )
-
-
-def _bring_delta_to(
-    storage: Storage, table: str, schema: pa.Schema | None, files: Sequence[DataFile]
-) -> int:
-    from featurestore.store.format import delta_log
-
-    return delta_log.bring_to(storage, table, schema, files)
 
 
 def _delete_files_of(writer: ParquetWriter) -> None:

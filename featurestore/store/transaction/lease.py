@@ -77,6 +77,7 @@ class Lease:
         self._file = RenewedFile(storage, self._key, self._state, RENEWAL_S)
 
     def __enter__(self) -> Self:
+        self._storage.check_writable()
         self._version = newest_version(self._storage)
         # Created as a version is, so that a file system that can't do so fails before any work.
         self._file.create()

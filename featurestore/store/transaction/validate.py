@@ -10,9 +10,11 @@ from featurestore.errors import StoreError, UsageError
 from featurestore.store.format import layout, objects, schemas
 from featurestore.store.format.manifest import DataFile
 from featurestore.store.format.parquet import ParquetWriter, read_columns
-from featurestore.store.format.tombstones import ID_COLUMNS
+from featurestore.store.format.tombstones import ID_COLUMNS, Tombstones
+from featurestore.store.io.storage import Storage, thread_map
 from featurestore.store.snapshot import Snapshot
 from featurestore.store.transaction.change import Change, Delete, Map
+from featurestore.store.transaction.scrub import recordings_in, scrub
 
 
 def validated(
@@ -54,12 +56,13 @@ def _check_pins(snapshot: Snapshot, change: Change) -> None:
 
 def _check_files(snapshot: Snapshot, files: Sequence[DataFile]) -> None:
     storage = snapshot.storage
-    for file in files:
+    sizes = (thread_map if storage.is_remote else map)(storage.size, [file.key for file in files])
+    for file, size in zip(files, sizes, strict=True):
         if layout.lease_of(file.key) in snapshot.newest.retention.revoked_leases:
             raise StoreError(
                 "This job was silent for so long that vacuum deleted its files; run it again."
             )
-        if storage.size(file.key) != file.size_bytes:
+        if size != file.size_bytes:
             raise StoreError(
                 f"{storage.address(file.key)} was written but isn't there, so nothing was "
                 "committed; see that all workers share the store, and run the command again."
@@ -68,13 +71,9 @@ def _check_files(snapshot: Snapshot, files: Sequence[DataFile]) -> None:
 
 def _without_erased(snapshot: Snapshot, change: Change, writer: ParquetWriter, map_: Map) -> Change:
     """Take erased rows out of a change: its job may have begun before they were erased."""
-    from featurestore.store.transaction.scrub import recordings_in, scrub
-
-    discovered: set[tuple[str, str]] = set()
-    for file in change.add:
-        if file.table == layout.RECORDS:
-            ids = read_columns(snapshot.storage, file.key, ID_COLUMNS)
-            discovered |= recordings_in(ids.filter(snapshot.erased.of_subjects(ids)))
+    records = [file for file in change.add if file.table == layout.RECORDS]
+    of_files = map_(partial(_of_erased_subjects, snapshot.storage, snapshot.erased), records)
+    discovered = {recording for recordings in of_files for recording in recordings}
     erased = snapshot.erased.including(records=discovered)
     results = map_(partial(scrub, writer, erased), change.add)
     scrubbed = (
@@ -93,3 +92,10 @@ def _without_erased(snapshot: Snapshot, change: Change, writer: ParquetWriter, m
         delete=[*change.delete, Delete.but_for_splits(snapshot.tables, keys)],
         erasures=dataclasses.replace(old, hashes=hashes),
     )
+
+
+def _of_erased_subjects(
+    storage: Storage, erased: Tombstones, file: DataFile
+) -> set[tuple[str, str]]:
+    ids = read_columns(storage, file.key, ID_COLUMNS)
+    return recordings_in(ids.filter(erased.of_subjects(ids)))

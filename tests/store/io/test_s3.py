@@ -12,6 +12,7 @@ from featurestore import FeatureStoreError, Store
 from featurestore.datasets.catalog import create_catalog
 from featurestore.errors import NotFoundError, StoreError, UsageError
 from featurestore.store.catalog import Catalog
+from featurestore.store.io import s3
 from tests.store import toy
 
 ERROR = "<Error><Code>{}</Code><Message>Key dummy-key-id says no</Message></Error>"
@@ -142,3 +143,58 @@ def test_a_listing_goes_past_a_thousand_keys(catalog, bucket):
     for number in range(1005):
         backend.put_object(bucket.removeprefix("s3://"), f"team/store/objects/{number}", b"x")
     assert len(catalog.storage.list("objects")) == 1005
+
+
+def test_a_server_that_ignores_the_condition_is_refused_before_the_first_write(bucket, monkeypatch):
+    made_elsewhere = Catalog.create(f"{bucket}/old")
+    dispatch = DomainDispatcherApplication.__call__
+
+    def unconditional(application, request, respond):
+        request.pop("HTTP_IF_NONE_MATCH", None)
+        return dispatch(application, request, respond)
+
+    monkeypatch.setattr(DomainDispatcherApplication, "__call__", unconditional)
+    monkeypatch.setattr(s3, "_proven", set())
+    for write in (lambda: Catalog.create(f"{bucket}/new"), made_elsewhere.lease().__enter__):
+        with pytest.raises(StoreError, match="ignores conditional writes"):
+            write()
+    left = boto3.client("s3").list_objects_v2(Bucket=bucket.removeprefix("s3://"))["Contents"]
+    assert [entry["Key"] for entry in left] == ["old/featurestore.json"]
+
+
+def test_deltalake_signs_for_the_buckets_own_region(s3_endpoint, monkeypatch):
+    region = {"LocationConstraint": "eu-north-1"}
+    boto3.client("s3").create_bucket(Bucket="northern", CreateBucketConfiguration=region)
+    dispatch, signatures = DomainDispatcherApplication.__call__, []
+
+    def noting(application, request, respond):
+        if "_delta_log" in request["PATH_INFO"] and "botocore" not in request["HTTP_USER_AGENT"]:
+            signatures.append(request["HTTP_AUTHORIZATION"])
+        return dispatch(application, request, respond)
+
+    monkeypatch.setattr(DomainDispatcherApplication, "__call__", noting)
+    toy.put(Catalog.create("s3://northern/store"), {"a": 1})
+    assert {signature.split("/")[2] for signature in signatures} == {"eu-north-1"}
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "https://ecg.s3-fips.us-east-2.amazonaws.com",
+        "https://bucket.vpce-1a2b.s3.us-east-2.vpce.amazonaws.com/ecg",
+    ],
+)
+def test_deltalake_is_given_amazons_special_endpoints_too(url):
+    assert s3.route_options("ecg", f"{url}/", "us-east-2")["AWS_ENDPOINT_URL"] == url
+
+
+def test_what_deltalake_alone_cannot_reach_is_found_before_the_work(catalog, disturb):
+    disturb(lambda _method, path, _serve: "_delta_log" in path and ("403 x", "AccessDenied"))
+    with pytest.raises(StoreError, match=r"Delta log .*\(AccessDenied\); check your AWS"):
+        catalog.lease()
+
+
+@pytest.mark.parametrize("prefix", ["a#b", "a?b", "a%20b", "a//b", "a/../b"])
+def test_a_prefix_that_delta_misreads_is_refused(bucket, prefix):
+    with pytest.raises(StoreError, match="would misread"):
+        Catalog.create(f"{bucket}/{prefix}")

@@ -80,10 +80,10 @@ def test_a_delta_commit_is_never_put_on_top_of_one_that_it_has_not_seen(catalog,
             lease.writer.write("hrv", toy.recordings({name: 2})["hrv"]) for name in ("b", "c")
         )
 
-    def interrupted(file):
+    def interrupted(file, data_change):
         monkeypatch.setattr(delta_log, "_added", added)
         delta_log.bring_to(catalog.storage, "hrv", toy.HRV, [theirs])
-        return added(file)
+        return added(file, data_change)
 
     monkeypatch.setattr(delta_log, "_added", interrupted)
     version = delta_log.bring_to(catalog.storage, "hrv", toy.HRV, [ours])
@@ -224,8 +224,8 @@ def test_a_folder_with_other_files_does_not_become_a_store(tmp_path):
 @pytest.mark.parametrize("file", ["featurestore.json", "versions/0000000001.json"])
 def test_a_newer_format_is_refused(catalog, store, file):
     toy.put(catalog, {"a": 1})
-    Path(catalog.path, file).write_text(json.dumps({"format": 2}))
-    with pytest.raises(StoreError, match=r"format 2.*upgrade"):
+    Path(catalog.path, file).write_text(json.dumps({"format": 3}))
+    with pytest.raises(StoreError, match=r"format 3.*upgrade"):
         store.tables()
 
 
@@ -298,3 +298,15 @@ def test_a_field_from_a_newer_release_asks_for_an_upgrade(catalog, part):
     catalog.storage.write(key, envelope("manifest", content))
     with pytest.raises(StoreError, match="novelty; upgrade featurestore"):
         catalog.snapshot()
+
+
+def test_a_store_gets_a_newer_format_only_when_it_needs_one_and_keeps_it(catalog, store):
+    def stored():
+        return json.loads(catalog.storage.read(layout.version_key(catalog.version())))
+
+    toy.put(catalog, {"a": 1})
+    assert (stored()["format"], "format" in stored()["manifest"]) == (1, False)
+    catalog.commit("set", lambda _: Change(documents={"new": 1}, needs_format=2))
+    store.restore(1)
+    assert stored()["format"] == 2
+    assert toy.values(catalog) == {"a": 1}
