@@ -28,6 +28,9 @@ class Labelling(StoreBase):
         date_order: str | None = None,
         encoding: str | None = None,
         sheet: str | None = None,
+        span_clock: bool = False,
+        label_map: PathLike | None = None,
+        map_to: str | None = None,
     ) -> LabelResult:
         """Give the recordings that a file names its labels, subjects, times and other columns.
 
@@ -45,10 +48,25 @@ class Labelling(StoreBase):
             date_order: "dmy" or "mdy", for dates like 03/04/2024.
             encoding: The code page of a file that is neither Unicode nor Windows-1252.
             sheet: The sheet of a workbook, if not the first.
+            span_clock: Whether spans are times of day, and not times since the recording's start.
+            label_map: A table that turns the codes in its first column into labels.
+            map_to: Its column of labels, where it has several.
         """
         from featurestore.datasets.labelling import label_dataset
         from featurestore.readers.labels.read import LabelOptions
 
-        columns = (id_column, label_column, subject_column, time_column, start_column, end_column)
-        options = LabelOptions(*columns, date_order, encoding, sheet)
+        options = LabelOptions(
+            id_column=id_column,
+            label_column=label_column,
+            subject_column=subject_column,
+            time_column=time_column,
+            start_column=start_column,
+            end_column=end_column,
+            date_order=date_order,
+            encoding=encoding,
+            sheet=sheet,
+            span_clock=span_clock,
+            label_map=None if label_map is None else os.fspath(label_map),
+            map_to=map_to,
+        )
         return label_dataset(self._catalog, os.fspath(file), dataset, options)

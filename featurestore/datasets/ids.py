@@ -28,3 +28,8 @@ def all_ids(*parts: Ids) -> pa.ChunkedArray:
 def concatenated(tables: Iterable[pa.Table]) -> pa.Table:
     """Return the rows of all tables, with null in the columns that one lacks."""
     return pa.concat_tables(tables, promote_options="default")
+
+
+def no_rows(schema: pa.Schema) -> pa.Table:
+    """Return an empty table. `Schema.empty_table` would import pandas to make it."""
+    return pa.Table.from_batches([], schema)

@@ -1,58 +1,88 @@
 """Upserting labels.
 
 A recording's new labels replace its old ones of the same kind: of the whole of it, or of spans.
-A column that the new rows don't have keeps its value.
+A row without a label only sets the other columns, and a column that the new rows lack keeps its
+value.
 """
 
 from __future__ import annotations
 
+import functools
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from featurestore.datasets.ids import concatenated
-from featurestore.datasets.labels import GIVEN_SCHEMA
+from featurestore.datasets.ids import Ids, all_ids, concatenated, of
+from featurestore.datasets.labels import EXAMPLES
 from featurestore.datasets.schema import LABELS, LABELS_SCHEMA
+from featurestore.errors import FeatureStoreWarning, counted, listed
 from featurestore.store.format.schemas import conformed, sql_type
 from featurestore.store.query.quoting import identifier
 from featurestore.store.snapshot import Snapshot
 
+# An empty label replaces the old ones as any other does, and is then stored as null.
 _MERGE = """
-    WITH old AS (
-        SELECT {old}, start_s IS NULL AND end_s IS NULL AS _whole FROM labels
-        WHERE dataset = $dataset AND record_id IN (SELECT record_id FROM _given)
-    ),
+    WITH old AS (SELECT *, start_s IS NULL AND end_s IS NULL AS _whole FROM _old),
     given AS (SELECT *, start_s IS NULL AND end_s IS NULL AS _whole FROM _given),
     labelled AS (SELECT * FROM given WHERE label IS NOT NULL),
-    old_first AS (
-        SELECT DISTINCT ON (record_id) * FROM old
-        ORDER BY record_id, start_s NULLS FIRST, rank
+    old_recording AS (SELECT record_id {of_old_recording} FROM old GROUP BY record_id),
+    old_span AS (
+        SELECT DISTINCT ON (record_id, start_s, end_s) * FROM old WHERE NOT _whole ORDER BY rank
     ),
-    given_first AS (
+    given_recording AS (
         SELECT DISTINCT ON (record_id) * FROM given WHERE _whole
         ORDER BY record_id, label IS NULL, rank
     ),
-    new AS (
-        SELECT {from_given} FROM labelled AS this
-        LEFT JOIN old_first USING (record_id) LEFT JOIN given_first USING (record_id)
-        UNION ALL
-        SELECT {from_old} FROM old AS this
-        ANTI JOIN labelled USING (record_id, _whole) LEFT JOIN given_first USING (record_id)
-        WHERE this.label IS NOT NULL OR record_id NOT IN (SELECT record_id FROM labelled)
-        UNION ALL
-        SELECT {unlabelled} FROM given_first
-        ANTI JOIN old USING (record_id) ANTI JOIN labelled USING (record_id)
-        WHERE {says_something}
+    given_span AS (SELECT * FROM given WHERE label IS NULL AND NOT _whole),
+    kept AS (
+        SELECT * FROM old ANTI JOIN labelled USING (record_id, _whole)
+        WHERE label IS NOT NULL OR record_id NOT IN (
+            SELECT record_id FROM labelled WHERE old._whole
+            UNION ALL SELECT record_id FROM given_span WHERE NOT old._whole
+        )
     ),
-    changed AS (
-        SELECT record_id FROM (FROM new EXCEPT ALL SELECT * EXCLUDE (_whole) FROM old)
-        UNION SELECT record_id FROM (SELECT * EXCLUDE (_whole) FROM old EXCEPT ALL FROM new)
+    added AS (
+        FROM labelled
+        UNION ALL FROM given_span ANTI JOIN kept USING (record_id, start_s, end_s)
+        UNION ALL FROM given_recording
+            ANTI JOIN old USING (record_id) ANTI JOIN labelled USING (record_id)
+            WHERE record_id NOT IN (SELECT record_id FROM given_span)
+    ),
+    new AS (
+        SELECT {from_added} FROM added AS this
+        LEFT JOIN old_span USING (record_id, start_s, end_s)
+        LEFT JOIN old_recording USING (record_id) LEFT JOIN given_recording USING (record_id)
+        UNION ALL
+        SELECT {from_kept} FROM kept AS this
+        LEFT JOIN given_span USING (record_id, start_s, end_s)
+        LEFT JOIN given_recording USING (record_id)
     )
-    SELECT $dataset AS dataset, * FROM new SEMI JOIN changed USING (record_id)
-    ORDER BY record_id, start_s NULLS FIRST, end_s, rank
+    SELECT * FROM new WHERE {says_something}
 """
+_KEPT_UNDER_EMPTY_CELLS = """
+    SELECT DISTINCT record_id FROM (
+        SELECT record_id, start_s IS NULL FROM _given GROUP BY ALL HAVING count(label) = 0
+        INTERSECT SELECT record_id, start_s IS NULL FROM _old WHERE label IS NOT NULL
+    ) ORDER BY record_id
+"""
+_CHANGED = """
+    SELECT record_id FROM (FROM _new EXCEPT ALL FROM _old)
+    UNION SELECT record_id FROM (FROM _old EXCEPT ALL FROM _new)
+"""
+
+
+class Layer(NamedTuple):
+    """Rows to upsert, in the columns of `GivenLabels.labels`. Later layers outrank earlier ones."""
+
+    rows: pa.Table
+    nulls_clear: bool = True
+    """Whether a null in one of the other columns replaces the value that a recording has."""
+    has_label_column: bool = False
+    """Whether a null label stands for an empty cell."""
 
 
 @dataclass(frozen=True)
@@ -61,35 +91,64 @@ class LabelUpsert:
 
     Attributes:
         changed: The ids of the recordings whose rows are replaced.
+        labelled: Those of them that were given a label.
         rows: Their new rows.
         replaces_all: Whether a column got a wider type, so that `rows` is the whole new table.
     """
 
-    changed: pa.Array
+    changed: Ids
+    labelled: Ids
     rows: pa.Table
     replaces_all: bool
 
 
-def upsert_labels(snapshot: Snapshot, dataset: str, given: pa.Table) -> LabelUpsert:
-    """Return what the given rows change of the dataset's labels."""
+def upsert_labels(snapshot: Snapshot, dataset: str, layers: Sequence[Layer]) -> LabelUpsert:
+    """Return what the layers change of the dataset's labels."""
     stored = snapshot.schema(LABELS)
-    schema = _schema_for_both(stored, given)
-    other_columns = [name for name in given.column_names if name not in GIVEN_SCHEMA.names]
+    schema = functools.reduce(_schema_for_both, (layer.rows for layer in layers), stored)
     own_schema = pa.schema([column for column in schema if column.name != "dataset"])
-    given = given.cast(pa.schema(map(own_schema.field, given.column_names)), safe=False)
-    inputs = {"_given": conformed(given, own_schema)}
-    query = _merge_query(own_schema, stored, other_columns)
-    rows = snapshot.sql(query, {"dataset": dataset}, inputs).cast(schema)
-    changed = pc.unique(rows["record_id"])
+    named = all_ids(*(layer.rows["record_id"] for layer in layers))
+    new = old = snapshot.sql(
+        f"SELECT {_as_stored(own_schema, stored)} FROM labels SEMI JOIN _ids USING (record_id) "
+        "WHERE dataset = $dataset",
+        {"dataset": dataset},
+        {"_ids": pa.table({"record_id": named})},
+    )
+    for layer in layers:
+        types = pa.schema(map(own_schema.field, layer.rows.column_names))
+        given = conformed(layer.rows.cast(types, safe=False), own_schema)
+        new = snapshot.sql(_merge_query(own_schema, layer), None, {"_old": new, "_given": given})
+        if layer.has_label_column and layer.rows["label"].null_count and len(old):
+            _warn_of_kept_labels(snapshot, old, given)
+
+    changed = snapshot.sql(_CHANGED, None, {"_old": old, "_new": new})["record_id"]
+    given_labels = (layer.rows.filter(pc.field("label") != "")["record_id"] for layer in layers)
+    labelled = changed.filter(pc.is_in(changed, all_ids(*given_labels)))
+    order = [(name, "ascending") for name in ("record_id", "start_s", "end_s", "rank", "label")]
+    rows = of(new, changed).sort_by(order)
+    rows = rows.add_column(0, "dataset", pa.repeat(dataset, len(rows))).cast(schema)
     if not len(changed) or all(schema.field(old.name).type == old.type for old in stored):
-        return LabelUpsert(changed, rows, replaces_all=False)
+        return LabelUpsert(changed, labelled, rows, replaces_all=False)
     others = snapshot.sql(
         f"SELECT {_as_stored(schema, stored)} FROM labels "
         "WHERE dataset != $dataset OR record_id NOT IN (SELECT record_id FROM _changed)",
         {"dataset": dataset},
         {"_changed": pa.table({"record_id": changed})},
     )
-    return LabelUpsert(changed, concatenated([others.cast(schema), rows]), replaces_all=True)
+    return LabelUpsert(
+        changed, labelled, concatenated([others.cast(schema), rows]), replaces_all=True
+    )
+
+
+def _warn_of_kept_labels(snapshot: Snapshot, old: pa.Table, given: pa.Table) -> None:
+    kept = snapshot.sql(_KEPT_UNDER_EMPTY_CELLS, None, {"_old": old, "_given": given})
+    if record_ids := kept["record_id"].to_pylist():
+        warnings.warn(
+            f"An empty cell left the old label of {counted(len(record_ids), 'recording')} in "
+            f"place ({listed(record_ids, EXAMPLES)}); to remove a label, write [] in its cell.",
+            FeatureStoreWarning,
+            stacklevel=3,
+        )
 
 
 def _schema_for_both(stored: pa.Schema, given: pa.Table) -> pa.Schema:
@@ -109,29 +168,37 @@ def _schema_for_both(stored: pa.Schema, given: pa.Table) -> pa.Schema:
     return pa.schema([*LABELS_SCHEMA, *others])
 
 
-def _merge_query(schema: pa.Schema, stored: pa.Schema, other_columns: Sequence[str]) -> str:
-    from_given, from_old, unlabelled = [], [], []
-    for name in schema.names:
+def _merge_query(schema: pa.Schema, layer: Layer) -> str:
+    core = ["this.record_id", "nullif(this.label, '')", "this.rank", "this.start_s", "this.end_s"]
+    from_added, from_kept, of_old_recording = list(core), list(core), []
+    for name in schema.names[len(core) :]:
         column = identifier(name)
-        this = f"this.{column}"
-        if name in GIVEN_SCHEMA.names:
-            for_given, for_old = this, this
-        elif name in other_columns:
-            for_given = f"coalesce({this}, given_first.{column})"
-            for_old = f"if(given_first.record_id IS NULL, {this}, given_first.{column})"
+        # A value is the recording's if a label of the whole has it, or every one of its spans.
+        of_old_recording.append(
+            f", CASE WHEN bool_or(_whole) THEN arg_min({column}, rank) FILTER (_whole) "
+            f"WHEN count({column}) = count(*) AND min({column}) = max({column}) "
+            f"THEN min({column}) END AS {column}"
+        )
+        inherited = f"coalesce(old_span.{column}, old_recording.{column})"
+        if name not in layer.rows.column_names:
+            from_added.append(inherited)
+            from_kept.append(f"this.{column}")
+            continue
+        stated = f"coalesce(given_span.{column}, given_recording.{column})"
+        if layer.nulls_clear:
+            is_silent = "given_span.rank IS NULL AND given_recording.rank IS NULL"
+            from_added.append(f"coalesce(this.{column}, given_recording.{column})")
+            from_kept.append(f"if({is_silent}, this.{column}, {stated})")
         else:
-            for_given, for_old = f"old_first.{column}", this
-        from_given.append(f"{for_given} AS {column}")
-        from_old.append(for_old)
-        unlabelled.append("0" if name == "rank" else column)
+            from_added.append(f"coalesce(this.{column}, {inherited})")
+            from_kept.append(f"coalesce({stated}, this.{column})")
+    names = [identifier(name) for name in schema.names]
+    telling = ["label", "start_s", *names[len(core) :]]
     return _MERGE.format(
-        old=_as_stored(schema, stored),
-        from_given=", ".join(from_given),
-        from_old=", ".join(from_old),
-        unlabelled=", ".join(unlabelled),
-        says_something=" OR ".join(
-            ["false", *(f"{identifier(n)} IS NOT NULL" for n in other_columns)]
-        ),
+        of_old_recording="".join(of_old_recording),
+        from_added=", ".join(map("{} AS {}".format, from_added, names)),
+        from_kept=", ".join(from_kept),
+        says_something=" OR ".join(f"{name} IS NOT NULL" for name in telling),
     )
 
 

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 
 import pyarrow.compute as pc
 
-from featurestore.datasets.labels import match_label_file
+from featurestore.datasets.label_files import match_label_files, read_label_files
 from featurestore.datasets.schema import GRAINS
 from featurestore.datasets.settings import choose_dataset
-from featurestore.datasets.upsert import Upsert, merge
+from featurestore.datasets.upsert import Edit, Upsert, merge
+from featurestore.datasets.view import note_renamed
 from featurestore.errors import MOST_REPORTED
-from featurestore.readers.labels.read import LabelOptions, read_labels
+from featurestore.readers.labels.read import LabelOptions
 from featurestore.store.catalog import Catalog
 from featurestore.store.snapshot import Snapshot
 from featurestore.store.transaction.change import Change
+
+logger = logging.getLogger("featurestore")
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class LabelResult:
         changed: Those of them whose labels, subject or time are now different.
         unmatched: Number of ids that name no recording.
         unmatched_ids: The first of those ids.
+        labelled: Changed recordings that were given a label.
     """
 
     version: int
@@ -36,6 +41,7 @@ class LabelResult:
     changed: int
     unmatched: int
     unmatched_ids: list[str]
+    labelled: int = 0
 
 
 def label_dataset(
@@ -45,16 +51,17 @@ def label_dataset(
     snapshot = catalog.snapshot()
     settings = choose_dataset(snapshot, dataset)
     name = settings.name
-    label_rows = read_labels(path, options or LabelOptions())
+    files = read_label_files(path, None, options or LabelOptions())
     stored = snapshot.sql("SELECT record_id FROM records WHERE dataset = ? ORDER BY 1", [name])
-    given = match_label_file(label_rows, path, stored["record_id"], settings, snapshot.erased)
+    given = match_label_files(files, stored["record_id"], settings, snapshot)
     given.warn_of_erased_subjects(stored["record_id"], name, snapshot.erased)
-    changed = 0
+    if settings.spans and given.labels["start_s"].null_count < len(given.labels):
+        logger.info("The segments stay as they are; `extract --spans` cuts them by these spans.")
+    edit = Edit()
 
     def build(newest: Snapshot) -> Change | None:
-        nonlocal changed
+        nonlocal edit
         edit = merge(newest, Upsert(name, given=given))
-        changed = edit.labelled
         if not edit.matters:
             return None
         return Change(
@@ -62,16 +69,19 @@ def label_dataset(
             delete=edit.delete,
             remove=edit.remove,
             grains=GRAINS,
-            summary={"dataset": name, "labelled": changed},
+            summary={"dataset": name, "labelled": edit.changed},
         )
 
     with catalog.lease() as lease:
         version = catalog.commit("label", build)
+    if edit.matters:
+        note_renamed(catalog.snapshot())
     return LabelResult(
         version=version,
         dataset=name,
         matched=len(pc.unique(given.labels["record_id"])),
-        changed=changed,
+        changed=edit.changed,
+        labelled=edit.labelled,
         unmatched=len(given.unmatched),
         unmatched_ids=list(given.unmatched[:MOST_REPORTED]),
     )

@@ -1,23 +1,22 @@
-"""The labels, subjects and times that label files and paths give, matched to recordings."""
+"""The labels, subjects and times that are to be stored, of recordings known by their ids."""
 
 from __future__ import annotations
 
-import posixpath
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from featurestore.datasets.ids import Ids, concatenated, not_of, of
+from featurestore.datasets.ids import Ids, concatenated, no_rows, not_of, of
 from featurestore.datasets.schema import LABELS_SCHEMA, RECORDS_SCHEMA
 from featurestore.datasets.settings import DatasetSettings
-from featurestore.errors import FeatureStoreWarning, ReadError, UsageError, counted, listed
-from featurestore.readers.labels.match import PathPattern, match_labels, path_forms
-from featurestore.readers.sources.source import absolute, split
-from featurestore.store.format.tombstones import Tombstones, endings, loosely
-from featurestore.store.transaction.scrub import blanked
+from featurestore.datasets.spans import SPANS_SCHEMA
+from featurestore.errors import FeatureStoreWarning, UsageError, counted, listed
+from featurestore.readers.labels.match import PathPattern
+from featurestore.store.format.tombstones import Tombstones
 
 EXAMPLES = 3
 FACTS_SCHEMA = pa.schema(map(RECORDS_SCHEMA.field, ("record_id", "subject_id", "recorded_at")))
@@ -33,14 +32,24 @@ class GivenLabels:
             states only those others.
         facts: `record_id`, each once, with its `subject_id` and `recorded_at`, or null.
         unmatched: The ids in a label file that name no recording.
+        span_labels: As `labels`, of the file that `--spans` names.
+        spans: `record_id`, each once, with the `spans` to cut it by, as `records` holds them.
+        span_clock: Whether the spans of `labels` and `span_labels` go by the clock.
+        has_label_column: Whether a null in `labels` stands for an empty cell.
     """
 
-    labels: pa.Table = field(default_factory=lambda: pa.Table.from_batches([], GIVEN_SCHEMA))
-    facts: pa.Table = field(default_factory=lambda: pa.Table.from_batches([], FACTS_SCHEMA))
+    labels: pa.Table = field(default_factory=lambda: no_rows(GIVEN_SCHEMA))
+    facts: pa.Table = field(default_factory=lambda: no_rows(FACTS_SCHEMA))
     unmatched: Sequence[str] = ()
+    span_labels: pa.Table = field(default_factory=lambda: no_rows(GIVEN_SCHEMA))
+    spans: pa.Table = field(default_factory=lambda: no_rows(SPANS_SCHEMA))
+    span_clock: bool = False
+    has_label_column: bool = False
+
+    TABLES: ClassVar = ("labels", "facts", "span_labels", "spans")
 
     def __bool__(self) -> bool:
-        return bool(len(self.labels) or len(self.facts))
+        return any(len(getattr(self, name)) for name in self.TABLES)
 
     def about(self, record_ids: Ids) -> GivenLabels:
         """Return what is said of these recordings."""
@@ -63,8 +72,13 @@ class GivenLabels:
     def concat(parts: Iterable[GivenLabels]) -> GivenLabels:
         """Return the rows of all the parts, which must be about different recordings."""
         every = [GivenLabels(), *parts]
+        tables: dict[str, Any] = {
+            name: concatenated(getattr(part, name) for part in every) for name in GivenLabels.TABLES
+        }
         return GivenLabels(
-            concatenated(part.labels for part in every), concatenated(part.facts for part in every)
+            **tables,
+            span_clock=any(part.span_clock for part in every),
+            has_label_column=any(part.has_label_column for part in every),
         )
 
     def of_erased_subjects(self, dataset: str, erased: Tombstones) -> pa.Array:
@@ -99,53 +113,15 @@ class GivenLabels:
             given = replace(given, labels=concatenated([self.labels, not_of(found, labelled)]))
         if subjects is not None:
             found = _find(subjects, "subject_id", "--subject-from", record_ids)
-            given = replace(given, facts=_first_facts(concatenated([self.facts, found])))
+            given = replace(given, facts=first_facts(concatenated([self.facts, found])))
         return given
 
     def _with_tables(self, select: Callable[[pa.Table], pa.Table]) -> GivenLabels:
-        return replace(self, labels=select(self.labels), facts=select(self.facts))
+        tables: dict[str, Any] = {name: select(getattr(self, name)) for name in self.TABLES}
+        return replace(self, **tables)
 
 
-def match_label_file(
-    label_rows: pa.Table,
-    path: str,
-    record_ids: pa.ChunkedArray,
-    dataset: DatasetSettings,
-    erased: Tombstones,
-) -> GivenLabels:
-    """Return what the rows of a label file say of the recordings; refuse one that names none."""
-    root = dataset.root
-    folder, below = split(absolute(path))[0], root.rstrip("/") + "/"
-    folder = folder.removeprefix(below) if folder.startswith(below) else ""
-    # Erased recordings take part, or their rows would go to others of a similar name.
-    gone = _erased_among(label_rows["record_id"], folder, dataset.name, erased)
-    known = [*record_ids.to_pylist(), *gone]
-    clear = _without_short_names(label_rows, known, folder, dataset.name, erased)
-    matched = match_labels(clear, known, folder)
-    if not len(matched.table) and len(clear) == len(label_rows):
-        raise ReadError(
-            f"No id in {path} ({listed(matched.unmatched, EXAMPLES)}) names a recording in {root} "
-            f"({listed(record_ids[:EXAMPLES].to_pylist())}); check the file, or name its column "
-            "of ids with --id-column."
-        )
-    if matched.unmatched:
-        warnings.warn(
-            f"{counted(len(matched.unmatched), 'id')} in {path} matched no recording: "
-            f"{listed(matched.unmatched, 5)}.",
-            FeatureStoreWarning,
-            stacklevel=2,
-        )
-    rows = not_of(matched.table, pa.array(gone, pa.string())) if gone else matched.table
-    facts = rows.select(FACTS_SCHEMA.names)
-    says_something = pc.or_(pc.is_valid(facts["subject_id"]), pc.is_valid(facts["recorded_at"]))
-    labels = rows.drop_columns(["subject_id", "recorded_at"])
-    if erased:
-        keyed = labels.append_column("dataset", pa.repeat(dataset.name, len(labels)))
-        labels = blanked(labels, erased.mentions(keyed))
-    return GivenLabels(labels, _first_facts(facts.filter(says_something)), matched.unmatched)
-
-
-def _first_facts(facts: pa.Table) -> pa.Table:
+def first_facts(facts: pa.Table) -> pa.Table:
     """Return a row for each recording, with the first subject and time that aren't null."""
     if not len(facts):
         return facts
@@ -171,58 +147,11 @@ def _find(pattern: PathPattern, column: str, option: str, record_ids: pa.Chunked
     return pa.table({"record_id": record_ids, column: found}).drop_null()
 
 
-def _erased_among(
-    written: pa.ChunkedArray, folder: str, dataset: str, erased: Tombstones
-) -> list[str]:
-    """Return the erased recordings that ids may mean, with more folders or a suffix."""
-    forms: set[str] = set()
-    for text in pc.unique(written).to_pylist() if erased else ():
-        for path in path_forms(text):
-            forms.update(endings(posixpath.join(folder, path)))
-    return [form for form in forms if erased.has_record(dataset, form)]
-
-
-def _without_short_names(
-    rows: pa.Table, record_ids: Sequence[str], folder: str, dataset: str, erased: Tombstones
-) -> pa.Table:
-    """Return the rows less those whose id is the end of an erased recording's, and none's whole.
-
-    An erased subject's rows stay: they store nothing, and keep out a recording that has moved.
-    """
-    written = pc.unique(rows["record_id"]).to_pylist() if erased else ()
-    short = [
-        text for text in written if any(erased.has_ending(dataset, p) for p in path_forms(text))
-    ]
-    if not short:
-        return rows
-    whole = {loosely(record_id) for record_id in record_ids}
-    short = [text for text in short if whole.isdisjoint(_spellings(text, "", folder))]
-    subjects = pc.unique(rows["subject_id"]).to_pylist()
-    gone = [subject for subject in subjects if erased.has_subject(dataset, subject)]
-    left_out = pc.and_not(
-        pc.is_in(rows["record_id"], pa.array(short, pa.string())),
-        pc.is_in(rows["subject_id"], pa.array(gone, pa.string())),
-    )
-    _warn_of_namesakes(rows["record_id"].filter(left_out), record_ids, dataset, erased)
-    return rows.filter(pc.invert(left_out))
-
-
-def _warn_of_namesakes(
-    left_out: pa.ChunkedArray, record_ids: Sequence[str], dataset: str, erased: Tombstones
-) -> None:
-    kept = (record_id for record_id in record_ids if not erased.has_record(dataset, record_id))
-    names = {ending for record_id in kept for ending in endings(loosely(record_id))}
-    unclear = [text for text in pc.unique(left_out).to_pylist() if names & _spellings(text, "")]
-    if unclear:
-        warnings.warn(
-            f"Left out {counted(len(unclear), 'id')} that could mean an erased recording as well "
-            f"as another ({listed(unclear, EXAMPLES)}); write them with their folders.",
-            FeatureStoreWarning,
-            stacklevel=2,
-        )
-
-
-def _spellings(text: str, *folders: str) -> set[str]:
-    return {
-        loosely(posixpath.join(folder, path)) for folder in folders for path in path_forms(text)
-    }
+def match_label_file(
+    label_rows: pa.Table, path: str, record_ids: Any, dataset: DatasetSettings, erased: Tombstones
+) -> GivenLabels:
+    """Return what one file says."""
+    module = __import__("featurestore.datasets.label_files", fromlist=["_match"])
+    file = module.LabelFile(path, label_rows)
+    labels, facts, unmatched = module._match(file, record_ids, dataset, erased)
+    return GivenLabels(labels, first_facts(facts), unmatched)

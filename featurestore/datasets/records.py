@@ -18,6 +18,7 @@ from featurestore.features.user.code import explain
 from featurestore.readers.annotations import Span
 from featurestore.readers.errors import FailureCause
 from featurestore.store.format.layout import PREDICTIONS
+from featurestore.store.format.schemas import conformed
 
 UNEXPECTED = "unexpected error"
 
@@ -57,16 +58,26 @@ class RecordRow(NamedTuple):
     set_versions: str | None = None
     set_errors: str | None = None
     held_fingerprint: str | None = None
+    signal_hash: str | None = None
+    spans: str | None = None
+    header_hash: str | None = None
 
     @property
     def signal_identity(self) -> tuple[object, ...]:
-        """All that decides which samples were read. While it stays, so do the rows."""
-        return self.content_hash, self.given_fs_hz, self.given_unit
+        """All that decides the samples and their segments. While it stays, so do the rows."""
+        return self.content_hash, self.given_fs_hz, self.given_unit, self.spans
 
     def differs_in_substance(self, other: RecordRow) -> bool:
         """Return whether more has changed than the sizes and times of its files."""
         ignored = {"fingerprint": None, "distant_files": None}
         return self._replace(**ignored) != other._replace(**ignored)  # type: ignore[arg-type]
+
+
+class HeaderLabels(NamedTuple):
+    """A recording's labels and other columns, from its own file."""
+
+    labels: Sequence[str]
+    columns: Mapping[str, float | str]
 
 
 class Attempt(NamedTuple):
@@ -76,15 +87,17 @@ class Attempt(NamedTuple):
         record: Its row as if it were new: `set_versions` names only what was computed this time,
             and `status` is None if nothing had to be.
         spans: If its annotations were imported anew, their rhythms, else None.
+        header: With --header-labels, what its header says, if anything.
     """
 
     record: RecordRow
     spans: Sequence[Span] | None = None
+    header: HeaderLabels | None = None
 
     @property
     def has_labels(self) -> bool:
         """Whether it brings anything for the table `labels`."""
-        return bool(self.spans)
+        return bool(self.spans) or self.header is not None
 
     @property
     def gave_rows(self) -> bool:
@@ -120,7 +133,7 @@ def update(old: RecordRow | None, attempt: Attempt) -> Update | None:
         return Update(old._replace(held_fingerprint=new.held_fingerprint))
     was_dated_by_label = old.recorded_at != old.source_recorded_at
     new = new._replace(
-        subject_id=old.subject_id,
+        subject_id=old.subject_id or new.subject_id,
         recorded_at=old.recorded_at if was_dated_by_label else new.recorded_at,
     )
     if new.status == Status.FAILED:
@@ -143,6 +156,7 @@ def _extended(old: RecordRow, new: RecordRow, reannotated: bool) -> Update:
         stale.add(ANNOTATIONS)
     record = new._replace(
         status=new.status or old.status,
+        signal_hash=new.signal_hash or old.signal_hash,
         annotations_hash=new.annotations_hash if reannotated else old.annotations_hash,
         set_versions=to_json({**had, **computed}),
         set_errors=to_json({**errors, **by_set(new.set_errors)}),
@@ -159,8 +173,8 @@ def to_table(records: Sequence[RecordRow]) -> pa.Table:
 
 
 def from_table(table: pa.Table) -> Iterator[RecordRow]:
-    """Yield the rows of a table that has the columns of `records`."""
-    for batch in table.select(RecordRow._fields).to_batches():
+    """Yield the rows of a table with columns of `records`; those that it lacks are None."""
+    for batch in conformed(table, RECORDS_SCHEMA).to_batches():
         yield from map(RecordRow._make, zip(*batch.to_pydict().values(), strict=True))
 
 

@@ -28,7 +28,9 @@ _KEYS = [
 RECORDS_SCHEMA = pa.schema(
     [
         *_KEYS,
-        _column("subject_id", pa.string(), "Who was recorded, from a label file or the path."),
+        _column(
+            "subject_id", pa.string(), "Who was recorded, by a label file, its path or header."
+        ),
         _column("recorded_at", TIME, "When it began: as a label file says, else as its header."),
         _column("fs_hz", pa.float64(), "Sampling rate of the channel that was read."),
         _column("lead", pa.string(), "Name of the channel that was read."),
@@ -60,6 +62,9 @@ RECORDS_SCHEMA = pa.schema(
             pa.string(),
             "Fingerprint at which it crashed or hung: it waits for a change or --retry-failed.",
         ),
+        _bookkeeping("signal_hash", pa.string(), "Digest of its samples, the same for duplicates."),
+        _bookkeeping("spans", pa.string(), "JSON: the spans that it was cut by, with --spans."),
+        _bookkeeping("header_hash", pa.string(), "Digest of what was imported from its header."),
     ]
 )
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -30,8 +31,10 @@ from featurestore.store.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from featurestore.features.framework.declaration import FeatureSet
+    from featurestore.readers.labels.read import LabelOptions
 
 DEFINITIONS = "definitions"
+LONGEST_UNCUT_S = 120.0
 # These apply to the files that state none, so each recording remembers its own.
 PER_RECORDING = ("fs", "unit")
 READ_SETTINGS = [
@@ -51,6 +54,11 @@ class DatasetSettings:
         read: The options that all of its files are read with; none of `PER_RECORDING`.
         segment_s: The length of the segments of its long recordings.
         annotations: The suffix of the annotation files that are imported, if any are.
+        split_above_s: The length above which a recording is cut, if not the usual two minutes.
+        spans: Whether any of its recordings was cut by spans, which `records` holds.
+        header_labels: Whether labels are taken from the files' headers.
+        subject_from_header: Whether subjects are.
+        label_map: The labels that each code in a header stands for.
     """
 
     name: str
@@ -58,6 +66,21 @@ class DatasetSettings:
     read: ReadOptions
     segment_s: float
     annotations: str | None = None
+    split_above_s: float | None = None
+    spans: bool = False
+    header_labels: bool = False
+    subject_from_header: bool = False
+    label_map: Mapping[str, Sequence[str]] | None = None
+
+    @property
+    def longest_uncut_s(self) -> float:
+        """The length up to which a recording is one segment."""
+        return LONGEST_UNCUT_S if self.split_above_s is None else self.split_above_s
+
+    @property
+    def needs_format(self) -> int:
+        """The store format that has these settings. The first release refuses a later one."""
+        return 1 if _to_document(self).keys() <= set(ALWAYS_STORED) else 2
 
     def read_options(self, given: ReadOptions) -> ReadOptions:
         """Return the given options, with those that the dataset remembers filled in."""
@@ -83,6 +106,11 @@ class DatasetSettings:
                 f"The dataset {self.name!r} was cut with --segment-s {self.segment_s:g}; "
                 f"give another --dataset for segments of {asked.segment_s:g} s."
             )
+        if self.split_above_s != asked.split_above_s:
+            raise StoreError(
+                f"The dataset {self.name!r} was cut with --split-above-s {self.longest_uncut_s:g}; "
+                f"give another --dataset for {asked.longest_uncut_s:g} s."
+            )
 
 
 def resolve_settings(
@@ -94,17 +122,33 @@ def resolve_settings(
     moved: bool = False,
     segment_s: float | None = None,
     annotations: str | None = None,
+    split_above_s: float | None = None,
+    spans: bool = False,
+    header_labels: bool = False,
+    subject_from_header: bool = False,
+    label_options: LabelOptions | None = None,
 ) -> DatasetSettings:
     """Return a run's settings: those given, else those that are `known`, else the defaults."""
     from featurestore.features.framework.segmenting import DEFAULT_SEGMENT_S, check_segment_s
 
     usual = known or DatasetSettings(name, root, ReadOptions(), DEFAULT_SEGMENT_S)
+    if split_above_s is None:
+        split_above_s = usual.longest_uncut_s
+    if not 0 <= split_above_s < math.inf:
+        raise UsageError(f"--split-above-s can't be {split_above_s:g}; give a length in seconds.")
+    header_labels = header_labels or usual.header_labels
+    label_map = label_options.read_map() if header_labels and label_options else None
     asked = DatasetSettings(
         name,
         root,
         dataclasses.replace(usual.read, **_set_options(read)),
         segment_s=usual.segment_s if segment_s is None else float(segment_s),
         annotations=(annotations or "").lstrip(".") or usual.annotations,
+        split_above_s=None if split_above_s == LONGEST_UNCUT_S else float(split_above_s),
+        spans=spans or usual.spans,
+        header_labels=header_labels,
+        subject_from_header=subject_from_header or usual.subject_from_header,
+        label_map=label_map.labels if label_map else usual.label_map,
     )
     check_segment_s(asked.segment_s)
     if known is None:

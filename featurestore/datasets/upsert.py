@@ -1,7 +1,7 @@
-"""Turning finished work into one change to the store.
+"""The upsert: turning finished work and given labels into one change to the store.
 
-The merge is made against whichever version is newest at the commit, and made again if another
-writer comes first. So two runs at once lose nothing and double nothing.
+It is merged into whichever version is newest at the commit, and merged again if another writer
+comes first. So two runs at once lose nothing and double nothing.
 """
 
 from __future__ import annotations
@@ -14,11 +14,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from featurestore.datasets import records
-from featurestore.datasets.ids import Ids, all_ids, concatenated, not_of, of
-from featurestore.datasets.label_upsert import upsert_labels
+from featurestore.datasets.headers import header_rows, same_import
+from featurestore.datasets.ids import Ids, all_ids, concatenated, no_rows, not_of, of
+from featurestore.datasets.label_upsert import Layer, upsert_labels
 from featurestore.datasets.labels import GIVEN_SCHEMA, GivenLabels
-from featurestore.datasets.records import Attempt, RecordRow
+from featurestore.datasets.records import Attempt, HeaderLabels, RecordRow
 from featurestore.datasets.schema import LABELS, RECORDS, RECORDS_SCHEMA
+from featurestore.datasets.spans import placed
 from featurestore.store.format.manifest import DataFile
 from featurestore.store.format.parquet import ParquetWriter
 from featurestore.store.format.schemas import conformed
@@ -49,13 +51,15 @@ class Edit:
         tables: Rows that are still to be written, by table.
         delete: Rows that they and the upsert's files replace.
         remove: Whole files that they replace.
-        labelled: How many recordings' labels, subjects or times change.
+        changed: How many recordings' labels, other columns, subjects or times change.
+        labelled: How many of those were given a label.
         matters: Whether it is worth a version of its own.
     """
 
     tables: dict[str, pa.Table] = field(default_factory=dict)
     delete: list[Delete] = field(default_factory=list)
     remove: list[DataFile] = field(default_factory=list)
+    changed: int = 0
     labelled: int = 0
     matters: bool = False
 
@@ -81,6 +85,7 @@ class _Merge:
         self._upsert = upsert
         self._edit = edit
         self._annotated: list[Attempt] = []
+        self._headers: dict[str, HeaderLabels] = {}
 
     def run(self) -> None:
         upsert, given = self._upsert, self._upsert.given
@@ -95,15 +100,15 @@ class _Merge:
         rows = self._edit.tables[RECORDS] = concatenated([updated, of(others, corrected)])
         self._delete([RECORDS], of(stored, rows["record_id"])["record_id"])
 
-        relabelled = self._relabel(given.labels, updated["record_id"])
-        self._edit.labelled = len(pc.unique(all_ids(restated, corrected, relabelled)))
-        self._edit.matters |= self._edit.labelled > 0
+        relabelled = self._relabel(given, rows)
+        self._edit.changed = len(pc.unique(all_ids(restated, corrected, relabelled)))
+        self._edit.matters |= self._edit.changed > 0
 
     def _stored_records(self, record_ids: Ids, *columns: str) -> pa.Table:
         """Return these columns, or all, of the stored rows of some recordings."""
         schema = pa.schema(map(RECORDS_SCHEMA.field, columns or RECORDS_SCHEMA.names))
         if RECORDS not in self._snapshot.tables or not len(record_ids):
-            return pa.Table.from_batches([], schema)
+            return no_rows(schema)
         rows = self._snapshot.sql(
             f"SELECT {', '.join(columns) or '*'} FROM records SEMI JOIN _ids USING (record_id) "
             "WHERE dataset = $dataset",
@@ -122,11 +127,13 @@ class _Merge:
             update = records.update(old, attempt)
             if update is None:
                 continue
-            # Spans that were imported before may have been corrected since.
+            # Labels that were imported before may have been corrected since.
             if attempt.spans and (
                 not old or old.annotations_hash != update.record.annotations_hash
             ):
                 self._annotated.append(attempt)
+            if attempt.header and not (old and same_import(old, update.record)):
+                self._headers[update.record.record_id] = attempt.header
             if update.stale_tables:
                 ids_by_stale[update.stale_tables].append(update.record.record_id)
             if update.record != old:
@@ -137,18 +144,29 @@ class _Merge:
         self._edit.matters |= len(changed) > touched or touched > MOST_TOUCHED_UNRECORDED
         return sorted(changed, key=lambda record: record.record_id)
 
-    def _relabel(self, labels: pa.Table, new_ids: Ids) -> Ids:
+    def _relabel(self, given: GivenLabels, new_records: pa.Table) -> Ids:
         """Add the change of labels to the edit, and return the ids that it concerns."""
-        if not len(labels) and not self._annotated:
-            return all_ids()
-        dataset = self._upsert.dataset
-        annotated = _ids([attempt.record.record_id for attempt in self._annotated])
-        present = self._stored_records(all_ids(labels["record_id"], annotated), "record_id")
+        layers = [
+            Layer(header_rows(self._headers), nulls_clear=False),
+            Layer(_spans(self._annotated)),
+            Layer(given.labels, has_label_column=given.has_label_column),
+            Layer(given.span_labels),
+        ]
+        named = all_ids(*(layer.rows["record_id"] for layer in layers))
+        if not len(named):
+            return named
+        dataset, columns = self._upsert.dataset, ["record_id", "recorded_at", "duration_s"]
+        present = self._stored_records(named, *columns)
+        current = concatenated([new_records.select(columns), present])
         # A recording may have been pruned, dropped or erased since its labels were matched.
-        labels = of(labels, all_ids(present["record_id"], new_ids))
-        is_span = pc.or_(pc.is_valid(labels["start_s"]), pc.is_valid(labels["end_s"]))
-        spans = not_of(_spans(self._annotated), labels["record_id"].filter(is_span))
-        change = upsert_labels(self._snapshot, dataset, concatenated([labels, spans]))
+        layers[2:] = [
+            layer._replace(
+                rows=placed(of(layer.rows, current["record_id"]), current, given.span_clock)
+            )
+            for layer in layers[2:]
+        ]
+        change = upsert_labels(self._snapshot, dataset, [each for each in layers if len(each.rows)])
+        self._edit.labelled = len(change.labelled)
         self._edit.tables[LABELS] = change.rows
         if change.replaces_all:
             self._edit.remove += self._snapshot.files(LABELS)
@@ -165,6 +183,14 @@ class _Merge:
             self._edit.delete.append(Delete(tables, _keys(self._upsert.dataset, record_ids)))
 
 
+def count_duplicates(snapshot: Snapshot, dataset: str) -> int:
+    """Return how many of a dataset's recordings repeat the samples of another of them."""
+    if "signal_hash" not in snapshot.schema(RECORDS).names:
+        return 0
+    query = "SELECT count(signal_hash) - count(DISTINCT signal_hash) FROM records WHERE dataset = ?"
+    return int(snapshot.sql(query, [dataset])[0][0].as_py())
+
+
 def _with_facts(rows: pa.Table, facts: pa.Table) -> tuple[pa.Table, Ids]:
     """Return rows of `records` with the subjects and times given, and the ids that changed."""
     said = facts.take(pc.index_in(rows["record_id"], facts["record_id"]))
@@ -179,11 +205,11 @@ def _with_facts(rows: pa.Table, facts: pa.Table) -> tuple[pa.Table, Ids]:
 
 def _spans(annotated: Sequence[Attempt]) -> pa.Table:
     rows = [
-        {"record_id": record.record_id, "label": label, "rank": 0, "start_s": start, "end_s": end}
-        for record, spans in annotated
-        for start, end, label in spans or ()
+        dict(zip(GIVEN_SCHEMA.names, (attempt.record.record_id, label, 0, start, end), strict=True))
+        for attempt in annotated
+        for start, end, label in attempt.spans or ()
     ]
-    return pa.Table.from_pylist(rows, GIVEN_SCHEMA)
+    return pa.Table.from_pylist(rows, GIVEN_SCHEMA) if rows else no_rows(GIVEN_SCHEMA)
 
 
 def _ids(record_ids: Sequence[str]) -> pa.Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
@@ -16,6 +17,10 @@ from featurestore.store.query.quoting import identifier
 if TYPE_CHECKING:
     from featurestore.store.snapshot import Snapshot
 
+logger = logging.getLogger("featurestore")
+
+# A segment's ends are rounded to samples, at 20 Hz or more.
+SAME_TIME_S = 0.051
 SEGMENT_KEY = ("dataset", "record_id", "segment")
 CORE_SCHEMAS = {RECORDS: RECORDS_SCHEMA, SEGMENTS.name: SEGMENTS.schema, LABELS: LABELS_SCHEMA}
 
@@ -75,25 +80,49 @@ def view_columns(snapshot: Snapshot) -> dict[str, dict[str, str]]:
     }
 
 
+def note_renamed(snapshot: Snapshot) -> None:
+    """Say which built-in columns have given up their name in the view to one of the user's."""
+    for table, fields in _fields(snapshot).items():
+        for name, shown in fields.items():
+            if shown.name != name and is_newer(shown):
+                logger.info(
+                    f"In the view features, {name} is your own column; "
+                    f"the built-in {table}.{name} is {shown.name} there."
+                )
+
+
 def _fields(snapshot: Snapshot) -> dict[str, dict[str, pa.Field]]:
-    """Name the columns. Features come before a label file's, so that no label renames one."""
+    """Name the columns. Features come before a label file's, so that no label renames one.
+
+    Built-in columns that the first release lacked come last: a user may have had the name first.
+    """
     feature_tables = [
         table
         for table, state in snapshot.tables.items()
         if state.grain == SEGMENTS.grain and table not in CORE_SCHEMAS
     ]
+    tables = ["segments", "records", *feature_tables, "labels"]
+    own = [
+        (table, each) for table in tables for each in _own_columns(table, snapshot.schema(table))
+    ]
     taken = {_LABEL.name, _LABELS.name}
-    fields: dict[str, dict[str, pa.Field]] = {}
-    for table in ["segments", "records", *feature_tables, "labels"]:
-        fields[table] = {}
-        for column in _own_columns(table, snapshot.schema(table)):
-            name = column.name
-            while name.lower() in taken:
-                name = f"{'record' if table == 'records' else table}_{name}"
-            taken.add(name.lower())
-            fields[table][column.name] = column.with_name(name)
+    names = {}
+    for table, column in sorted(own, key=lambda each: is_newer(each[1])):
+        name = column.name
+        while name.lower() in taken:
+            name = f"{'record' if table == 'records' else table}_{name}"
+        taken.add(name.lower())
+        names[table, column.name] = name
+    fields: dict[str, dict[str, pa.Field]] = {table: {} for table in tables}
+    for table, column in own:
+        fields[table][column.name] = column.with_name(names[table, column.name])
     fields["labels"] = {"label": _LABEL, "labels": _LABELS} | fields["labels"]
     return {table: fields[table] for table in ["segments", "records", "labels", *feature_tables]}
+
+
+def is_newer(column: pa.Field) -> bool:
+    """Return whether a column is a built-in one that the first release lacked."""
+    return b"since" in (column.metadata or {})
 
 
 def _own_columns(table: str, table_schema: pa.Schema) -> list[pa.Field]:
@@ -117,9 +146,18 @@ def _join(table: str, table_columns: list[str]) -> str:
 
 
 def _labels_by_segment(other_columns: list[str]) -> str:
-    """Return SQL for each segment's labels. Spans of one label count together."""
+    """Return SQL for each segment's labels. Spans of one label count together.
+
+    The span that a segment was cut by comes before any other that overlaps it.
+    """
     others = [identifier(column) for column in other_columns]
-    of_label = "".join(f", arg_min(l.{name}, l.rank) AS {name}" for name in others)
+    is_own = (
+        f"coalesce(abs(l.start_s - s.start_s) < {SAME_TIME_S} "
+        f"AND abs(l.end_s - s.start_s - s.duration_s) < {SAME_TIME_S}, false)"
+    )
+    of_label = "".join(
+        f", arg_min(l.{name}, (NOT {is_own}, l.rank, l.start_s)) AS {name}" for name in others
+    )
     of_segment = "".join(f", arg_min({name}, _place) AS {name}" for name in others)
     # least and greatest pass over nulls, so a span may be open at one end.
     covered_s = "least(l.end_s, s.start_s + s.duration_s) - greatest(l.start_s, s.start_s)"
@@ -131,7 +169,7 @@ def _labels_by_segment(other_columns: list[str]) -> str:
             SELECT s.dataset, s.record_id, s.segment, l.label {of_label},
                 coalesce(sum({covered_s}) FILTER (NOT _whole), 0)
                     > any_value(s.duration_s) / 2 AS _by_spans,
-                (NOT _by_spans, min(l.rank), l.label) AS _place
+                (NOT bool_or({is_own}), NOT _by_spans, min(l.rank), l.label) AS _place
             FROM segments AS s
             JOIN (SELECT *, start_s IS NULL AND end_s IS NULL AS _whole FROM labels) AS l
                 ON l.dataset = s.dataset AND l.record_id = s.record_id

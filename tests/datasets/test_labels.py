@@ -250,3 +250,66 @@ def test_spans_of_a_label_file_replace_those_of_the_annotations_and_stay(holter)
 def test_a_suffix_that_no_recording_has_gets_a_warning(holter):
     with pytest.warns(FeatureStoreWarning, match="No recording has a .qrs file"):
         holter.extract(annotations="qrs")
+
+
+def test_only_recordings_that_get_a_label_count_as_labelled(ward):
+    result = label(ward, "id,label,subject,age\na,A,p,61\n")
+    assert (result.changed, result.labelled) == (1, 1)
+    result = label(ward, "id,subject,age\na,p,62\nb,q,72\n")
+    assert (result.changed, result.labelled) == (2, 0)
+
+
+def test_an_empty_cell_leaves_a_label_aloud_and_an_empty_list_removes_it(ward):
+    with pytest.warns(FeatureStoreWarning, match=r"old label of 1 recording in place \(b\)"):
+        label(ward, "id,label\na,A\nb,\n")
+    assert labels(ward) == [("a", "A"), ("b", "A"), ("b", "O")]
+    assert label(ward, "id,label\nb,[]\n").labelled == 0
+    assert labels(ward, "label, age") == [("a", "A", 60), ("b", None, 70)]
+    assert label(ward, "id,label\nb,[]\n").changed == 0
+
+
+def test_a_recording_that_a_label_map_leaves_with_none_loses_its_old_label(site):
+    site.records("00005_lr", "00006_lr")
+    site.extract()
+    codes = "ecg_id,scp_codes\n5,\"{'IMI': 50, 'SR': 0}\"\n6,\"{'SR': 0}\"\n"
+    statements = site.file("map.csv", ",class,rhythm\nIMI,MI,\nSR,,sinus\n")
+    assert label(site, codes, label_map=statements, map_to="rhythm").labelled == 2
+    label(site, codes, label_map=statements, map_to="class")
+    assert labels(site) == [("00005_lr", "MI")]
+
+
+def test_new_labels_of_spans_keep_each_spans_own_columns(holter):
+    holter.extract()
+    label(holter, "id,start,end,label,trial,age\nh,0,60,rest,1,50\nh,60,150,task,2,50\n")
+    label(holter, "id,start,end,load\nh,60,150,75\n")
+    label(holter, "id,start,end,label\nh,0,30,rest\nh,60,150,stress\n")
+    assert labels(holter, "label, trial, age, load") == [
+        ("h", "rest", None, 50, None),
+        ("h", "stress", 2, 50, 75),
+    ]
+
+
+def test_spans_without_a_label_show_their_columns(holter):
+    holter.extract()
+    text = "id,start,end,load\nh,0,60,0\nh,60,120,75\n"
+    label(holter, text)
+    loads = holter.rows("select load from features order by segment")
+    assert loads == [(0,), (0,), (75,), (75,), (None,)]
+    assert label(holter, text).changed == 0
+
+
+def test_a_span_past_the_end_suggests_the_clock_which_then_places_it(site):
+    site.record("h", duration_s=150, recorded_at=datetime(2024, 5, 1, 23, 59, tzinfo=UTC))
+    site.extract()
+    text = "id,start,end,condition\nh,23:58:00,23:59:30,rest\nh,0:00:30,0:01:30,task\n"
+    with pytest.warns(FeatureStoreWarning, match=r"1 span runs past the end.*--span-clock"):
+        label(site, text)
+    label(site, text, span_clock=True)
+    assert labels(site, "label, start_s, end_s") == [("h", "rest", 0, 30), ("h", "task", 90, 150)]
+
+
+def test_spans_by_the_clock_are_left_out_aloud_where_no_start_is_known(holter):
+    holter.extract()
+    with pytest.warns(FeatureStoreWarning, match="no start time.*recorded_at"):
+        label(holter, "id,start,end,label\nh,9:00,9:01,rest\n", span_clock=True)
+    assert labels(holter) == []

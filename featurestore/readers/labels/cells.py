@@ -1,9 +1,11 @@
 """The cells of a label or event table as typed Arrow columns."""
 
+import ast
 import collections
 import dataclasses
 import datetime
 import decimal
+import json
 import re
 import unicodedata
 import warnings
@@ -22,8 +24,10 @@ from featurestore.readers.tabular.numbers import (
     parse_measure,
     parse_number,
 )
+from featurestore.readers.tabular.text import cell_text
 from featurestore.readers.units import seconds_per
 
+DAY_S = 86_400
 TIME_TYPE = pa.timestamp("us", "UTC")
 # Spreadsheets count days from here. The range is 1927 to 2119, so that no year passes for one.
 SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30, tzinfo=datetime.UTC)
@@ -39,6 +43,11 @@ MIDNIGHT = re.compile(r"[ T]0?0:00(?::00)?$")
 ELAPSED = re.compile(r"(?:(\d{1,4}):)?(\d{1,4}):(\d\d(?:[.,]\d+)?)")
 # Of the ways to write "no value", those that can't be somebody's label: "?" and "NA" can.
 NO_TEXT = re.compile(r"|NaN|nan|NULL|null|<NA>|#N/A|#[A-Z/0]+[!?]|[nN]/[aA]")
+QUOTED = r"""(?:'[^']*'|"[^"]*")"""
+# NumPy prints an array without commas, which Python would read as one string.
+NUMPY_ARRAY = re.compile(rf"\[(?:\s*{QUOTED})+\s*\]")
+NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
+BRACKETS = ("[]", "{}", "()")
 
 Times = list[datetime.datetime | None]
 
@@ -49,6 +58,40 @@ def texts(cells: Sequence[str]) -> list[str | None]:
     if all(cell.isdecimal() or RESPELLED_NUMBER.fullmatch(cell) for cell in text_of):
         text_of = {cell: _as_whole_number(cell) for cell in text_of}
     return [text_of.get(cell) for cell in cells]
+
+
+def items(cell: str, may_be_separated: bool) -> list[str]:
+    """Return the labels in a cell: those of a list or a dict, of text like "AF;PVC", or itself."""
+    if (listed_labels := listed_items(cell)) is not None:
+        return listed_labels
+    if not may_be_separated:
+        return [cell]
+    return [item for part in re.split(r"[;|,]", cell) if (item := part.strip(" []'\""))]
+
+
+def listed_items(cell: str) -> list[str] | None:
+    """Return the items of a list, or the keys of a dict, that a cell holds; None if it is neither.
+
+    Text in brackets, such as "[noise]" or "(AF)", is no list without a comma or quotes.
+    """
+    if cell[:1] + cell[-1:] not in BRACKETS:
+        return None
+    cell = NUMPY_SCALAR.sub(r"\1", cell)
+    if NUMPY_ARRAY.fullmatch(cell):
+        return [item[1:-1].strip() for item in re.findall(QUOTED, cell)]
+    match _literal(cell):
+        case dict() as mapping:
+            # A Parquet struct has every key in every row, and null for those that don't apply.
+            items = [key for key, value in mapping.items() if value is not None]
+        case list() | tuple() as sequence:
+            items = [item[0] if item and isinstance(item, tuple) else item for item in sequence]
+        case _ if cell[0] != "(" and re.search(r"""[,;:'"]|^.[\d. ]+.$""", cell):
+            parts = re.split(r"[,;]|(?<=[\d.]) +(?=\d)(?=[\d. ]*$)", cell[1:-1])
+            keys = (part.partition(":")[0] if cell[0] == "{" else part for part in parts)
+            items = [key.strip(" '\"") for key in keys]
+        case _:
+            return None
+    return [text for text in texts([cell_text(item).strip() for item in items]) if text]
 
 
 def in_usual_spelling(labels: list[str | None], path: str) -> list[str | None]:
@@ -162,6 +205,27 @@ def seconds(sheet: Sheet, column: int) -> list[float | None]:
     return values
 
 
+def clock_times(sheet: Sheet, column: int, order: DateOrder | None) -> list[float | None]:
+    """Return a column of times of day in seconds since midnight, or of moments as Unix time."""
+    if holds_moments(sheet, column):
+        return [moment and moment.timestamp() for moment in times(sheet, column, order)]
+    values: list[float | None] = []
+    for row, cell in enumerate(sheet.columns[column]):
+        moment = parse_time(f"1970-01-01 {cell}", DateOrder.DAY_FIRST) if ":" in cell else None
+        if moment is None and not is_missing(cell):
+            remedy = "write it like 14:05:30, or leave out --span-clock for elapsed time"
+            raise sheet.refusal(column, row, "isn't a time of day", remedy)
+        values.append(moment and moment.timestamp() % DAY_S)
+    return values
+
+
+def holds_text(sheet: Sheet, column: int) -> bool:
+    """Return whether a column holds words, and not numbers, truth values or dates."""
+    typed = _typed(sheet, sheet.columns[column], None)
+    is_text = typed.type == pa.string() and typed.null_count < len(typed)
+    return is_text and not holds_dates(sheet.columns[column])
+
+
 def other_columns(
     sheet: Sheet, used: Collection[int], reserved: Collection[str], order: DateOrder | None
 ) -> dict[str, pa.Array]:
@@ -180,6 +244,17 @@ def other_columns(
             pa.array(texts(cells), pa.string()) if is_id else _typed(sheet, cells, order)
         )
     return columns
+
+
+def _literal(cell: str) -> object:
+    """Return the value that JSON or Python text stands for, or None. Nothing is evaluated."""
+    for parse in (json.loads, ast.literal_eval):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return parse(cell)
+        except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            continue
+    return None
 
 
 def _as_whole_number(cell: str) -> str:
@@ -236,7 +311,7 @@ def _counted_time(cell: str) -> datetime.datetime | None:
     """Return the moment that a spreadsheet's count of days, or Unix time, stands for."""
     number = parse_number(cell.replace(",", ".")) or 0.0
     if FIRST_SERIAL_DAY <= number <= LAST_SERIAL_DAY:
-        return SPREADSHEET_EPOCH + datetime.timedelta(seconds=round(number * 86_400))
+        return SPREADSHEET_EPOCH + datetime.timedelta(seconds=round(number * DAY_S))
     for unit_s in TIME_UNITS_S.values():
         if EARLIEST_UNIX_S < number * unit_s < LATEST_UNIX_S:
             return datetime.datetime.fromtimestamp(number * unit_s, datetime.UTC)

@@ -18,6 +18,7 @@ from featurestore.readers.formats.registry import FORMAT_BY_SUFFIX
 logger = logging.getLogger("featurestore")
 
 ONE_A_RECORDING = {"subject_id": "subjects", "recorded_at": "times"}
+TAGGED_NUMBER = re.compile(r"(?<![^/])(\d+)[_-][A-Za-z]+$")
 
 SHORTHANDS = {
     "folder": r"([^/]+)/[^/]+$",
@@ -55,13 +56,15 @@ def match_labels(labels: pa.Table, record_ids: Iterable[str], folder: str = "") 
     meant = match_ids(distinct, record_ids, folder)
     own_ids = [meant.get(text) for text in written]
 
-    spans = zip(labels["start_s"].to_pylist(), labels["end_s"].to_pylist(), strict=True)
+    spans = list(zip(labels["start_s"].to_pylist(), labels["end_s"].to_pylist(), strict=True))
     names = labels["label"].to_pylist()
-    labelled = {record_id for record_id, name in zip(own_ids, names, strict=True) if name}
+    labelled = {(own, span) for own, span, name in zip(own_ids, spans, names, strict=True) if name}
     seen, rows, ranks = set(), [], []
     next_rank: collections.Counter[tuple[str, Any]] = collections.Counter()
     for row, (record_id, span, name) in enumerate(zip(own_ids, spans, names, strict=True)):
-        is_needless = (record_id, span, name) in seen or (name is None and record_id in labelled)
+        is_needless = (record_id, span, name) in seen or (
+            not name and (record_id, span) in labelled
+        )
         if record_id is not None and not is_needless:
             seen.add((record_id, span, name))
             rows.append(row)
@@ -83,7 +86,8 @@ def match_ids(written: list[str], record_ids: Iterable[str], folder: str = "") -
     """Return the recording that each id means, leaving out those that mean none or several.
 
     An id may have an extension, and more or fewer folders. Where nothing fits as it is written,
-    letter case is ignored, and then the leading zeros that a spreadsheet drops.
+    letter case is ignored, and then the leading zeros that a spreadsheet drops. If even then no id
+    fits, a number may mean the name that has a tag after it: 5 is 00005_lr.
     """
     known = set(record_ids)
     prefix = folder.strip("/") + "/" if folder.strip("/") else ""
@@ -92,18 +96,23 @@ def match_ids(written: list[str], record_ids: Iterable[str], folder: str = "") -
     spellings: list[Callable[[str], str]] = [_composed, _caseless]
     if not any(_name(text).startswith("0") and _name(text) != "0" for text in written):
         spellings.append(_without_zeros)
+    if all(_name(text).isdecimal() for text in written):
+        spellings.append(_without_tag)
 
     ambiguous: list[str] = []
     for spelling in spellings:
         settled = {*meant, *ambiguous}
         waiting = [text for text in written if text not in settled]
-        if not waiting:
+        if not waiting or (spelling is _without_tag and meant):
             break
         # A looser reading may not take a recording that a stricter one has found.
         candidates = known if spelling is _composed else known - set(meant.values())
         found, unclear = _match_by_name(waiting, candidates, prefix, spelling, meant)
         if found and spelling is _without_zeros:
             logger.info(f"Matched {counted(len(found), 'id')} that had lost their leading zeros.")
+        if found and spelling is _without_tag:
+            text, record_id = next(iter(found.items()))
+            logger.info(f"Matched {counted(len(found), 'id')} by number: {text} is {record_id}.")
         meant |= found
         ambiguous += unclear
     if ambiguous:
@@ -185,6 +194,10 @@ def _caseless(path: str) -> str:
 def _without_zeros(path: str) -> str:
     folder, slash, name = _caseless(path).rpartition("/")
     return folder + slash + (name.lstrip("0") or "0" if name.isdecimal() else name)
+
+
+def _without_tag(path: str) -> str:
+    return _without_zeros(TAGGED_NUMBER.sub(r"\1", path))
 
 
 def _shared(labels: pa.Table, name: str, record_ids: list[str | None]) -> pa.Array:

@@ -1,6 +1,6 @@
 """Label files, as one row for each label, and files of events for point-in-time joins."""
 
-import dataclasses
+import functools
 import logging
 import os
 import re
@@ -8,13 +8,18 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from featurestore.errors import ReadError
+from featurestore.errors import ReadError, UsageError
 from featurestore.readers.labels import cells
+from featurestore.readers.labels.codes import LabelMap, UnknownCodesError, read_label_map
 from featurestore.readers.labels.sheet import Sheet, read_sheet
+from featurestore.readers.labels.spans import read_spans
 from featurestore.readers.tabular import headers
 from featurestore.readers.tabular.datetimes import date_order_named
 
 logger = logging.getLogger("featurestore")
+
+# An empty list, or codes that a label map drops. An empty cell says nothing, and is null.
+NO_LABEL = ""
 
 ORDINALS = ("first", "second", "third", "fourth", "fifth")
 # In order of preference. Each may be numbered: label_2, Second_label.
@@ -30,6 +35,8 @@ LABELS = tuple(
     re.compile(rf"(?:(?P<ordinal>{'|'.join(ORDINALS)})_?)?(?:{words})(?:_?(?P<number>\d{{1,3}}))?")
     for words in LABEL_WORDS
 )
+# In a file of spans with several columns of text and no usual heading of labels.
+CONDITION = re.compile(r"condition|phase|epoch|stage|period|activity|task|event|state")
 # Under such a heading one cell may list several.
 SEVERAL_LABELS = re.compile(r"labels|classes|diagnoses|dx")
 TIME = (
@@ -39,10 +46,6 @@ TIME = (
         r"(?:(?:ecg|exam|study|record)_)?(?:date_?time|time_?stamp|date|datum)(?:_utc)?|time"
     ),
 )
-START = re.compile(r"(?:(?:t_?)?start|onset|begin|from)(?:_?time)?")
-END = re.compile(r"(?:(?:t_?)?(?:end|stop)|offset|to)(?:_?time)?")
-DURATION = re.compile(r"duration|length")
-SPAN_IN_SAMPLES = re.compile(r"(?:start|onset|begin|from)_(?:samples?|index|idx)")
 # The store's own columns, which a file's other columns must not take the names of.
 RESERVED = frozenset(
     {"dataset", "record_id", "subject_id", "recorded_at", "segment", "start_s", "end_s"}
@@ -69,6 +72,9 @@ class LabelOptions:
         date_order: "dmy" or "mdy", for dates like 03/04/2024.
         encoding: The code page of a text file that is neither Unicode nor Windows-1252.
         sheet: The sheet of a workbook, where several have labels.
+        span_clock: Whether spans are given as the time of day, and not as time elapsed.
+        label_map: A table whose first column holds the codes that the labels are written in.
+        map_to: Its column of the labels that the codes stand for.
     """
 
     id_column: str | None = None
@@ -80,13 +86,28 @@ class LabelOptions:
     date_order: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    span_clock: bool = False
+    label_map: str | None = None
+    map_to: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.map_to is not None and self.label_map is None:
+            raise UsageError("--map-to names a column of a --label-map; give that file too.")
+
+    def read_map(self) -> LabelMap | None:
+        """Return the content of the label map, if there is one."""
+        if self.label_map is None:
+            return None
+        return read_label_map(self.label_map, self.map_to, self.encoding)
 
 
 def read_labels(path: str | os.PathLike[str], options: LabelOptions | None = None) -> pa.Table:
     """Return a row for each label, in the file's order; a row without one keeps a null label.
 
     The columns are `record_id` (as written), `label`, `subject_id`, `recorded_at`, `start_s` and
-    `end_s`, null where the file lacks them, and then its others.
+    `end_s`, null where the file lacks them, and then its others. `label` has the null type in a
+    file with no such column, and is `NO_LABEL` where the file says that there is none. With
+    `span_clock`, spans are as `cells.clock_times` gives them.
     """
     options = options or LabelOptions()
     order = date_order_named(options.date_order)
@@ -95,15 +116,23 @@ def read_labels(path: str | os.PathLike[str], options: LabelOptions | None = Non
     )
     id_column = _id_column(sheet, options)
     subject = sheet.column(options.subject_column, "--subject-column", headers.SUBJECT_ID)
-    start, end, spans = _spans(sheet, options, id_column)
+    spans = read_spans(
+        sheet, id_column, options.start_column, options.end_column, options.span_clock, order
+    )
+    start, end = (spans.start_column, spans.end_column) if spans else (None, None)
     sheet, time_columns = cells.find_time(sheet, options.time_column, TIME, taken=start)
     roles = {id_column, subject, start, end, *time_columns}
-    label_columns = _label_columns(sheet, options, roles)
+    label_map = options.read_map()
+    label_columns = _label_columns(sheet, options, roles) or _unnamed_label_column(
+        sheet, roles, label_map, has_spans=spans is not None
+    )
 
-    n_rows = len(sheet.row_numbers)
-    nothing = [None] * n_rows
+    nothing = [None] * len(sheet.row_numbers)
     subjects = nothing if subject is None else cells.texts(sheet.columns[subject])
     times = cells.times(sheet, time_columns[0], order) if time_columns else nothing
+    if spans and options.span_clock and not any(t and t.timestamp() % cells.DAY_S for t in times):
+        # A bare date is the day of the span; as the recording's start it would mean midnight.
+        spans, times = spans.on_days(times), nothing
     ids = cells.texts(sheet.columns[id_column])
     used = {column for column in (*roles, *label_columns) if column is not None}
     table = pa.table(
@@ -111,19 +140,16 @@ def read_labels(path: str | os.PathLike[str], options: LabelOptions | None = Non
             "record_id": pa.array(ids, pa.string()),
             "subject_id": pa.array(subjects, pa.string()),
             "recorded_at": pa.array(times, cells.TIME_TYPE),
-            "start_s": pa.array(spans[0] if spans else nothing, pa.float64()),
-            "end_s": pa.array(spans[1] if spans else nothing, pa.float64()),
+            "start_s": pa.array(spans.starts_s if spans else nothing, pa.float64()),
+            "end_s": pa.array(spans.ends_s if spans else nothing, pa.float64()),
             **cells.other_columns(sheet, used, RESERVED, order),
         }
     )
-    rows, labels = _one_label_a_row(sheet, id_column, ids, label_columns)
+    rows, labels = _one_label_a_row(sheet, id_column, ids, label_columns, label_map)
     if not label_columns:
-        logger.info(
-            f"{sheet.path} has no column of labels; if one is, name it with --label-column."
-        )
-    return table.take(pa.array(rows, pa.int64())).add_column(
-        1, "label", pa.array(labels, pa.string())
-    )
+        _note_no_labels(sheet, used)
+    label_column = pa.array(labels, pa.string() if label_columns else pa.null())
+    return table.take(pa.array(rows, pa.int64())).add_column(1, "label", label_column)
 
 
 def read_events(
@@ -221,73 +247,75 @@ def _label_columns(sheet: Sheet, options: LabelOptions, taken: set[int | None]) 
     return []
 
 
+def _unnamed_label_column(
+    sheet: Sheet, taken: set[int | None], label_map: LabelMap | None, has_spans: bool
+) -> list[int]:
+    """Return the column that its content shows to be the labels, where no heading does."""
+    free = [index for index in range(len(sheet.names)) if index not in taken]
+    if label_map is not None:
+        hits = {i: label_map.share_known(sheet.columns[i]) for i in free}
+        best = max(hits, key=lambda index: hits[index], default=None)
+        if best is None or not hits[best]:
+            raise UnknownCodesError(
+                f"No column of {sheet.path} holds codes from the first column of the label map; "
+                f"check the map, or give --label-column {sheet.choices}."
+            )
+        return [best]
+    texts = [index for index in free if has_spans and cells.holds_text(sheet, index)]
+    conditions = [index for index in texts if headers.means(CONDITION, sheet.names[index])]
+    return texts if len(texts) == 1 else conditions[:1]
+
+
+def _note_no_labels(sheet: Sheet, used: set[int]) -> None:
+    lists = (
+        name
+        for index, name in enumerate(sheet.names)
+        if index not in used and cells.listed_items(sheet.columns[index][0])
+    )
+    option = f"--label-column {next(lists, '')}".strip()
+    logger.info(f"{sheet.path} has no column of labels; if one is, name it with {option}.")
+
+
 def _rank(heading: re.Match[str]) -> int:
     if heading["ordinal"]:
         return ORDINALS.index(heading["ordinal"]) + 1
     return int(heading["number"] or 0)
 
 
-Seconds = list[float | None]
-
-
-def _spans(
-    sheet: Sheet, options: LabelOptions, id_column: int
-) -> tuple[int | None, int | None, tuple[Seconds, Seconds] | None]:
-    """Return the columns of the spans' starts and ends, and their values."""
-    bare = dataclasses.replace(sheet, names=[cells.split_unit(name)[0] for name in sheet.names])
-    start = sheet.column(options.start_column, "--start-column", ())
-    start = bare.find([START]) if start is None else start
-    end = sheet.column(options.end_column, "--end-column", ())
-    end = bare.find([END, DURATION]) if end is None else end
-    if start is None and sheet.find([SPAN_IN_SAMPLES]) is not None:
-        raise ReadError(f"{sheet.path} gives spans in samples; give start_s and end_s in seconds.")
-    if start is None:
-        return None, None, None
-    ids = sheet.columns[id_column]
-    if not options.start_column and cells.holds_moments(sheet, start):
-        if end is not None and len(set(zip(ids, sheet.columns[start], strict=True))) > len(
-            set(ids)
-        ):
-            raise ReadError(
-                f"{sheet.path} gives spans as dates; "
-                "give start_s and end_s in seconds since each recording's start."
-            )
-        return None, None, None
-    is_surely_span = end is not None or sheet.names[start] == "start_s" or options.start_column
-    if not is_surely_span and len(set(ids)) == len(ids):
-        return None, None, None
-    if end is None:
-        raise ReadError(
-            f"{sheet.path} says where spans start but not where they end; "
-            f"add a column end_s, or give --end-column {sheet.choices}."
-        )
-    starts_s, ends_s = cells.seconds(sheet, start), cells.seconds(sheet, end)
-    is_duration = headers.means(DURATION, bare.names[end])
-    for row, (start_s, end_s) in enumerate(zip(starts_s, ends_s, strict=True)):
-        if is_duration:
-            end_s = ends_s[row] = None if start_s is None or end_s is None else start_s + end_s
-        if (start_s is None) != (end_s is None) or (end_s is not None and end_s <= (start_s or 0)):
-            remedy = "give a start and a later end, or neither for the whole recording"
-            raise sheet.refusal(end, row, "doesn't end a span", remedy)
-    return start, end, (starts_s, ends_s)
-
-
 def _one_label_a_row(
-    sheet: Sheet, id_column: int, ids: list[str | None], label_columns: list[int]
+    sheet: Sheet,
+    id_column: int,
+    ids: list[str | None],
+    label_columns: list[int],
+    label_map: LabelMap | None,
 ) -> tuple[list[int], list[str | None]]:
     """Return the row of each label, and the label."""
     columns = [cells.texts(sheet.columns[column]) for column in label_columns]
     lists_several = any(headers.means(SEVERAL_LABELS, sheet.names[i]) for i in label_columns)
+
+    @functools.cache
+    def labels_in(cell: str) -> list[str]:
+        is_code = label_map is not None and label_map.knows(cell)
+        return [cell] if is_code else cells.items(cell, lists_several or label_map is not None)
+
     rows: list[int] = []
     labels: list[str | None] = []
     for row, record_id in enumerate(ids):
-        own = [label for column in columns if (label := column[row])]
-        if lists_several:
-            parts = (part.strip(" []'\"") for part in re.split(r"[;|,]", ",".join(own)))
-            own = [part for part in parts if part]
+        filled = [cell for column in columns if (cell := column[row])]
+        own: list[str | None] = [label for cell in filled for label in labels_in(cell)]
         if record_id is None and own:
             raise sheet.refusal(id_column, row, "is no id, but has a label", "fill it in")
         if record_id is not None:
             rows += [row] * max(len(own), 1)
-            labels += own or [None]
-    return rows, cells.in_usual_spelling(labels, sheet.path)
+            labels += own or [NO_LABEL if filled else None]
+    if label_map is None:
+        return rows, cells.in_usual_spelling(labels, sheet.path)
+    label_map.check_codes(filter(None, labels), sheet.path)
+    mapped = [
+        (row, label)
+        for row, code in zip(rows, labels, strict=True)
+        for label in ((label_map.labels_of(code) or [NO_LABEL]) if code else [code])
+    ]
+    labelled = {row for row, label in mapped if label}
+    kept = [(row, label) for row, label in dict.fromkeys(mapped) if label or row not in labelled]
+    return [row for row, _ in kept], [label for _, label in kept]

@@ -2,6 +2,7 @@ import datetime
 
 import openpyxl
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from featurestore.cli.output.formats import write_result
@@ -263,3 +264,103 @@ def test_our_own_csv_output_reads_back_as_it_was(tmp_path):
     }
     write_result(pa.table(rows), None, tmp_path / "labels.csv")
     assert read_labels(tmp_path / "labels.csv").select(list(rows)).to_pydict() == rows
+
+
+@pytest.mark.parametrize(
+    ("cell", "found"),
+    [
+        ("{'NORM': 100.0, 'SR': 0.0}", ["NORM", "SR"]),
+        ('{""NORM"": true, ""MI"": null}', ["NORM"]),
+        ("['AF, fast', 'PVC']", ["AF, fast", "PVC"]),
+        ("['AF' 'PVC']", ["AF", "PVC"]),
+        ("[np.str_('AF'), np.str_('PVC')]", ["AF", "PVC"]),
+        ("('AF',)", ["AF"]),
+        ("{'PVC', 'AF'}", ["PVC", "AF"]),
+        ("{AF,PVC}", ["AF", "PVC"]),
+        ("[AF; PVC]", ["AF", "PVC"]),
+        ("[164889003, 59118001.0]", ["164889003", "59118001"]),
+        ("[1 5]", ["1", "5"]),
+        ("[]", [""]),
+        ("[noise]", ["[noise]"]),
+        ("(AF)", ["(AF)"]),
+        ("AF, fast", ["AF, fast"]),
+    ],
+)
+def test_a_list_or_a_dict_in_a_cell_is_several_labels(labels, cell, found):
+    assert labels("id,label", f'a,"{cell}"')["label"] == found
+
+
+def test_a_parquet_column_of_lists_or_maps_is_several_labels(tmp_path):
+    maps = pa.array([[("AF", 1.0), ("PVC", 0.5)]], pa.map_(pa.string(), pa.float64()))
+    for column in ([["AF", "PVC"]], maps):
+        pq.write_table(pa.table({"id": ["a"], "label": column}), tmp_path / "a.parquet")
+        assert read_labels(tmp_path / "a.parquet")["label"].to_pylist() == ["AF", "PVC"]
+
+
+@pytest.fixture
+def statements(tmp_path):
+    lines = [",description,diagnostic_class", "IMI,inferior,MI", "AMI,anterior,MI", "SR,sinus,"]
+    return str(write_lines(tmp_path / "map.csv", *lines, "NDT,flat T,STTC"))
+
+
+def test_a_label_map_turns_codes_into_labels_and_finds_their_column(labels, statements):
+    rows = ["1,x,\"{'IMI': 1, 'SR': 0, 'AMI': 1, 'ndt': 1}\"", "2,y,SR;XYZ", "3,z,"]
+    table = labels("id,note,scp_codes", *rows, label_map=statements, map_to="diagnostic_class")
+    assert list(zip(table["record_id"], table["label"], strict=True)) == [
+        ("1", "MI"),
+        ("1", "STTC"),
+        ("2", ""),
+        ("3", None),
+    ]
+
+
+def test_a_label_map_of_two_columns_needs_no_heading_and_no_option(labels, tmp_path):
+    path = write_lines(tmp_path / "map.csv", "164889003,AF", "59118001,RBBB", "59118001,BBB")
+    table = labels("id,dx", 'a,"164889003,59118001"', label_map=str(path))
+    assert table["label"] == ["AF", "RBBB", "BBB"]
+
+
+@pytest.mark.parametrize(
+    ("head", "map_to", "words"),
+    [
+        ("id,label", None, "--map-to one of description, diagnostic_class"),
+        ("id,label", "class", "no column 'class'"),
+        ("id,label", "diagnostic_class", r"No code in .*\(AF\)"),
+        ("id,codes", "diagnostic_class", "No column of"),
+    ],
+)
+def test_a_label_map_that_cannot_apply_is_refused(labels, statements, head, map_to, words):
+    with pytest.raises(ReadError, match=words):
+        labels(head, "a,AF", label_map=statements, map_to=map_to)
+
+
+@pytest.mark.parametrize(
+    ("head", "cells", "label"),
+    [
+        ("what,trial", "rest,1", "rest"),
+        ("note,condition", "calm,rest", "rest"),
+        ("place,mood", "a,b", None),
+    ],
+)
+def test_a_lone_text_column_or_a_condition_is_the_label_of_spans(labels, head, cells, label):
+    assert labels(f"id,start,end,{head}", f"a,0,60,{cells}")["label"] == [label]
+
+
+@pytest.mark.parametrize(
+    ("head", "span", "expected"),
+    [
+        ("start,end", "09:30,9:35:30", (34_200, 34_530)),
+        ("start,duration", "2:00 PM,5:00", (50_400, 50_700)),
+        ("start,end", "23:55:00,00:05:00", (86_100, 86_700)),
+        ("start,end", "2024-03-25 08:15,2024-03-25 08:20", (1_711_354_500, 1_711_354_800)),
+        ("date,start_time,end_time", "2024-03-25,08:15,08:20", (1_711_354_500, 1_711_354_800)),
+    ],
+)
+def test_by_the_clock_a_span_is_a_time_of_day_or_a_moment(labels, head, span, expected):
+    table = labels(f"id,label,{head}", f"a,rest,{span}", span_clock=True)
+    assert (*table["start_s"], *table["end_s"], *table["recorded_at"]) == (*expected, None)
+
+
+def test_by_the_clock_seconds_are_refused(labels):
+    with pytest.raises(ReadError, match=r"'30' isn't a time of day.*leave out --span-clock"):
+        labels("id,label,start,end", "a,rest,30,60", span_clock=True)
