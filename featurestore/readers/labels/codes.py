@@ -92,7 +92,8 @@ def _find_column(sheet: Sheet, name: str | None) -> tuple[int, int]:
     if len(sheet.columns) < 2:
         raise ReadError(f"{sheet.path} has one column; a label map needs codes and their labels.")
     fullest = max(top, key=lambda headings: sum(map(bool, headings[1:])))
-    problem = f"has no column {name!r}" if name else "has several columns beside its codes"
+    problem = f"has no column {name!r}" if name else "has several columns"
     raise ReadError(
-        f"{sheet.path} {problem}; give --map-to one of {listed(filter(None, fullest[1:]))}."
+        f"{sheet.path} {problem} after its first, which must hold the codes; "
+        f"give --map-to one of {listed(filter(None, fullest[1:]))}."
     )

@@ -37,6 +37,7 @@ LABELS = tuple(
 )
 # In a file of spans with several columns of text and no usual heading of labels.
 CONDITION = re.compile(r"condition|phase|epoch|stage|period|activity|task|event|state")
+OPEN_LIST = re.compile(r"""[\[{]\s*['"].*[^\]}]""", re.DOTALL)
 # Under such a heading one cell may list several.
 SEVERAL_LABELS = re.compile(r"labels|classes|diagnoses|dx")
 TIME = (
@@ -292,6 +293,11 @@ def _one_label_a_row(
     """Return the row of each label, and the label."""
     columns = [cells.texts(sheet.columns[column]) for column in label_columns]
     lists_several = any(headers.means(SEVERAL_LABELS, sheet.names[i]) for i in label_columns)
+
+    for place, column in zip(label_columns, columns, strict=True):
+        for row, text in enumerate(column):
+            if text and OPEN_LIST.fullmatch(text):
+                raise sheet.refusal(place, row, "is a list that isn't closed", "complete it")
 
     @functools.cache
     def labels_in(cell: str) -> list[str]:

@@ -203,6 +203,7 @@ def test_a_slip_of_spelling_is_mended_aloud_but_two_common_letters_stay_two(labe
         (["id,label"], "no rows"),
         (["id,label", 'a,"N', "b,A"], "row 2, has a quote"),
         (["id,label", "a,N", "b,AF, fast"], "row 3, has more cells"),
+        (["id,label", "a,{'NORM': 10"], "row 2.*a list that isn't closed"),
         (["id,label", ",N"], "row 2.*is no id"),
         (["id,recorded_at", "a,25/03/2024", "b,03/25/2024"], "isn't a date like the others"),
         (["id,start_s,end_s", "a,9,3"], "doesn't end a span"),
