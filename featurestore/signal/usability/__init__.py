@@ -1,0 +1,1 @@
+"""Where a signal holds no ECG that can be measured, and why."""
