@@ -1,0 +1,1 @@
+"""Arrhythmias of a series of beats: atrial fibrillation, and what long intervals hold."""

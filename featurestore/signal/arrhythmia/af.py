@@ -1,0 +1,181 @@
+"""Which beats are in atrial fibrillation (AF).
+
+One network judges each beat by the RR intervals around it. Where there is a signal, a second weighs
+that verdict against the beat types and against the signal before each QRS, which repeats from beat
+to beat only if P waves are there. Viterbi's method then turns the scores into runs.
+"""
+
+import functools
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from featurestore._jit.arrays import Flags, Floats, Indices, Singles
+from featurestore._jit.jit import kernel, vector_kernel
+from featurestore.signal.arrhythmia.slopes import slopes_around
+from featurestore.signal.beat_types import VENTRICULAR
+from featurestore.signal.sequences import ConvNet, best_labels, read_network, run_network
+
+INTERVAL_WEIGHTS_FILE = Path(__file__).with_name("af_intervals.json")
+SIGNAL_WEIGHTS_FILE = Path(__file__).with_name("af_signal.json")
+
+# In log odds, for each end of a run of AF: about what three beats that leave no doubt give.
+CHANGE_COSTS = np.array([0.0, 10.0], np.float32)
+# Fewer intervals than this can't be called irregularly irregular.
+FEWEST_INTERVALS = 5
+# Ectopy repeats its pairs of intervals and AF doesn't. A repeat is sought this many beats each way.
+REPEAT_REACH = 12
+# The change in an interval's logarithm that counts as half of the largest.
+HALF_CHANGE = 0.1
+INTERVAL_INPUTS = 7
+
+# The signal is compared in parts of 64 ms: five before the QRS, from 370 ms before R, and its own.
+PART = 8
+ATRIAL_PARTS, QRS_PARTS = 5, 2
+FIRST_LAG = -46
+# With the mean of this many beats to each side.
+NEIGHBOURS = 2
+SIGNAL_INPUTS = INTERVAL_INPUTS + 2 + 2 * ATRIAL_PARTS + 1
+TINY = np.float32(1e-20)
+
+
+class AfNetworks(NamedTuple):
+    """All that has been learned of AF. benchmarks/fit_af.py fits it."""
+
+    intervals: ConvNet
+    signal: ConvNet
+
+
+@functools.cache
+def shipped_networks() -> AfNetworks:
+    """Return the networks that come with the package."""
+    return AfNetworks(read_network(INTERVAL_WEIGHTS_FILE), read_network(SIGNAL_WEIGHTS_FILE))
+
+
+def find_af(
+    intervals_s: Floats,
+    beat_types: Indices,
+    coarse: Singles | None = None,
+    positions: Floats | None = None,
+    networks: AfNetworks | None = None,
+) -> Flags:
+    """Return whether each beat is in AF. Runs of any length count.
+
+    `intervals_s` are one fewer than the beats, and NaN across a gap. `coarse` is the signal
+    `at_work_rate`, and `positions` the R peaks in it; without them the intervals alone decide.
+    """
+    networks = networks or shipped_networks()
+    if len(intervals_s) < FEWEST_INTERVALS:
+        return np.zeros(len(beat_types), np.bool_)
+    if coarse is None or positions is None:
+        return _af_by_intervals(intervals_s, networks.intervals)
+    return _af_by_signal(intervals_s, beat_types, coarse, positions, networks)
+
+
+@kernel
+def _af_by_intervals(intervals_s: Floats, network: ConvNet) -> Flags:
+    return best_labels(run_network(network, interval_inputs(intervals_s)), CHANGE_COSTS) == 1
+
+
+@kernel
+def _af_by_signal(
+    intervals_s: Floats,
+    beat_types: Indices,
+    coarse: Singles,
+    positions: Floats,
+    networks: AfNetworks,
+) -> Flags:
+    inputs = signal_inputs(intervals_s, beat_types, coarse, positions, networks.intervals)
+    return best_labels(run_network(networks.signal, inputs), CHANGE_COSTS) == 1
+
+
+@kernel
+def interval_inputs(intervals_s: Floats) -> Singles:
+    """Return a row for each beat, about the interval that ends at it; zeros if that is unknown.
+
+    The columns: 1; the logarithm of the interval; its change from the last; the size of its change
+    from each of the last three; and how far it and the last are from the most alike pair nearby.
+    """
+    logs = np.full(len(intervals_s) + 1, np.nan)
+    for i in range(len(intervals_s)):
+        logs[i + 1] = np.log(intervals_s[i])
+    inputs = np.zeros((len(logs), INTERVAL_INPUTS), np.float32)
+    for i in range(1, len(logs)):
+        if not np.isfinite(logs[i]):
+            continue
+        inputs[i, 0], inputs[i, 1] = 1, min(max(logs[i], -1.5), 1.0)
+        inputs[i, 2] = _squashed(logs[i] - logs[i - 1])
+        for lag in range(1, min(i, 3) + 1):
+            inputs[i, 2 + lag] = abs(_squashed(logs[i] - logs[i - lag]))
+        nearest = np.inf
+        for j in range(max(i - REPEAT_REACH, 1), min(i + REPEAT_REACH + 1, len(logs))):
+            distance = abs(logs[i] - logs[j]) + abs(logs[i - 1] - logs[j - 1])
+            nearest = distance if (distance < nearest) & (j != i) else nearest
+        inputs[i, 6] = _squashed(nearest)
+    return inputs
+
+
+@kernel
+def _squashed(change: float) -> float:
+    """Return a change as a number from -1 to 1; 0 if it is unknown."""
+    return change / (abs(change) + HALF_CHANGE) if np.isfinite(change) else 0.0
+
+
+@kernel
+def signal_inputs(
+    intervals_s: Floats, beat_types: Indices, coarse: Singles, positions: Floats, network: ConvNet
+) -> Singles:
+    """Return a row for each beat.
+
+    It holds the beat's `interval_inputs`, the `network`'s log odds from those, whether the beat is
+    ventricular, and its `atrial_inputs`.
+    """
+    rhythm, atria = interval_inputs(intervals_s), atrial_inputs(coarse, positions)
+    scores = run_network(network, rhythm)
+    inputs = np.empty((len(rhythm), SIGNAL_INPUTS), np.float32)
+    for i in range(len(inputs)):
+        for k in range(INTERVAL_INPUTS):
+            inputs[i, k] = rhythm[i, k]
+        inputs[i, INTERVAL_INPUTS] = (scores[i, 1] - scores[i, 0]) / 4
+        inputs[i, INTERVAL_INPUTS + 1] = beat_types[i] == VENTRICULAR
+        for k in range(atria.shape[1]):
+            inputs[i, INTERVAL_INPUTS + 2 + k] = atria[i, k]
+    return inputs
+
+
+@vector_kernel
+def atrial_inputs(coarse: Singles, positions: Floats) -> Singles:
+    """Return a row for each beat: the agreement of each part and of the QRS, then each part's size.
+
+    With x the beat's slopes and m the mean of its neighbours', agreement is 2 x·m / (x·x + m·m).
+    Size is the fourth root of x·x as a share of the QRS's.
+    """
+    length = (ATRIAL_PARTS + QRS_PARTS) * PART
+    rows = slopes_around(coarse, positions, FIRST_LAG, length)
+    inputs = np.empty((len(rows), 2 * ATRIAL_PARTS + 1), np.float32)
+    mean = np.empty(length, np.float32)
+    for i in range(len(rows)):
+        first, stop = max(i - NEIGHBOURS, 0), min(i + NEIGHBOURS + 1, len(rows))
+        own, share = rows[i], np.float32(1 / max(stop - first - 1, 1))
+        for k in range(length):
+            mean[k] = -share * own[k]
+        for other in range(first, stop):
+            for k in range(length):
+                mean[k] += share * rows[other, k]
+        inputs[i, ATRIAL_PARTS], qrs = _agreement(own, mean, ATRIAL_PARTS * PART, QRS_PARTS * PART)
+        for part in range(ATRIAL_PARTS):
+            inputs[i, part], energy = _agreement(own, mean, part * PART, PART)
+            inputs[i, ATRIAL_PARTS + 1 + part] = np.sqrt(np.sqrt(energy / (energy + qrs)))
+    return inputs
+
+
+@vector_kernel
+def _agreement(own: Singles, mean: Singles, start: int, length: int) -> tuple[float, float]:
+    """Return the agreement of a part, and its energy."""
+    product, own_energy, mean_energy = np.float32(0), TINY, TINY
+    for k in range(np.uint64(start), np.uint64(start + length)):
+        product += own[k] * mean[k]
+        own_energy += own[k] * own[k]
+        mean_energy += mean[k] * mean[k]
+    return 2 * product / (own_energy + mean_energy), own_energy
