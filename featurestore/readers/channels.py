@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from featurestore.readers.header import HeaderFacts
+
 Signal = NDArray[np.float64]
 
 
@@ -46,6 +48,28 @@ class Channel(NamedTuple):
     heading: str | None = None
 
 
+class Beats(NamedTuple):
+    """Beats that a file lists.
+
+    Attributes:
+        time_s: Rising, from the start of the recording.
+        fs_hz: The rate in which they are counted.
+        types: Their AAMI classes, if the file tells any apart.
+        gaps_s: A row for each stretch, from a beat to the next, in which beats were lost.
+        duration_s: The length of the recording, if more than its beats shows it.
+        uses_fs: Whether `--fs` plays a part in reading them.
+        uses_unit: Likewise for `--unit`.
+    """
+
+    time_s: Signal
+    fs_hz: float
+    types: NDArray[np.str_] | None = None
+    gaps_s: Signal = np.empty((0, 2))
+    duration_s: float = 0.0
+    uses_fs: bool = False
+    uses_unit: bool = False
+
+
 class Contents(NamedTuple):
     """All that a file says of one recording.
 
@@ -57,6 +81,8 @@ class Contents(NamedTuple):
         recorded_at: The start in UTC, or None.
         notes: What was assumed or left out, as whole sentences that don't name the file.
         no_rate_because: Why what looks like a rate isn't taken: "its times run backwards".
+        header: Reads what the file says of the patient.
+        beats: In place of channels, for a file of RR intervals.
     """
 
     format: str
@@ -66,6 +92,8 @@ class Contents(NamedTuple):
     recorded_at: datetime.datetime | None = None
     notes: tuple[str, ...] = ()
     no_rate_because: str | None = None
+    header: Callable[[], HeaderFacts] = HeaderFacts
+    beats: Beats | None = None
 
 
 def in_memory(values: NDArray[Any], notes: tuple[str, ...] = ()) -> Samples:
@@ -78,6 +106,37 @@ def in_memory(values: NDArray[Any], notes: tuple[str, ...] = ()) -> Samples:
         return block
 
     return Samples(len(values), read, notes)
+
+
+def scaled(
+    counts: NDArray[Any], gain: float, offset: float = 0.0, invalid: int | None = None
+) -> Samples:
+    """Return `counts * gain + offset`. Counts that equal `invalid` are invalid samples."""
+
+    def read(start: int, stop: int) -> Signal:
+        with np.errstate(invalid="ignore", over="ignore"):
+            block = np.multiply(counts[start:stop], gain, dtype=np.float64)
+        if offset:
+            block += offset
+        if invalid is not None:
+            block[counts[start:stop] == invalid] = np.nan
+        if counts.dtype.kind == "f":
+            block[np.isinf(block)] = np.nan
+        return block
+
+    return Samples(len(counts), read)
+
+
+def with_lost_frames(samples: Samples, counter: Signal, modulus: int | None) -> Samples:
+    """Return the samples with gaps where their frames' counter, which may wrap around, skips."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        lost = np.nan_to_num(np.diff(counter) - 1)
+    lost = (lost % modulus if modulus else lost.clip(0, 2**32)).astype(np.int64)
+    # A counter that mostly doesn't count says nothing of lost frames.
+    if not 0 < np.count_nonzero(lost) < len(lost) / 10:
+        return samples
+    rows = [0, *(np.flatnonzero(lost) + 1).tolist()]
+    return with_gaps(samples, rows, (rows + np.cumsum([0, *lost[lost > 0]])).tolist())
 
 
 def with_gaps(samples: Samples, firsts: Sequence[int], starts: Sequence[int]) -> Samples:

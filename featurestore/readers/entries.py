@@ -1,41 +1,58 @@
-"""Which recordings the files of one folder are, found by opening as few of them as possible."""
+"""Which recordings the files of one folder are, and what their ids are."""
 
+import itertools
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from featurestore.readers.formats.registry import FORMAT_BY_SUFFIX, reader
-from featurestore.readers.sources.content import Entry, RecordFiles
+from featurestore.readers.beats import read_beats
+from featurestore.readers.errors import FailureCause, RecordingError
+from featurestore.readers.formats.recognition import Members, Peek, Recognised, Recogniser, peek
+from featurestore.readers.formats.registry import BEATS_ALONE, FORMAT_BY_SUFFIX, reader
+from featurestore.readers.formats.signatures import INNER_ARCHIVE
+from featurestore.readers.options import ReadOptions
+from featurestore.readers.sources.archives import GZIP, ZIP, Archive, ArchiveFiles
+from featurestore.readers.sources.content import DEFAULT_OPTIONS, Entry, RecordFiles
 from featurestore.readers.sources.filesystem import FileInfo, Folder
 from featurestore.readers.sources.source import RecordingSource, absolute
 
+__all__ = ["EntryFinder", "Members", "PassedOver", "Peek", "Stems", "peek"]
+
 HEADER = ".hea"
 SIGNAL_SUFFIXES = (".dat", ".mat")
-# What comes with a database or a download.
-DOCUMENT = re.compile(
-    r"(?i)(?:read[ _-]?me|licen[cs]e|copying|changelog|sha\d+sums|md5sums)(?![a-z0-9]).*"
-)
-# Files are opened to tell signals from labels, and one recording from many. Once this many whose
-# names differ only in their numbers have held one each, the rest of that series is taken on
-# trust, unless they are much larger.
-TRUSTED_AFTER, TRUSTED_GROWTH = 8, 2
-PEEKED_BYTES = 256 * 1024
-MOST_SERIES = 10_000
-NUMBERING = re.compile(r"[0-9a-f]*\d[0-9a-f]*")
 SURROGATE = re.compile("[\ud800-\udfff]")
+# A DICOM file may be named by its UID, whose last number is no suffix.
+UID = re.compile(r".*\.\d+\.\d+\.\d+")
+# So many members are looked for beside an archive, to tell whether it was unpacked there.
+SOUGHT_MEMBERS = 16
+
+HIDDEN = "hidden"
+LABELS = "the file of labels"
+SHADOWED = "shares its id with a file that is read"
+UNPACKED = "an archive that is unpacked beside itself"
+OUTSIDE = "named as if outside its archive"
+NO_BEATS = "named as beats are, and lists none"
+BESIDE_MANY = "beats beside a file of many recordings"
 
 Suffixes = tuple[str, ...]
-Members = list[str | None] | None
-Peek = Callable[[RecordingSource, Entry], Members]
 Info = Callable[[str], FileInfo | None]
 
 
 class PassedOver(NamedTuple):
-    """A file that is no recording nor part of one. `kind` is its suffix, or "hidden"."""
+    """A file that is no recording nor part of one.
+
+    Attributes:
+        path: Below the root.
+        kind: Its suffix, or "hidden".
+        cause: Why, in a few words that name no file.
+        is_unreadable: Whether it is an archive that can't be opened, whose recordings aren't gone.
+    """
 
     path: str
     kind: str
+    cause: str
+    is_unreadable: bool = False
 
 
 class Stems(NamedTuple):
@@ -58,16 +75,24 @@ class Stems(NamedTuple):
     hidden: list[str]
 
 
-def peek(source: RecordingSource, entry: Entry) -> Members:
-    """Return the recordings in a file, as its format's `members` does; None if that fails."""
-    try:
-        return reader(entry.format).members(RecordFiles(source.file_system, entry, PEEKED_BYTES))
-    except Exception:
-        return None
+class _Stem(NamedTuple):
+    """The files whose paths begin with `path`, and whose recording would have `record_id`."""
+
+    path: str
+    record_id: str
+    info: Info
+    named_by_header: Iterable[str]
+    names_folder: bool
+
+    def file(self, suffix: str) -> FileInfo:
+        return _info(self.info, self.path + suffix)
+
+    def passed_over(self, suffix: str, cause: str) -> PassedOver:
+        return PassedOver(self.path + suffix, suffix.lower() or "without suffix", cause)
 
 
 class EntryFinder:
-    """Turns the files of a source's folders into entries."""
+    """Turns the files of a source's folders into entries. A zip file is a folder to it."""
 
     def __init__(
         self,
@@ -75,26 +100,29 @@ class EntryFinder:
         annotations: str | None = None,
         exclude: Iterable[str | os.PathLike[str]] = (),
         peek: Peek = peek,
+        options: ReadOptions = DEFAULT_OPTIONS,
     ) -> None:
-        """Prepare to look; files with the suffix `annotations` count as companions."""
+        """Prepare to look; files of `annotations` and of the option `beats` are companions."""
         self.source = source
-        self._peek = peek
+        self._options = options
+        self._recogniser = Recogniser(source, options, peek)
         self._annotations = "." + annotations.lstrip(".").lower() if annotations else None
+        self._beats = options.beats_endings
         root = source.root.rstrip("/") + "/"
         self._excluded = {absolute(path).removeprefix(root) for path in exclude}
-        # For each series, how many files in a row held one recording, and the largest's size.
-        self._series: dict[str, tuple[int, int]] = {}
 
     def folder_of(self, name: str) -> Folder:
         """Return one file and its companions, asked for by name: its folder may hold millions."""
         files = self.source.file_system
-        stem, suffix = os.path.splitext(name)
-        prefix, paths = name[: name.rfind("/") + 1], {name}
-        if suffix.lower() in (HEADER, *SIGNAL_SUFFIXES):
-            others = (HEADER, *SIGNAL_SUFFIXES, self._annotations or HEADER)
-            paths.update(stem + (other.upper() if suffix.isupper() else other) for other in others)
+        prefix = name[: name.rfind("/") + 1]
+        stem, suffix = self._split(name.removeprefix(prefix))
+        others = [*self._beats, *(suffix + ending for ending in self._beats)]
+        if _unpacked(suffix) in (HEADER, *SIGNAL_SUFFIXES, *self._beats):
+            others += [HEADER, *SIGNAL_SUFFIXES, self._annotations or HEADER]
+        others += [other + GZIP for other in others if suffix.endswith(GZIP)]
+        paths = {name, *(prefix + stem + (s.upper() if suffix.isupper() else s) for s in others)}
         infos = {path: info for path in paths if (info := files.info(path))}
-        stem_folder = [stem.removeprefix(prefix)] if files.is_folder(stem) else []
+        stem_folder = [stem] if files.is_folder(prefix + stem) else []
         return Folder(prefix, [path.removeprefix(prefix) for path in infos], stem_folder, infos.get)
 
     def group(self, folder: Folder) -> Stems:
@@ -104,13 +132,13 @@ class EntryFinder:
         # A million records share one tuple of suffixes.
         shared: dict[Suffixes, Suffixes] = {}
         for name in folder.names:
-            stem, dot, ending = name.rpartition(".")
             if name.startswith((".", "~$")) and folder.prefix + name != self.source.file:
                 hidden.append(name)
                 continue
-            if not dot:
-                stem, ending = name, ""
-            suffixes = (*suffixes_by_stem.get(stem, ()), dot + ending)
+            stem, suffix = name[:-4], name[-4:]
+            if self._beats or suffix not in (HEADER, *SIGNAL_SUFFIXES):
+                stem, suffix = self._split(name)
+            suffixes = (*suffixes_by_stem.get(stem, ()), suffix)
             suffixes_by_stem[stem] = shared.setdefault(suffixes, suffixes)
         subfolders = suffixes_by_stem.keys() & folder.subfolders
         named, claimed = self._follow_lone_headers(folder, suffixes_by_stem)
@@ -118,37 +146,48 @@ class EntryFinder:
 
     def entries(self, stems: Stems, info: Info) -> Iterator[Entry | PassedOver]:
         """Yield the recordings that the source means, and the files that it means in vain."""
-        covers = self.source.covers
         for found in self._entries_in(stems, info):
             if isinstance(found, PassedOver):
-                if covers(found.path):
-                    yield PassedOver._make(map(_escaped, found))
-            elif self.source.glob is None or any(covers(file.path) for file in found.files):
+                if self._is_meant(found.path):
+                    yield found._replace(path=_escaped(found.path), kind=_escaped(found.kind))
+            elif self.source.glob is None or any(self._is_meant(f.path) for f in found.files):
                 yield found if found.record_id.isascii() else _storable(found)
 
+    def _is_meant(self, path: str) -> bool:
+        return self.source.file is not None or self.source.covers(path)
+
+    def _split(self, name: str) -> tuple[str, str]:
+        """Return a name's stem and its suffix, which may be of several parts: `.csv.gz`."""
+        core = name[: len(_unpacked(name))] if name[-3:].lower() == GZIP else name
+        if ending := next((each for each in self._beats if core.lower().endswith(each)), None):
+            # The beats of r01.edf may be r01.edf.qrs.
+            stem, suffix = os.path.splitext(core[: -len(ending)])
+            stem += "" if suffix.lower() in FORMAT_BY_SUFFIX else suffix
+        else:
+            stem = core if UID.fullmatch(core) or "." not in core else core.rpartition(".")[0]
+        return stem, name[len(stem) :]
+
     def _entries_in(self, stems: Stems, info: Info) -> Iterator[Entry | PassedOver]:
-        yield from (PassedOver(stems.prefix + name, "hidden") for name in stems.hidden)
-        claimed = stems.claimed
+        yield from (PassedOver(stems.prefix + name, HIDDEN, HIDDEN) for name in stems.hidden)
+        claimed, id_prefix = stems.claimed, stems.prefix
+        if archive := self._archive_around(stems.prefix):
+            end = len(archive.info.path)
+            id_prefix = id_prefix[: end - len(ZIP)] + id_prefix[end:]
         plain_records: dict[Suffixes, Suffixes | None] = {}
         for stem in sorted(stems.suffixes):
-            suffixes, record_id = stems.suffixes[stem], stems.prefix + stem
+            suffixes, path = stems.suffixes[stem], stems.prefix + stem
             if suffixes not in plain_records:
-                plain_records[suffixes] = self._as_plain_record(suffixes)
+                plain_records[suffixes] = _as_plain_record(suffixes)
             plain = plain_records[suffixes]
-            if plain and not (claimed and any(record_id + suffix in claimed for suffix in plain)):
-                files = [_info(info, record_id + suffix) for suffix in plain]
-                yield Entry(record_id, "wfdb", tuple(files))
+            if plain and not (claimed and any(path + suffix in claimed for suffix in plain)):
+                files = [_info(info, path + suffix) for suffix in plain]
+                yield Entry(id_prefix + stem, "wfdb", tuple(files))
             else:
-                free = [suffix for suffix in suffixes if record_id + suffix not in claimed]
-                yield from self._entries_of(stems, info, stem, free)
-
-    def _as_plain_record(self, suffixes: Suffixes) -> Suffixes | None:
-        """Return the suffixes in order if they are a header and its signal file, and no more."""
-        if HEADER in suffixes and len(suffixes) == 2:
-            for suffix in SIGNAL_SUFFIXES:
-                if suffix in suffixes:
-                    return HEADER, suffix
-        return None
+                named = stems.named_by_header.get(stem, ())
+                yield from self._entries_of(
+                    _Stem(path, id_prefix + stem, info, named, stem in stems.subfolders),
+                    sorted(s for s in suffixes if path + s.removesuffix(GZIP) not in claimed),
+                )
 
     def _follow_lone_headers(
         self, folder: Folder, suffixes_by_stem: dict[str, Suffixes]
@@ -160,7 +199,8 @@ class EntryFinder:
         lone = {
             suffixes
             for suffixes in set(suffixes_by_stem.values())
-            if _header_among(suffixes) and not any(s.lower() in SIGNAL_SUFFIXES for s in suffixes)
+            if _header_among(suffixes)
+            and not any(_unpacked(s) in SIGNAL_SUFFIXES for s in suffixes)
         }
         stems = [stem for stem, suffixes in suffixes_by_stem.items() if suffixes in lone]
         named_by_header: dict[str, list[str]] = {}
@@ -179,70 +219,157 @@ class EntryFinder:
                 stems += [os.path.splitext(path)[0].removeprefix(folder.prefix) for path in paths]
         return named_by_header, claimed
 
-    def _entries_of(
-        self, stems: Stems, info: Info, stem: str, suffixes: list[str]
-    ) -> Iterator[Entry | PassedOver]:
+    def _entries_of(self, stem: _Stem, suffixes: list[str]) -> Iterator[Entry | PassedOver]:
         """Yield the recordings among the files of one stem, and the files that are none."""
-        record_id, named = stems.prefix + stem, stems.named_by_header.get(stem, ())
-        candidates: list[list[Entry]] = []
-        others = sorted(suffixes)
-        if header := _header_among(suffixes):
-            own = [
-                header,
-                *(s for s in others if s.lower() in (*SIGNAL_SUFFIXES, self._annotations)),
-            ]
-            files = [_info(info, record_id + suffix) for suffix in own]
-            listed_paths = {file.path for file in files}
-            files += filter(None, (info(path) for path in named if path not in listed_paths))
-            candidates.append([Entry(record_id, "wfdb", tuple(files))])
-            others = [suffix for suffix in others if suffix not in own]
-        for suffix in others:
-            if entries := self._recordings_in(stems.prefix, info, stem, suffix):
-                candidates.append(entries)
+        doubles = [s for s in suffixes if s.lower().endswith(GZIP) and s[: -len(GZIP)] in suffixes]
+        yield from (stem.passed_over(suffix, UNPACKED) for suffix in doubles)
+        beats = [s for s in suffixes if _unpacked(s).endswith(self._beats) and s not in doubles]
+        beats = [suffix for suffix in beats if stem.path + suffix not in self._excluded][:1]
+        others = [suffix for suffix in suffixes if suffix not in doubles + beats]
+        archives = [suffix for suffix in others if _unpacked(suffix) == ZIP]
+
+        found: dict[str, Recognised] = {}
+        for suffix, outcome in self._recognise(stem, [s for s in others if s not in archives]):
+            if isinstance(outcome, str):
+                yield stem.passed_over(suffix, outcome)
             else:
-                yield PassedOver(record_id + suffix, suffix.lower() or "without suffix")
+                found[suffix] = outcome
+        single = {s: each for s, each in found.items() if each.entries[0].member is None}
+        many = [each for suffix, each in found.items() if suffix not in single]
 
-        single = [entries[0] for entries in candidates if entries[0].member is None]
-        many = [entries for entries in candidates if entries[0].member is not None]
-        yield from [_clash(single)] if len(single) > 1 else single
-        for entries in many:
+        if any(self._has_precedence(each) for each in single.values()):
+            for suffix in [suffix for suffix, each in single.items() if each.gives_way]:
+                del single[suffix]
+                yield stem.passed_over(suffix, SHADOWED)
+        entries = [each.entries[0] for each in single.values()]
+        if len(entries) > 1:
+            yield _clash(entries)
+        elif entries:
+            yield entries[0]._replace(files=(*entries[0].files, *map(stem.file, beats)))
+        elif beats:
+            yield stem.passed_over(beats[0], BESIDE_MANY) if many else self._alone(stem, beats[0])
+
+        for each in many:
             # Where members' ids could meet those of another file or folder, they keep the suffix.
-            is_unique = len(many) == 1 and stem not in stems.subfolders
-            prefix = record_id if is_unique else entries[0].files[0].path
-            yield from (entry._replace(record_id=f"{prefix}/{entry.member}") for entry in entries)
+            n_rivals = sum(each.gives_way or not other.gives_way for other in many)
+            suffix = each.entries[0].files[0].path[len(stem.path) :]
+            prefix = stem.record_id + ("" if n_rivals == 1 and not stem.names_folder else suffix)
+            yield from (one._replace(record_id=f"{prefix}/{one.member}") for one in each.entries)
+        for index, suffix in enumerate(archives):
+            if (many or index) and self.source.file is None:
+                yield stem.passed_over(suffix, SHADOWED)
+            else:
+                yield from self._entries_of_archive(stem, suffix)
 
-    def _recordings_in(self, prefix: str, info: Info, stem: str, suffix: str) -> list[Entry]:
-        path = prefix + stem + suffix
-        is_named = path == self.source.file
-        format_name = FORMAT_BY_SUFFIX.get(suffix.lower(), "table" if is_named else None)
-        if format_name is None or path in self._excluded:
-            return []
-        if DOCUMENT.fullmatch(stem) and format_name == "table" and not is_named:
-            return []
-        entry = Entry(prefix + stem, format_name, (_info(info, path),))
-        members = self._members(entry, NUMBERING.sub("", (stem + suffix).lower()))
-        # A file that was asked for by name is owed the reason why it is no recording.
-        return [entry._replace(member=member) for member in members or [None] * is_named]
+    def _has_precedence(self, found: Recognised) -> bool:
+        return not found.gives_way and any(self._is_meant(f.path) for f in found.entries[0].files)
 
-    def _members(self, entry: Entry, series: str) -> list[str | None]:
-        """Return what a file holds, without opening it if its series has shown that already."""
-        n_single, largest = self._series.get(series, (0, 0))
-        if n_single >= TRUSTED_AFTER and entry.size <= TRUSTED_GROWTH * largest:
-            return [None]
-        members = self._peek(self.source, entry)
-        if members is None:
-            return [None]  # Reading it fails in the same way, and the failure gets its row.
-        if len(self._series) > MOST_SERIES:
-            self._series.clear()
-        if members == [None]:
-            self._series[series] = (n_single + 1, max(largest, entry.size))
-        else:
-            self._series.pop(series, None)
-        return members
+    def _recognise(
+        self, stem: _Stem, suffixes: list[str]
+    ) -> Iterator[tuple[str, Recognised | str]]:
+        """Yield each suffix with its recordings or the cause of none, but for a header's own."""
+        if header := _header_among(suffixes):
+            companions = (*SIGNAL_SUFFIXES, self._annotations)
+            own = [header, *(s for s in suffixes if _unpacked(s) in companions and s != header)]
+            files = list(map(stem.file, own))
+            listed = {file.path for file in files}
+            files += filter(None, (stem.info(p) for p in stem.named_by_header if p not in listed))
+            entry = Entry(stem.record_id, "wfdb", tuple(files))
+            yield header, Recognised([entry], gives_way=header.lower() != HEADER)
+            suffixes = [suffix for suffix in suffixes if suffix not in own]
+        for suffix in suffixes:
+            path = stem.path + suffix
+            if path in self._excluded:
+                yield suffix, LABELS
+            else:
+                yield suffix, self._recogniser.recognise(
+                    stem.record_id, suffix, path, lambda path: _info(stem.info, path)
+                )  # fmt: skip
+
+    def _alone(self, stem: _Stem, suffix: str) -> Entry | PassedOver:
+        """Return the entry of beats that have no recording, unless the file is something else."""
+        entry = Entry(stem.record_id, BEATS_ALONE, (stem.file(suffix),))
+        try:
+            files = RecordFiles(self.source.file_system, entry, options=self._options)
+            read_beats(files, entry.files[0], None)
+        except RecordingError as error:
+            is_of_another_kind = error.kind in (FailureCause.MALFORMED, FailureCause.EMPTY)
+            if is_of_another_kind and self.source.file is None:
+                return stem.passed_over(suffix, NO_BEATS)
+        return entry
+
+    def _archive_around(self, path: str) -> Archive | None:
+        files = self.source.file_system
+        return files.archive_around(path) if isinstance(files, ArchiveFiles) else None
+
+    def _entries_of_archive(self, stem: _Stem, suffix: str) -> Iterator[Entry | PassedOver]:
+        path = stem.path + suffix
+        if not self.source.enters(path + "/"):
+            return
+        if suffix.lower() != ZIP or self._archive_around(path):
+            yield stem.passed_over(suffix, INNER_ARCHIVE.cause)
+            return
+        try:
+            archive = self._archive_around(path + "/")
+            if archive is None:
+                raise OSError("there is no such file")
+        except OSError as error:
+            cause = f"an archive that can't be opened: {error.strerror or error}"
+            yield stem.passed_over(suffix, cause)._replace(is_unreadable=True)
+            return
+        if self.source.file is None and self._is_unpacked(stem, archive):
+            yield stem.passed_over(suffix, UNPACKED)
+            return
+        yield from (PassedOver(f"{path}/{name}", OUTSIDE, OUTSIDE) for name in archive.outside)
+        for folder in archive.folders():
+            yield from self._entries_in(self.group(folder), folder.info)
+
+    def _is_unpacked(self, stem: _Stem, archive: Archive) -> bool:
+        """Return whether a folder has its name, or its recordings' files stand beside it."""
+        if stem.names_folder and self.source.enters(stem.path + "/"):
+            return True
+        folder = stem.path[: stem.path.rfind("/") + 1]
+        recordings = (
+            (name, member.size)
+            for name, member in archive.members.items()
+            if _unpacked(self._split(name)[1]) in ("", *FORMAT_BY_SUFFIX)
+            and not re.search(
+                r"(?i)(?:^|/)(?:\.|__MACOSX|read.?me|licen|records$|annotators$)", name
+            )
+        )
+        for name, size in itertools.islice(recordings, SOUGHT_MEMBERS):
+            for path in {folder + name, folder + name.partition("/")[2]} - {folder}:
+                beside = self.source.file_system.info(path)
+                if beside and beside.size == size and self.source.covers(path):
+                    return self._holds_same(archive, name, path)
+        return False
+
+    def _holds_same(self, archive: Archive, name: str, path: str) -> bool:
+        """Return whether a member begins as a file does: two recordings may be of one size."""
+        try:
+            return archive.read(name, 0, 2**16) == self.source.file_system.read(path, 0, 2**16)
+        except OSError:
+            return False
+
+
+def _unpacked(suffix: str) -> str:
+    """Return the suffix of what a file holds, in lower case: `.csv` for `.CSV.gz`."""
+    return suffix.lower().removesuffix(GZIP)
+
+
+def _as_plain_record(suffixes: Suffixes) -> Suffixes | None:
+    """Return the suffixes in order if they are a header and its signal file, and no more."""
+    if HEADER in suffixes and len(suffixes) == 2:
+        for suffix in SIGNAL_SUFFIXES:
+            if suffix in suffixes:
+                return HEADER, suffix
+    return None
 
 
 def _header_among(suffixes: Iterable[str]) -> str | None:
-    return next((suffix for suffix in suffixes if suffix.lower() == HEADER), None)
+    return min(
+        (suffix for suffix in suffixes if _unpacked(suffix) == HEADER), key=len, default=None
+    )
 
 
 def _info(info: Info, path: str) -> FileInfo:

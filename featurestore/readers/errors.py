@@ -2,6 +2,8 @@
 
 import contextlib
 import enum
+import logging
+import warnings
 from collections.abc import Iterator
 
 from featurestore.errors import FeatureStoreError, ReadError
@@ -18,6 +20,7 @@ class FailureCause(enum.StrEnum):
     OVER_LIMIT = "over a limit"
     NO_RATE = "no sampling rate"
     NO_LEAD = "no such lead"
+    UNREAD_FORMAT = "format that isn't read"
     BAD_ID = "unusable id"
 
 
@@ -47,3 +50,16 @@ def library_errors(path: str, format_name: str) -> Iterator[None]:
             f"{path} is damaged or isn't {format_name} ({type(error).__name__}); "
             "copy or export it again."
         ) from None
+
+
+@contextlib.contextmanager
+def silenced(library: str) -> Iterator[None]:
+    """Drop a library's warnings and log lines, which may quote a patient's name."""
+    logger = logging.getLogger(library)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL + 1)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(level)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from featurestore.readers.annotations import (
+from featurestore.readers.formats.wfdb.marks import (
     AUXILIARY,
     BEAT_SYMBOLS,
     RHYTHM_CHANGE,

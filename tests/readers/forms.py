@@ -11,10 +11,10 @@ from featurestore.readers.recording import open_recording
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.readers.writing import write_wfdb
 from featurestore.signal.simulation import simulate
+from tests.readers import machines
+from tests.readers.machines import BIRTH_YEAR, FS_HZ, NAME
 
-FS_HZ = 250
 START = datetime.datetime(2024, 3, 25, 8, 15, tzinfo=datetime.UTC)
-NAME, BIRTH_YEAR = "Quirinus", "1931"
 
 
 def ecg(seed=0, duration_s=8):
@@ -192,7 +192,81 @@ def parquet(folder, signal):
     return folder / "ecg.parquet"
 
 
+def labchart(folder, signal):
+    return write_lines(
+        folder / "ecg.txt",
+        f"Interval=\t{1 / FS_HZ} s",
+        "ExcelDateTime=\t4.5376343750000000e+04\t3/25/2024 8:15:00",
+        "TimeFormat=\tStartOfBlock\nDateFormat=\t",
+        "ChannelTitle=\tFinger\tECG\nRange=\t10.000 V\t2.000 mV",
+        *(
+            f"{index / FS_HZ}\t{index % 7}\t{value}" + (f"\t#* {NAME} coughs" if index == 9 else "")
+            for index, value in enumerate(signal)
+        ),
+    )
+
+
+def bard(folder, signal):
+    channels = (
+        f"Channel #:   {number}\nLabel: {label}\nRange: 5mv \nLow: .5Hz\nSample rate: {FS_HZ}Hz"
+        for number, label in enumerate(("HIS d", "II"), 1)
+    )
+    return write_lines(
+        folder / "ecg.txt",
+        f"[Header]\nFile Type: 1\nChannels exported: 2\nSamples per channel: {len(signal)}",
+        f"Start time:  8:15:00\nData Format 1\nSample Rate: {FS_HZ}Hz",
+        *channels,
+        "\n[Data]",
+        *(f"{index % 7},{value / 5 * 2**15:.0f}" for index, value in enumerate(signal)),
+    )
+
+
+def shimmer(folder, signal):
+    names = (
+        "TimestampSync_Unix",
+        "Accel_LN_X",
+        "ECG_EMG_Status1",
+        "ECG_LA-RA_24BIT",
+        "ECG_LL-RA_24BIT",
+    )
+    return write_lines(
+        folder / "ecg.csv",
+        '"sep=\t"',
+        "".join(f"{NAME}_{name}_CAL\t" for name in names),
+        "ms\tm/(s^2)\tno_units\tmV\tmV\t",
+        *(
+            f"{START.timestamp() * 1000 + 4 * index}\t9.8\t128.0\t{-value}\t{value}\t"
+            for index, value in enumerate(signal)
+        ),
+    )
+
+
+def openbci(folder, signal):
+    hum = 40 * np.sin(np.arange(len(signal)))
+    exg = ", ".join(f"EXG Channel {number}" for number in range(8))
+    return write_lines(
+        folder / "ecg.txt",
+        f"%OpenBCI Raw EXG Data\n%Number of channels = 8\n%Sample Rate = {FS_HZ} Hz",
+        f"Sample Index, {exg}, Accel Channel 0, Other, Other, Timestamp, Timestamp (Formatted)",
+        *(
+            f"{index % 256}.0, {hum[index]:.2f}, {value * 1000:.1f}, {'0.0, ' * 9}"
+            f"{START.timestamp() + index / FS_HZ}, {clock(index).replace('T', ' ')}"
+            for index, value in enumerate(signal)
+        ),
+    )
+
+
+def _as_form(write, suffix):
+    def form(folder, signal):
+        return write(folder / f"ecg{suffix}", {"I": -signal, "II": signal})
+
+    form.__name__ = write.__name__
+    return form
+
+
+MACHINE_FORMS = [_as_form(*each) for each in machines.SUFFIX_BY_WRITER.items()]
 FORMS = [
+    *(labchart, bard, shimmer, openbci, *MACHINE_FORMS),
     *(wfdb, edf, bdf, table, workbook, apple_watch, polar, opensignals),
     *(matlab, matlab_4, matlab_7_3, npz, npy, hdf5, parquet),
 ]

@@ -1,18 +1,22 @@
 """Which lead, recording or subject a name means."""
 
+import numpy as np
 import pytest
 
 from featurestore.errors import FeatureStoreWarning, ReadError, UsageError
-from featurestore.readers.channels import Channel
+from featurestore.readers.channels import Channel, in_memory
 from featurestore.readers.labels.match import PathPattern, match_ids, match_labels
 from featurestore.readers.labels.read import read_labels
-from featurestore.readers.leads import choose_channel
+from featurestore.readers.options import ReadOptions
+from featurestore.readers.selection import Selection
 from tests.readers.forms import write_lines
 
 
 def chosen(names, lead=None):
-    channels = [Channel(name, "mV", 250, None) for name in names.split(",")]
-    return choose_channel(channels, lead, "a.edf").name
+    channels = [
+        Channel(name, "mV", 250, lambda: in_memory(np.zeros(500))) for name in names.split(",")
+    ]
+    return Selection(channels, ReadOptions(lead), "a.edf").channel.name
 
 
 @pytest.mark.parametrize(

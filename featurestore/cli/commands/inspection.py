@@ -40,13 +40,22 @@ def _describe(found: "Inspection") -> None:
     facts = [("Recording", found.record_id, first_of), ("Files", listed(found.files, most=6), None)]
     if found.format:
         facts.append(("Format", found.format, None))
-    if found.n_samples is not None:
-        start = found.recorded_at and f"{found.recorded_at:%Y-%m-%d %H:%M:%S} UTC"
+    if found.has_signal:
         facts += [
             ("Lead", found.lead or "", found.lead_from),
             ("Rate", f"{found.fs_hz:g} Hz", f"from {found.fs_from}"),
             ("Unit", found.unit or "not stated", found.unit_from and f"from {found.unit_from}"),
-            ("Length", f"{found.duration_s:,.1f} s", counted(found.n_samples, "sample")),
+        ]
+    if found.leads:
+        derived = f"{', '.join(found.derived_leads)} derived" if found.derived_leads else None
+        facts.append(("Leads", ", ".join(found.leads), derived))
+    if found.n_beats is not None:
+        facts.append(("Beats", f"{found.n_beats:,}", None if found.has_signal else "no signal"))
+    if found.n_samples is not None:
+        start = found.recorded_at and f"{found.recorded_at:%Y-%m-%d %H:%M:%S} UTC"
+        samples = counted(found.n_samples, "sample") if found.has_signal else None
+        facts += [
+            ("Length", f"{found.duration_s:,.1f} s", samples),
             ("Recorded", start or "not stated", None),
         ]
     for name, value, remark in facts:

@@ -1,6 +1,6 @@
 """EDF, EDF+ and BDF, read a range of data records at a time.
 
-The patient and recording fields, which hold names and dates of birth, are never decoded.
+The patient field, which holds a name and a date of birth, is decoded only for `Contents.header`.
 """
 
 import datetime
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from featurestore.readers.channels import Channel, Contents, Samples, Signal, with_gaps
 from featurestore.readers.errors import FailureCause, RecordingError
 from featurestore.readers.formats.integers import unpack_24_bits
+from featurestore.readers.header import HeaderFacts, age_at, header_facts
 from featurestore.readers.limits import MOST_CHANNELS
 from featurestore.readers.sources.content import KEPT_BYTES, Content, RecordFiles
 from featurestore.readers.tabular.datetimes import DateOrder, parse_time
@@ -24,6 +25,7 @@ from featurestore.readers.tabular.text import decode
 
 # The header has this many bytes for the file, and as many for each signal.
 PART_BYTES = 256
+PATIENT = slice(8, 88)
 RECORDING, START_DATE, START_TIME = slice(88, 168), slice(168, 176), slice(176, 184)
 VARIANT, N_RECORDS, RECORD_S = slice(192, 197), slice(236, 244), slice(244, 252)
 N_SIGNALS = slice(252, 256)
@@ -43,6 +45,7 @@ RANGE_FIELDS = ("physical minimum", "physical maximum", "digital minimum", "digi
 ANNOTATION_LABELS = ("EDF Annotations", "BDF Annotations")
 # The first annotation of a data record is its time since the start, and has no text.
 RECORD_ONSET = re.compile(rb"[+-]\d{1,12}(?:\.\d+)?(?=[\x14\x15])")
+EDF_PLUS_PATIENT = re.compile(r"(\S+) ([MFX]) (X|\d\d-[A-Za-z]{3}-\d{4}) ")
 FULL_START_DATE = re.compile(rb"Startdate (X|\d\d-[A-Za-z]{3}-\d{4})")
 # A year in two digits lies in the century from this one on. Its first day stands for no date.
 FIRST_YEAR = 1985
@@ -105,7 +108,19 @@ def read(files: RecordFiles) -> Contents:
             )
     name = "EDF" if signals.sample_bytes == 2 else "BDF"
     name += variant[3:] if variant[3:] in ("+C", "+D") else ""
-    return Contents(name, channels, "the header", recorded_at=_start(header, signals, clock))
+    start = _start(header, signals, clock)
+    return Contents(
+        name, channels, "the header", recorded_at=start, header=lambda: _facts(header, start)
+    )
+
+
+def _facts(header: bytes, start: datetime.datetime | None) -> HeaderFacts:
+    """Return what EDF+ lays down for the patient. In plain EDF the field is free text."""
+    fields = EDF_PLUS_PATIENT.match(decode(header[PATIENT], "utf-8"))
+    if fields is None:
+        return HeaderFacts()
+    born = parse_time(fields[3], DateOrder.DAY_FIRST)
+    return header_facts(patient_id=fields[1], sex=fields[2], age=age_at(start, born))
 
 
 def _header(content: Content) -> tuple[bytes, list[dict[str, str]]]:

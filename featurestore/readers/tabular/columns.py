@@ -14,7 +14,7 @@ from featurestore.readers.leads import ChannelKind, is_common_name, kind_of
 from featurestore.readers.limits import HIGHEST_RATE_HZ, LOWEST_RATE_HZ
 from featurestore.readers.tabular import headers
 from featurestore.readers.tabular.sampling_rate import Timebase, UnevenTimesError, fit_timebase
-from featurestore.readers.units import is_same_rate, may_be_voltage, seconds_per
+from featurestore.readers.units import is_same_rate, seconds_per
 
 # ECG is sampled at 50 Hz to 5 kHz: a range so narrow that only one unit of time can fit.
 SHORTEST_PERIOD_S, LONGEST_PERIOD_S = 1 / 5_050, 1 / 49.5
@@ -116,11 +116,6 @@ def contents_of(
                 functools.partial(_placed, column, timing) if timing else column.open,
                 None if is_shown else name,
             )
-        )
-    n_voltages = sum(may_be_voltage(column.unit) for column in signals)
-    if n_voltages > 1 and not any(column.name for column in signals):
-        notes.append(
-            "Its channels have no names: the first is read, unless --lead numbers another."
         )
     recorded_at, start_notes = _start(times)
     return Contents(
@@ -258,10 +253,15 @@ def _start(times: Sequence[NumericColumn]) -> tuple[datetime.datetime | None, tu
         stamps = samples.first(TELLING_SAMPLES)
         stamps = stamps[~np.isnan(stamps)]
         with contextlib.suppress(UnevenTimesError):
-            first_s = _unit_of(column, stamps)[0] * stamps[0]
-            if EARLIEST_UNIX_S < first_s < LATEST_UNIX_S:
-                return datetime.datetime.fromtimestamp(first_s, datetime.UTC), ()
+            if start := moment_at(_unit_of(column, stamps)[0] * stamps[0]):
+                return start, ()
     return None, ()
+
+
+def moment_at(stamp_s: float) -> datetime.datetime | None:
+    """Return the moment of a stamp that is Unix time, and not a count from some start."""
+    is_unix = EARLIEST_UNIX_S < stamp_s < LATEST_UNIX_S
+    return datetime.datetime.fromtimestamp(stamp_s, datetime.UTC) if is_unix else None
 
 
 def _rate_in_column(columns: Sequence[NumericColumn]) -> float | None:

@@ -20,12 +20,12 @@ INDEX = re.compile(
     r"|#|i|n|nr|no|i?dx|index|level_0|unnamed_\d+|row|n?seq\w*|frame|counter|id|\w*sample\w*"
 )
 RATE = re.compile(
-    r"(?:ecg_)?(?:f_?s|sr|sf|s_?rate|s_?freq|rate|freq|frequency|hz|abtastrate|abtastfrequenz"
+    r"(?:ecg_|curr_|current_)?(?:f_?s|sr|sf|s_?rate|s_?freq|rate|freq|frequency|hz|abtastrate|abtastfrequenz"
     r"|messrate|samples_per_second|samp\w*?_?(?:rate|freq|frequency)"
     r"|fre[cq]uenc\w+_(?:echantillonnage|muestreo)|frequenza_di_campionamento)(?:_in)?(?:_hz)?"
 )
 # A bare "rate" may be the heart's, and a bare "frequency" that of the mains.
-SAMPLING_RATE = re.compile(rf"(?!(?:ecg_)?(?:rate|freq|frequency)$){RATE.pattern}")
+SAMPLING_RATE = re.compile(rf"(?!(?:ecg_|curr_|current_)?(?:rate|freq|frequency)$){RATE.pattern}")
 # Not that of the time, nor of another signal.
 UNIT = re.compile(
     r"(?:(?:e[ck]g|sig|signal|data|samples?|values?|y|leads?|ch|channels?|amplitude|voltage"

@@ -9,7 +9,14 @@ import numpy as np
 from featurestore.readers.channels import Samples, in_memory
 from featurestore.readers.errors import RecordingError
 from featurestore.readers.sources.content import Content
-from featurestore.readers.tabular.numbers import decimal_mark, is_missing, parse_column
+from featurestore.readers.tabular.datetimes import parse_clock
+from featurestore.readers.tabular.layout import Cell, TableLayout
+from featurestore.readers.tabular.numbers import (
+    decimal_mark,
+    is_missing,
+    parse_column,
+    parse_measure,
+)
 from featurestore.readers.tabular.text import (
     WHITESPACE,
     WORKBOOK_SIGNATURES,
@@ -76,6 +83,20 @@ class TableText:
         """Yield one column's cells, in blocks."""
         for lines in self.lines(first_line):
             yield _column(lines, separator, width, index)
+
+
+def open_column(text: TableText, layout: TableLayout, index: int) -> Samples:
+    """Return a column's numbers, or its clock times as seconds."""
+    field = layout.fields[index]
+    cells = text.cells(layout.first_line, layout.separator, len(layout.fields), index)
+    if field.holds is Cell.CLOCK and index and layout.fields[index - 1].holds is Cell.DATE:
+        dates = text.cells(layout.first_line, layout.separator, len(layout.fields), index - 1)
+        blocks = zip(dates, cells, strict=True)
+        cells = (list(map(" ".join, zip(*block, strict=True))) for block in blocks)
+    if field.holds is Cell.CLOCK:
+        return parse_clock(cells)
+    beside = parse_measure(field.sample[0]) if field.sample else None
+    return numbers_in(cells, text.path, beside[1] if beside else None)
 
 
 def numbers_in(blocks: Iterable[list[str]], path: str, unit: str | None = None) -> Samples:

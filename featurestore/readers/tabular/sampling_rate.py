@@ -23,6 +23,9 @@ DROP_PERIODS = 1.5
 MOST_SHORT_STEPS = 0.01
 # Between jittered or shared stamps, a jump is this many times their usual longest step.
 JUMP_IN_LONG_STEPS = 1.75
+# A logger may stamp a packet as it arrives, and count on from there: then the next packet's first
+# stamp steps back a little, or forward by up to a few times as much.
+LONGEST_STEP_BACK_S, JUMP_IN_STEPS_BACK = 0.1, 4
 # Beyond these the samples aren't evenly spaced, and no one rate describes them.
 MOST_JUMPS = 0.25
 MOST_DRIFT = 0.01
@@ -100,10 +103,14 @@ def _jump_s(times_s: Signal, steps_s: Signal, resolution_s: float) -> tuple[floa
     slack_s = max((DROP_PERIODS - 1) * period_s, resolution_s - FINEST_RESOLUTION_S)
     is_short = (steps_s <= 0) | (steps_s < period_s - max(period_s / 3, resolution_s))
     is_bursty = times_s[-1] > 0 and np.mean(steps_s > 100 * period_s) > MOST_SHORT_STEPS / 2
+    back_s = -float(steps_s.min())
     if np.mean(is_short) <= MOST_SHORT_STEPS and not is_bursty:
+        if slack_s < back_s + period_s and 0 < back_s <= LONGEST_STEP_BACK_S:
+            return JUMP_IN_STEPS_BACK * (back_s + period_s), True
         return period_s + slack_s, False
     long_step_s = max(np.quantile(steps_s[steps_s > 0], 0.75), np.quantile(steps_s, 0.995))
-    return JUMP_IN_LONG_STEPS * float(long_step_s), True
+    jitter_s = JUMP_IN_STEPS_BACK * back_s if back_s <= LONGEST_STEP_BACK_S else 0
+    return max(JUMP_IN_LONG_STEPS * float(long_step_s), jitter_s), True
 
 
 def _centred(values: Signal, stretch: NDArray[np.int64], weights: Signal) -> tuple[Signal, Signal]:

@@ -6,6 +6,7 @@ import pytest
 
 from featurestore.readers.errors import FailureCause, RecordingError
 from featurestore.readers.formats import edf
+from featurestore.readers.options import ReadOptions
 from featurestore.readers.sources import content
 from tests.readers import forms
 from tests.readers.forms import FS_HZ, START, ecg, read_all, read_one
@@ -57,7 +58,7 @@ def test_records_out_of_order_are_refused(path):
 
 def test_a_file_too_large_to_keep_is_read_in_ranges(path, monkeypatch):
     kept = read_one(path)
-    monkeypatch.setattr(content.RecordFiles.__init__, "__defaults__", (0,))
+    monkeypatch.setattr(content.RecordFiles.__init__, "__defaults__", (0, ReadOptions()))
     monkeypatch.setattr(edf, "KEPT_BYTES", 1500)
     ranged = read_one(path)
     np.testing.assert_array_equal(ranged.read(100, 1900), kept.read(100, 1900))

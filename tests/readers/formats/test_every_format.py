@@ -21,6 +21,7 @@ SIGNAL = ecg()
 # Half a step of the coarsest converter, BITalino's.
 TOLERANCE_MV = 0.0015
 DATED = (forms.edf, forms.bdf, forms.apple_watch, forms.polar, forms.opensignals, forms.parquet)
+DATED += (forms.labchart, forms.shimmer, forms.openbci, *forms.MACHINE_FORMS[:-1])
 
 
 @pytest.fixture(scope="module", params=FORMS, ids=lambda save: save.__name__)
@@ -39,15 +40,15 @@ def copied(saved, tmp_path):
 
 
 def test_every_registered_format_has_a_form():
-    names = {save.__name__ for save in FORMS} | {"numpy"}
-    assert {*registry.SUFFIXES_BY_FORMAT, *registry.DEVICES} <= names
+    names = {save.__name__ for save in FORMS} | {"numpy", "xml"}
+    assert {*registry.SUFFIXES_BY_FORMAT, *registry.DEVICES, *registry.MACHINES} <= names
 
 
 def test_the_signal_comes_back_in_millivolts(save, saved):
     recording = read_one(saved.parent)
     assert (recording.record_id, recording.fs_hz, recording.calibrated) == ("ecg", FS_HZ, True)
     assert recording.recorded_at == (START if save in DATED else None)
-    assert recording.notes == ()
+    assert len(recording.notes) == (save is forms.openbci)
     np.testing.assert_allclose(recording.read(), SIGNAL, atol=TOLERANCE_MV)
 
 
@@ -63,8 +64,9 @@ def test_a_range_is_a_new_array_equal_to_that_part_of_the_whole(saved):
 
 
 def test_options_never_override_what_a_file_states(saved):
-    recording = read_one(saved, fs=1000, unit="nV")
-    assert (recording.fs_hz, recording.uses_fs_option, len(recording.notes)) == (FS_HZ, False, 2)
+    recording = read_one(saved, fs=1000, unit="V" if read_one(saved).unit == "nV" else "nV")
+    assert (recording.fs_hz, recording.uses_fs_option) == (FS_HZ, False)
+    assert sum("its own is used" in note for note in recording.notes) == 2
     np.testing.assert_allclose(recording.read(), SIGNAL, atol=TOLERANCE_MV)
 
 

@@ -223,7 +223,7 @@ def test_a_date_that_reads_both_ways_gives_the_rate_but_no_start(tmp_path):
         ("record_id,ecg_mv", lambda i, t, v: f"{i // 20},{v}", "several recordings"),
         ("t,lead,value", lambda i, t, v: f"{i // 2 / 250},{'I' * (1 + i % 2)},{v}", "leads"),
         ("t,channel,ecg", lambda i, t, v: f"{i // 2 / 250},{i % 2},{v}", "leads"),
-        ("time,chest,back", lambda i, t, v: f"{t},{v},{v}", "chest, back.*--lead"),
+        ("time,chest,back", lambda i, t, v: f"{t},{i % 9},{i % 7}", "chest, back.*--lead"),
         ("time,ecg_mv", lambda i, t, v: "", "empty"),
     ],
 )

@@ -13,6 +13,7 @@ from featurestore.readers.errors import library_errors
 from featurestore.readers.formats.arrays import hdf5
 from featurestore.readers.formats.arrays.containers import Recordings, list_members, read_member
 from featurestore.readers.formats.arrays.named import recordings_in
+from featurestore.readers.header import HeaderFacts, header_facts, stated_age
 from featurestore.readers.sources.content import Content, RecordFiles
 
 # Version 7.3 is HDF5 behind a header of 512 bytes.
@@ -40,11 +41,15 @@ def _open(content: Content) -> Recordings:
     if variables.keys() != CPSC_VARIABLES:
         return recordings_in(variables, content.path, "MATLAB")
     recordings = recordings_in(variables | CPSC_SETTINGS, content.path, "MATLAB, CPSC 2018")
-    return {name: functools.partial(_as_cpsc, read) for name, read in recordings.items()}
+    return {name: functools.partial(_as_cpsc, read, variables) for name, read in recordings.items()}
 
 
-def _as_cpsc(read_plain: Callable[[], Contents]) -> Contents:
-    return read_plain()._replace(origin="the challenge's description of its data")
+def _as_cpsc(read_plain: Callable[[], Contents], variables: dict[str, Any]) -> Contents:
+    def facts() -> HeaderFacts:
+        age, sex = ("".join(map(str, variables[f"ECG/{key}"].flat[:1])) for key in ("age", "sex"))
+        return header_facts(age=stated_age(age), sex=sex)
+
+    return read_plain()._replace(origin="the challenge's description of its data", header=facts)
 
 
 def _earlier_version(content: Content) -> dict[str, Any]:

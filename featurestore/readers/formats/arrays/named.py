@@ -24,6 +24,7 @@ from featurestore.readers.formats.arrays.axes import (
 )
 from featurestore.readers.formats.arrays.containers import Recordings, member_names
 from featurestore.readers.leads import TWELVE_LEADS, ChannelKind, kind_of
+from featurestore.readers.likeness import lead_order
 from featurestore.readers.tabular import headers
 from featurestore.readers.tabular.columns import NumericColumn, Stated, contents_of, the_one
 from featurestore.readers.tabular.headers import check_one_recording
@@ -44,7 +45,16 @@ SERIAL_NAME = re.compile(
 )
 # Beside whole numbers, these say that the unit is that of other values than the stored ones.
 GAIN = re.compile(r"(?:\w+_)?(?:gains?|scal(?:e|ing)(?:_?factor)?|conversion|lsb)")
+ADC_ZERO = re.compile(r"adc_?zero")
 UNSCALED = "Its samples are counts beside a gain, which isn't applied; save them in mV."
+HEADER_FIELD = re.compile(r"(?i)((?:.*/)?)(?:header|hdr|heasig|siginfo|info|meta(?:data)?)/([^/]+)")
+# In a header these words can mean nothing else.
+SETTING_BY_FIELD = {
+    **dict.fromkeys(("freq", "frequency", "rate"), "fs"),
+    **dict.fromkeys(("desc", "description", "label", "labels"), "leads"),
+}
+# A struct of beat marks, whose arrays may be as long as a short signal.
+MARKS = re.compile(r"(?i)(?:^|/)(?:ann|annotations?)/")
 # What WFDB's tools call the matrix of one record's channels.
 WFDB_MATRIX = "val"
 
@@ -56,7 +66,7 @@ def recordings_in(
     variables: Mapping[str, Any], path: str, format_name: str, are_one: bool = False
 ) -> Recordings:
     """Return the recordings among a file's arrays. If they `are_one`, all are its channels."""
-    file = _ArrayFile(variables, path, format_name, are_one)
+    file = _ArrayFile(_with_headers_lifted(variables), path, format_name, are_one)
     found: Readers = {}
     for group in file.signals:
         prefix = group if len(file.signals) > 1 else ""
@@ -64,6 +74,17 @@ def recordings_in(
     if len(found) == 1:
         return {None: found.popitem()[1]}
     return {name or "0": read for name, read in found.items()}
+
+
+def _with_headers_lifted(variables: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return the variables with the fields of a struct like `header` beside what it describes."""
+    lifted = {name: array for name, array in variables.items() if not MARKS.search(name)}
+    for name, array in variables.items():
+        found = HEADER_FIELD.fullmatch(name)
+        if found and not _holds_samples(name, array):
+            field = SETTING_BY_FIELD.get(found[2].lower(), found[2])
+            lifted.setdefault(found[1] + field, array)
+    return lifted
 
 
 class _ArrayFile:
@@ -128,8 +149,9 @@ class _ArrayFile:
         axes = find_axes(shape, len(ids), n_leads, functools.partial(self._starts, name))
         n_channels = 1 if axes.channels is None else shape[axes.channels]
         if len(leads) != n_channels:
-            usual = {1: [lead], len(TWELVE_LEADS): list(TWELVE_LEADS)}
-            leads = usual.get(n_channels, [""] * n_channels)
+            leads = [lead] if n_channels == 1 else [""] * n_channels
+            if n_channels == len(TWELVE_LEADS):
+                leads = list(lead_order(self._starts(name, axes)) or TWELVE_LEADS)
         times = self._vectors(self._times[posixpath.dirname(name)], shape[axes.samples])
         n_rows = 1 if axes.recordings is None else shape[axes.recordings]
         units = self._units(name)
@@ -179,7 +201,9 @@ class _ArrayFile:
         return [] if self._holds_counts(name) else list(map(str, self._setting(name, headers.UNIT)))
 
     def _holds_counts(self, name: str) -> bool:
-        if self._arrays[name].dtype.kind == "f" or _heading(name, has_unit=True)[1]:
+        # WFDB's pair of a gain and a zero is of counts, even where those were saved as floats.
+        is_physical = self._arrays[name].dtype.kind == "f" and not self._setting(name, ADC_ZERO)
+        if is_physical or _heading(name, has_unit=True)[1]:
             return False
         return any(gain != 1 for gain in self._setting(name, GAIN))
 

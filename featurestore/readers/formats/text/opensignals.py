@@ -8,22 +8,15 @@ import functools
 import json
 from typing import Any
 
-import numpy as np
-
-from featurestore.readers.channels import Channel, Contents, Samples, in_memory, with_gaps
+from featurestore.readers.channels import Channel, Contents
 from featurestore.readers.errors import RecordingError, library_errors
-from featurestore.readers.formats.text.table import open_column, require_layout
+from featurestore.readers.formats.plux import device_channels
+from featurestore.readers.formats.text.table import require_layout
 from featurestore.readers.tabular.datetimes import DateOrder, parse_time
 from featurestore.readers.tabular.layout import TableLayout
-from featurestore.readers.tabular.lines import TableText
+from featurestore.readers.tabular.lines import TableText, open_column
 
 TITLE_LINES = 10
-# From PLUX's transfer function, (count / 2^bits - 1/2) * supply / gain: the span in millivolts.
-BITALINO_SPAN_MV = 3300 / 1100
-BIOSIGNALSPLUX_SPAN_MV = 3000 / 1019
-# BITalino numbers its frames in four bits.
-BITALINO_FRAMES = 16
-MOST_BITS = 32
 
 
 def recognises(text: TableText) -> bool:
@@ -66,59 +59,17 @@ def _channels(
     if first_analogue < 0:
         raise ValueError("more sensors than columns")
     resolutions = device.get("resolution") or [0] * len(sensors)
-    is_bitalino = "bitalino" in str(device.get("device")).lower()
-    span_mv = BITALINO_SPAN_MV if is_bitalino else BIOSIGNALSPLUX_SPAN_MV
-    counter = first if columns[0] == "nSeq" else None
-    rate = device.get("sampling rate")
-
-    channels = []
-    for number, (sensor, bits) in enumerate(
-        zip(sensors, resolutions[-len(sensors) :], strict=True)
-    ):
-        is_ecg = sensor.upper().startswith("ECG")
-        is_converted = bool(device.get("convertedValues"))
-        is_scaled = is_ecg and not is_converted and 0 < int(bits) <= MOST_BITS
-        scale = (int(bits), span_mv) if is_scaled else None
-        channels.append(
-            Channel(
-                sensor if sensors.count(sensor) == 1 else f"{sensor} {number + 1}",
-                "mV" if is_scaled or (is_ecg and is_converted) else None,
-                float(rate) if rate else None,
-                functools.partial(
-                    _open,
-                    text,
-                    layout,
-                    first + first_analogue + number,
-                    scale,
-                    counter,
-                    is_bitalino,
-                ),
-            )
+    column = functools.partial(functools.partial, open_column, text, layout)
+    analogue = [
+        (sensor, int(bits), column(first + first_analogue + number))
+        for number, (sensor, bits) in enumerate(
+            zip(sensors, resolutions[-len(sensors) :], strict=True)
         )
-    return channels
-
-
-def _open(
-    text: TableText,
-    layout: TableLayout,
-    index: int,
-    scale: tuple[int, float] | None,
-    counter: int | None,
-    wraps: bool,
-) -> Samples:
-    samples = open_column(text, layout, index)
-    if scale:
-        bits, span_mv = scale
-        samples = in_memory((samples.whole() / 2**bits - 0.5) * span_mv, samples.notes)
-    if counter is None:
-        return samples
-
-    with np.errstate(over="ignore", invalid="ignore"):
-        lost = np.nan_to_num(np.diff(open_column(text, layout, counter).whole()) - 1)
-    lost = (lost % BITALINO_FRAMES if wraps else lost.clip(0, 2**MOST_BITS)).astype(np.int64)
-    # A counter that mostly doesn't count says nothing of lost frames.
-    if not 0 < np.count_nonzero(lost) < len(lost) / 10:
-        return samples
-    rows = [0, *(np.flatnonzero(lost) + 1).tolist()]
-    starts = (rows + np.cumsum([0, *lost[lost > 0]])).tolist()
-    return with_gaps(samples, rows, starts)
+    ]
+    return device_channels(
+        str(device.get("device")),
+        float(device.get("sampling rate") or 0) or None,
+        analogue,
+        column(first) if columns[0] == "nSeq" else None,
+        bool(device.get("convertedValues")),
+    )

@@ -6,11 +6,18 @@ from types import ModuleType
 
 import numpy as np
 
-from featurestore.readers.channels import Contents, Samples, in_memory
+from featurestore.readers.channels import Contents, in_memory
 from featurestore.readers.errors import FailureCause, RecordingError
 from featurestore.readers.formats.registry import DEVICES, reader
+from featurestore.readers.formats.text.intervals import (
+    FEWEST_INTERVALS,
+    interval_column,
+    read_intervals,
+)
 from featurestore.readers.leads import ChannelKind, is_common_name, kind_of
 from featurestore.readers.limits import MOST_CHANNELS
+from featurestore.readers.options import ReadOptions
+from featurestore.readers.selection import HEART_RATE, Selection
 from featurestore.readers.sources.content import RecordFiles
 from featurestore.readers.tabular import headers
 from featurestore.readers.tabular.columns import (
@@ -20,10 +27,10 @@ from featurestore.readers.tabular.columns import (
     is_time,
     the_one,
 )
-from featurestore.readers.tabular.datetimes import parse_clock, parse_time, possible_orders
+from featurestore.readers.tabular.datetimes import parse_time, possible_orders
 from featurestore.readers.tabular.headers import check_one_lead, check_one_recording
 from featurestore.readers.tabular.layout import Cell, Field, TableLayout, classify, find_layout
-from featurestore.readers.tabular.lines import TableText, numbers_in
+from featurestore.readers.tabular.lines import TableText, numbers_in, open_column
 from featurestore.readers.tabular.numbers import parse_measure, parse_rate_hz
 from featurestore.readers.tabular.text import SEPARATORS, split_line
 from featurestore.readers.units import millivolts_per
@@ -73,12 +80,38 @@ def read(files: RecordFiles) -> Contents:
         return device.read(text)
     if separator := _sideways_separator(text):
         return _read_sideways(text, separator)
-    return read_table(text)
+    layout = require_layout(text)
+    if (index := interval_column(text, layout, files.options)) is not None:
+        return read_intervals(text, layout, index, files.options)
+    return _read_columns(text, layout, "Table", None)
+
+
+def holds_recording_after_all(files: RecordFiles) -> bool:
+    """Return whether a table whose headings promise no ECG has RR intervals, or a misnamed ECG.
+
+    It is read to tell, so that none is listed that would then fail.
+    """
+    text = TableText(files.main())
+    layout = None if text.is_binary else find_layout(text.head)
+    if layout is None or ABOUT_RECORDINGS.search(text.path):
+        return False
+    if (index := interval_column(text, layout, files.options)) is not None:
+        beats = read_intervals(text, layout, index, files.options).beats
+        return beats is not None and len(beats.time_s) > FEWEST_INTERVALS
+    values = [field for field in layout.fields if not _is_time(field)]
+    if len(values) != 1 or not HEART_RATE.fullmatch(values[0].name):
+        return False
+    return bool(Selection(read_table(text).channels, ReadOptions(fs=files.options.fs), "").channel)
 
 
 def read_table(text: TableText, format_name: str = "Table", unit: str | None = None) -> Contents:
     """Return the columns of a table; those that state no unit are in `unit`."""
-    layout = require_layout(text)
+    return _read_columns(text, require_layout(text), format_name, unit)
+
+
+def _read_columns(
+    text: TableText, layout: TableLayout, format_name: str, unit: str | None
+) -> Contents:
     if layout.has_stray_cells:
         raise RecordingError(
             f"{text.path} has more cells in a row than it has headings, as when commas both "
@@ -113,20 +146,6 @@ def require_layout(text: TableText) -> TableLayout:
             FailureCause.OVER_LIMIT,
         )
     return layout
-
-
-def open_column(text: TableText, layout: TableLayout, index: int) -> Samples:
-    """Return a column's numbers, or its clock times as seconds."""
-    field = layout.fields[index]
-    cells = text.cells(layout.first_line, layout.separator, len(layout.fields), index)
-    if field.holds is Cell.CLOCK and index and layout.fields[index - 1].holds is Cell.DATE:
-        dates = text.cells(layout.first_line, layout.separator, len(layout.fields), index - 1)
-        blocks = zip(dates, cells, strict=True)
-        cells = (list(map(" ".join, zip(*block, strict=True))) for block in blocks)
-    if field.holds is Cell.CLOCK:
-        return parse_clock(cells)
-    beside = parse_measure(field.sample[0]) if field.sample else None
-    return numbers_in(cells, text.path, beside[1] if beside else None)
 
 
 def _device(text: TableText) -> ModuleType | None:

@@ -6,6 +6,7 @@ import re
 from typing import NamedTuple
 
 from featurestore.readers.errors import RecordingError
+from featurestore.readers.header import HeaderFacts, header_facts, stated_age
 from featurestore.readers.limits import MEBIBYTE, MOST_CHANNELS, MOST_HEADER_BYTES
 from featurestore.readers.sources.content import Content
 from featurestore.readers.tabular.datetimes import parse_time_day_first
@@ -28,6 +29,12 @@ SIGNAL_FIELDS = re.compile(
     r"(?:\s+(.*))?)?"
 )
 SEGMENT_LINE = re.compile(r"(.{1,255}?)\s+(\d{1,18})")
+SHORT_BASE_TIME = re.compile(r"(?:(\d\d?):)?(\d\d?(?:\.\d+)?)(?=\s+\d{1,4}[/.-]\d)")
+COMMENT = re.compile(r"<?([A-Za-z][\w ]{0,30}?)>?\s*[:=]\s*(.*)")
+# As the MIT-BIH databases begin their comments, and as others run two together.
+AGE_AND_SEX = re.compile(r"(\d{1,3}) ([MF])\b")
+AGE_AND_SEX_IN_ONE_LINE = re.compile(r"(?i)(\d{1,3})\s+<?sex>?:\s*(\w+).*")
+PATIENT_KEYS = ("patientid", "subjectid", "pid")
 LONGEST_LINE = 1024
 # header(5): with a gain of zero or none the signal is uncalibrated, and 200 is assumed.
 DEFAULT_GAIN = 200.0
@@ -70,7 +77,7 @@ class Header(NamedTuple):
 
 
 def parse_header(content: Content) -> Header:
-    """Return a header's fields. Its comments, which may name the patient, are dropped unread."""
+    """Return a header's fields. Its comments, which may name the patient, are left out."""
     path = content.path
     if content.size > MOST_HEADER_BYTES:
         raise _refusal(path, f"is over the limit of {MOST_HEADER_BYTES // MEBIBYTE} MiB")
@@ -96,10 +103,37 @@ def parse_header(content: Content) -> Header:
         record_name,
         _number(rate) if rate else None,
         int(n_frames or 0) or None,
-        parse_time_day_first(start) if start else None,
+        _start(start) if start else None,
         [] if n_segments else [_signal(path, *line, index) for index, line in enumerate(body)],
         [_segment(path, *line) for line in body] if n_segments else [],
     )
+
+
+def comment_facts(content: Content) -> HeaderFacts:
+    """Return what comments like `#Age: 85` and `#Dx: 164889003,59118001` say."""
+    lines = (line.strip()[:LONGEST_LINE] for line in decode(content.whole()).split("\n"))
+    comments = [line[1:].strip() for line in lines if line.startswith("#")]
+    found = filter(None, map(COMMENT.fullmatch, comments))
+    values = {re.sub(r"[\W_]", "", each[1]).lower(): each[2] for each in found}
+    age, sex = values.get("age"), values.get("sex") or values.get("gender")
+    if comments and (short := AGE_AND_SEX.match(comments[0])):
+        age, sex = short.groups()
+    if age and (words := AGE_AND_SEX_IN_ONE_LINE.fullmatch(age)):
+        age, sex = words.groups()
+    codes = re.split(r"[,;]", values.get("dx", ""))
+    return header_facts(
+        patient_id=next(filter(None, map(values.get, PATIENT_KEYS)), None),
+        age=stated_age(age),
+        sex=sex,
+        statements=[code for code in codes if code.strip().lower() not in ("unknown", "nan")],
+    )
+
+
+def _start(text: str) -> datetime.datetime | None:
+    """Return the base time and date. A time in two parts is minutes and seconds."""
+    if short := SHORT_BASE_TIME.match(text):
+        text = f"0:{short[1] or 0}:{short[2]}{text[short.end() :]}"
+    return parse_time_day_first(text)
 
 
 def _record_line(path: str, number: int, line: str) -> tuple[str, re.Match[str]]:

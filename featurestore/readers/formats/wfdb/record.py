@@ -6,12 +6,20 @@ import posixpath
 
 from featurestore.readers.channels import Channel, Contents, Samples, Signal, spliced
 from featurestore.readers.errors import FailureCause, RecordingError
-from featurestore.readers.formats.wfdb.header import Header, SegmentSpec, SignalSpec, parse_header
+from featurestore.readers.formats.wfdb.header import (
+    Header,
+    SegmentSpec,
+    SignalSpec,
+    comment_facts,
+    parse_header,
+)
 from featurestore.readers.formats.wfdb.signals import open_signal
 from featurestore.readers.sources.content import Content, RecordFiles
 from featurestore.readers.units import millivolts_per
 
 NO_FILE = "~"
+# The format of a signal that wasn't recorded.
+NULL_FORMAT = 0
 
 
 def read(files: RecordFiles) -> Contents:
@@ -27,9 +35,9 @@ def read(files: RecordFiles) -> Contents:
             functools.partial(_open, files, header, index),
         )
         for index, spec in enumerate(header.signals)
-        if spec.file_name != NO_FILE
+        if _is_stored(spec)
     ]
-    return _contents("WFDB", header, channels)
+    return _contents("WFDB", files, header, channels)
 
 
 def companions(files: RecordFiles) -> list[str]:
@@ -45,9 +53,18 @@ def companions(files: RecordFiles) -> list[str]:
     return [path for path in paths if path != header.path]
 
 
-def _contents(format_name: str, header: Header, channels: list[Channel]) -> Contents:
+def _contents(
+    format_name: str, files: RecordFiles, header: Header, channels: list[Channel]
+) -> Contents:
     reason = None if header.frame_rate_hz else "WFDB's own tools would assume 250 Hz"
-    return Contents(format_name, channels, "the header", None, header.recorded_at, (), reason)
+    facts = functools.partial(comment_facts, files.main())
+    return Contents(
+        format_name, channels, "the header", None, header.recorded_at, (), reason, facts
+    )
+
+
+def _is_stored(spec: SignalSpec) -> bool:
+    return spec.file_name != NO_FILE and spec.format != NULL_FORMAT
 
 
 def _rate_hz(header: Header, spec: SignalSpec) -> float | None:
@@ -68,7 +85,7 @@ def _named_file(files: RecordFiles, header: Header, name: str) -> Content:
     stem, suffix = posixpath.splitext(base_name)
     paths = [folder + base_name] if base_name != name else []
     if stem == _base_name(header.record_name):
-        paths.append(posixpath.splitext(header.path)[0] + suffix)
+        paths.append(posixpath.splitext(header.path.removesuffix(".gz"))[0] + suffix)
     for path in paths:
         if info := files.find(path):
             return files.open(info)
@@ -87,21 +104,17 @@ def _base_name(name: str) -> str:
 
 def _read_segmented(files: RecordFiles, header: Header) -> Contents:
     parts = [_segment_header(files, header, segment) for segment in header.segments]
-    # A first segment of no length is a layout: the others hold some of its signals, by name.
-    by_name = header.segments[0].n_frames == 0
     layout = next((part.signals for part in parts if part), [])
     channels = [
         Channel(
             spec.name,
             spec.unit,
             _rate_hz(header, spec),
-            functools.partial(
-                _open_segmented, files, header, parts, spec, None if by_name else index
-            ),
+            functools.partial(_open_segmented, files, header, parts, layout, index),
         )
         for index, spec in enumerate(layout)
     ]
-    return _contents("WFDB, in segments", header, channels)
+    return _contents("WFDB, in segments", files, header, channels)
 
 
 def _segment_header(files: RecordFiles, header: Header, segment: SegmentSpec) -> Header | None:
@@ -120,18 +133,22 @@ def _open_segmented(
     files: RecordFiles,
     header: Header,
     parts: list[Header | None],
-    wanted: SignalSpec,
-    position: int | None,
+    layout: list[SignalSpec],
+    position: int,
 ) -> Samples:
+    wanted = layout[position]
+    n_namesakes_before = sum(spec.name == wanted.name for spec in layout[:position])
+    # A first segment of no length is a layout: the others hold some of its signals, by name.
+    by_name = header.segments[0].n_frames == 0
     lengths = (segment.n_frames * wanted.samples_per_frame for segment in header.segments)
     *offsets, length = itertools.accumulate(lengths, initial=0)
     starts, pieces = [], []
     for offset, part in zip(offsets, parts, strict=True):
         if part is None or not part.n_frames:
             continue
-        names = [spec.name for spec in part.signals]
-        index = names.index(wanted.name) if wanted.name in names else position
-        if index is not None and index < len(names):
+        namesakes = [i for i, spec in enumerate(part.signals) if spec.name == wanted.name]
+        index = next(iter(namesakes[n_namesakes_before:]), None if by_name else position)
+        if index is not None and index < len(part.signals) and _is_stored(part.signals[index]):
             starts.append(offset)
             pieces.append(_in_unit_of(wanted, part, index, _open(files, part, index)))
     return spliced(starts, pieces, length)
