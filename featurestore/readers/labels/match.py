@@ -18,6 +18,7 @@ from featurestore.readers.formats.registry import FORMAT_BY_SUFFIX
 logger = logging.getLogger("featurestore")
 
 ONE_A_RECORDING = {"subject_id": "subjects", "recorded_at": "times"}
+PACKING = re.compile(r"\.gz$|\.zip(?=/)", re.IGNORECASE)
 TAGGED_NUMBER = re.compile(r"(?<![^/])(\d+)[_-][A-Za-z]+$")
 
 SHORTHANDS = {
@@ -167,10 +168,12 @@ def _match_by_name(
 
 
 def path_forms(text: str) -> list[str]:
-    """Return an id as a plain path, and then without its extension if it has one of ours."""
+    """Return an id as a plain path, and then as the id of the file that it may name."""
     path = posixpath.normpath(text.replace("\\", "/"))
-    stem, suffix = posixpath.splitext(path)
-    return [path, stem] if suffix.lower() in FORMAT_BY_SUFFIX else [path]
+    unpacked = PACKING.sub("", path)
+    stem, suffix = posixpath.splitext(unpacked)
+    bare = stem if suffix.lower() in FORMAT_BY_SUFFIX else unpacked
+    return [path] if bare == path else [path, bare]
 
 
 def _endings(path: str) -> list[str]:

@@ -16,3 +16,8 @@ def test_a_tag_is_not_ignored_where_other_ids_fit_without_that():
 def test_a_number_that_fits_two_tags_labels_neither():
     with pytest.warns(FeatureStoreWarning, match="could mean several"):
         assert match_ids(["5"], ["05_rest", "05_task"]) == {}
+
+
+def test_an_id_may_be_the_name_of_a_packed_file():
+    written = ["x.csv.gz", "a.zip/y.hea", "z.xml"]
+    assert list(match_ids(written, ["x", "a/y", "z"]).values()) == ["x", "a/y", "z"]
