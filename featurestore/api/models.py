@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from featurestore.api.base import PathLike, StoreLike, open_catalog
+from featurestore.api.registry import joined, predict_any
+from featurestore.arguments import checks_types
 from featurestore.errors import UsageError
 from featurestore.execution.options import DEFAULT_TIMEOUT_S, ClusterOptions
 from featurestore.models.options import (
@@ -21,31 +23,36 @@ from featurestore.models.options import (
 
 if TYPE_CHECKING:
     import pyarrow as pa
+    from numpy.typing import ArrayLike
 
     from featurestore.models.evaluation.display import Evaluation
     from featurestore.models.version import ModelVersion
     from featurestore.store.format.manifest import At
 
 
+@checks_types
 def train(
     model: str,
     store: StoreLike = None,
     *,
-    dataset: str | None = None,
+    dataset: str | Sequence[str] | None = None,
     features: str | Sequence[str] | None = None,
     learner: str = "lightgbm",
     parameters: Mapping[str, Any] | None = None,
     target: str = LABEL_TARGET,
     where: str | None = None,
     several_labels: SeveralLabels = "first",
+    regression: bool = False,
     noise_label: str | None = None,
     holdout: float | None = None,
+    test_where: str | None = None,
     cv: Folds | None = None,
     vote: Vote = "mean",
     balance: Balance | None = None,
     search: int = 0,
     max_rows: int = DEFAULT_MAX_ROWS,
     seed: int = 0,
+    threads: int | None = None,
     at: At = None,
     like: str | None = None,
 ) -> ModelVersion:
@@ -54,30 +61,34 @@ def train(
     Args:
         model: The model's name. Its versions are numbered from 1, and share one split.
         store: A `Store`, a folder or an address; by default `FEATURESTORE_PATH`, else ./store.
-        dataset: The dataset to learn from, if more than one has labels.
-        features: Sets (`hrv`), their subsets (`windows.fs1`) or columns (`hrv.rmssd_ms`).
-            By default the default segment sets that the dataset has.
+        dataset: The dataset to learn from, or several; not needed where only one has labels.
+        features: Sets (`hrv`), their subsets (`windows.fs1`) or columns (`hrv.rmssd_ms`), also
+            of the labels (`labels.age`). By default, the usual sets that the dataset has.
         learner: The learning algorithm.
         parameters: Its hyperparameters, such as `{"trees": 100}`.
         target: The column of the labels to predict, or "beats" for a frame's annotated beats.
         where: An SQL condition on the view `features`, which picks the cohort.
-        several_labels: For a recording with several, use the "first", or "skip" the recording.
+        several_labels: For a recording with several, use the "first", "skip" the recording, or
+            learn "all" in a multi-label model.
+        regression: Predict the target as a number.
         noise_label: The prediction for an unusable segment; by default "~" if that is a class.
         holdout: The share of subjects kept for testing; by default the model's own, else 0.2.
-        cv: Also cross-validate on all labelled rows: in so many folds, or one for each "subject".
+        test_where: Instead, test on the rows that meet this SQL condition.
+        cv: Also cross-validate: in so many folds, or one for each "subject" or value of a column.
         vote: How a segment's windows decide: by "mean" probability or by "majority".
         balance: How rare classes are helped: "none", "weights", "priors" or "thresholds".
         search: Try so many settings of the hyperparameters, inside the training folds.
         max_rows: Above so many rows, train on a seeded sample of whole subjects.
         seed: Seeds the learner, the folds and that sample. The hold-out doesn't depend on it.
+        threads: How many to train with; by default one for each core that may be used.
         at: Train on the store as it was at this version, tag or time.
-        like: Instead of all the above, repeat the training of this `MODEL@VERSION`.
+        like: Instead of all the above but `threads`, repeat the training of this `MODEL@VERSION`.
     """
     from featurestore.models.training.train import train as train_version
     from featurestore.models.training.train import train_like
 
     options = TrainOptions(
-        dataset=dataset,
+        dataset=joined(dataset),
         features=_names(features),
         learner=learner,
         parameters=dict(parameters or {}),
@@ -92,33 +103,39 @@ def train(
         search=search,
         max_rows=max_rows,
         seed=seed,
+        regression=bool(regression),
+        test_where=test_where or None,
+        threads=threads,
     )
     if like is None:
         return train_version(open_catalog(store), model, options, at)
-    if options != TrainOptions() or at is not None:
+    if options != TrainOptions(threads=threads) or at is not None:
         raise UsageError("--like takes every option from that version; give no others with it.")
-    return train_like(open_catalog(store), model, like)
+    return train_like(open_catalog(store), model, like, threads)
 
 
+@checks_types
 def evaluate(
     model: str,
     store: StoreLike = None,
     *,
-    dataset: str | None = None,
+    dataset: str | Sequence[str] | None = None,
     where: str | None = None,
     rename: Mapping[str, str] | None = None,
     mistakes: int = 0,
+    by: str | None = None,
     at: At = None,
 ) -> Evaluation:
-    """Return a model's scores on its hold-out, or on every labelled row of another dataset.
+    """Return a model's scores on its hold-out, or on labelled rows outside its cohort.
 
     Args:
         model: `MODEL`, `MODEL@VERSION` or `MODEL@champion`.
         store: A `Store`, a folder or an address; by default `FEATURESTORE_PATH`, else ./store.
-        dataset: The dataset to score on; by default the model's own.
+        dataset: The dataset to score on, or several; by default the model's own.
         where: An SQL condition on the view `features`, which narrows the rows.
         rename: The model's class for each label that has another name here: `{"AFIB": "A"}`.
         mistakes: List so many of the wrong predictions that the model was surest of.
+        by: Also score each value of this column of the view, such as a site or a sex.
         at: Take rows and labels from the store as it was at this version, tag or time.
     """
     from featurestore.models import registry
@@ -126,12 +143,13 @@ def evaluate(
 
     snapshot = open_catalog(store).snapshot(at)
     version = registry.resolve(snapshot, model)
-    return evaluate_version(snapshot, version, dataset, where, rename, mistakes)
+    return evaluate_version(snapshot, version, joined(dataset), where, rename, mistakes, by)
 
 
+@checks_types
 def predict(
     model: str,
-    source: PathLike,
+    source: PathLike | Sequence[PathLike] | ArrayLike,
     store: StoreLike = None,
     *,
     lead: str | None = None,
@@ -139,6 +157,8 @@ def predict(
     unit: str | None = None,
     segment_s: float | None = None,
     modules: PathLike | Sequence[PathLike] = (),
+    labels: PathLike | Mapping[str, Any] | None = None,
+    id_column: str | None = None,
     explain: bool = False,
     summary: bool = False,
     af_label: str | None = None,
@@ -152,20 +172,24 @@ def predict(
     """Return a model's prediction for each segment of new recordings. Nothing is stored.
 
     The columns are `record_id`, `segment`, `start_s`, `duration_s`, `label`, a probability
-    `p_<class>` for each class, `status` and `error`. A recording that can't be read has one row,
+    `p_<class>` for each class, `status`, `error` and `reason`. A multi-label model adds `labels`;
+    a regression has `value` for the classes' columns. A recording that can't be read has one row,
     whose `status` is "failed".
 
     Args:
         model: `MODEL`, `MODEL@VERSION` or `MODEL@champion`.
-        source: A file, a folder, a glob or an `s3://` address.
+        source: A file, a folder, a glob or an `s3://` address; a list of them; or an array in mV.
         store: A `Store`, a folder or an address; by default `FEATURESTORE_PATH`, else ./store.
         lead: The channel to read; by default as for the model's dataset.
-        fs: The sampling rate in Hz of files that state none.
+        fs: The sampling rate in Hz of an array, or of files that state none.
         unit: The unit of files that state none.
         segment_s: The length of a long recording's segments; by default the model's dataset's.
         modules: Modules or .py files that hold the model's feature sets of your own.
+        labels: For a model that reads columns of the labels, a label file, or their values.
+        id_column: That file's column of the recordings' ids, if it isn't recognised.
         explain: Add the column `explanation`: the features that moved each prediction most.
         summary: Return a row for each recording instead, with its AF episodes and AF burden.
+            They are only as fine as the segments: the table `summary` has them to the beat.
         af_label: The class that means AF, if it hasn't one of the usual names.
         workers: Local processes. By default one a core, and none for a file or a few.
         scheduler: The address or scheduler file of a running Dask cluster.
@@ -176,7 +200,9 @@ def predict(
     """
     from featurestore.models import registry
     from featurestore.models.inference import af_burden
-    from featurestore.models.inference.files import PredictOptions, predict_files
+    from featurestore.models.inference.files import PredictOptions
+    from featurestore.models.inference.table import PredictionTable
+    from featurestore.readers.labels.read import LabelOptions
     from featurestore.readers.options import ReadOptions
 
     if summary and explain:
@@ -186,14 +212,15 @@ def predict(
     options = PredictOptions(
         reading=ReadOptions(lead, fs, unit),
         segment_s=segment_s,
-        modules=modules,
-        explain=explain,
+        labels=labels,
+        label_options=LabelOptions(id_column=id_column),
         cluster=ClusterOptions(workers, scheduler, client, timeout_s, memory_limit),
     )
     snapshot = open_catalog(store).snapshot()
     version = registry.resolve(snapshot, model)
     af_label = af_burden.af_class(version, af_label) if summary else None
-    predictions = predict_files(snapshot, version, os.fspath(source), options, progress)
+    table = replace(PredictionTable.load(snapshot, version, modules), explain=explain)
+    predictions = predict_any(table, source, options, progress)
     return (
         af_burden.summarise(predictions, af_label, version.noise_label) if af_label else predictions
     )

@@ -13,8 +13,9 @@ from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 from featurestore.errors import NotFoundError, UsageError, listed, unknown
-from featurestore.models.data.splits import SPLITS, TRAIN
+from featurestore.models.data.splits import HOLDOUT, SPLITS, TRAIN
 from featurestore.models.learners.registry import get_learner
+from featurestore.models.options import TrainOptions
 from featurestore.models.version import CHAMPION, ModelVersion, Promotion, Verdict
 from featurestore.store.format.layout import COHORT_BLOB
 from featurestore.store.format.manifest import Artifact
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 NAME_PATTERN = re.compile(r"\w[\w.-]{0,99}")
 # What a description has in place of the condition, and what shows once that file is gone.
 ERASED_COHORT = "(erased)"
+# The file that holds each option that is an SQL condition.
+CONDITION_BLOBS = {"where": COHORT_BLOB, "test_where": "test.sql"}
 SQL_VALUE = re.compile(r"'((?:[^']|'')*)'|(\w+)")
 VERSION_KEY = re.compile(r"models/(?P<name>[^/]+)/(?P<number>[0-9]+)")
 
@@ -119,13 +122,14 @@ def artifacts_of(
 ) -> dict[str, Artifact]:
     """Return what stores a new version.
 
-    A `--where` condition may name subjects, so it is a file of its own, which erasure can delete.
+    An SQL condition may name subjects, so it is a file of its own, which erasure can delete.
     """
     description = version.to_json()
-    if where := version.lineage.options.where:
-        description["lineage"]["options"]["where"] = ERASED_COHORT
-        if not _names_erased_id(snapshot, version.dataset, where):
-            blobs = {**blobs, COHORT_BLOB: where.encode()}
+    for option, file in CONDITION_BLOBS.items():
+        if condition := getattr(version.lineage.options, option):
+            description["lineage"]["options"][option] = ERASED_COHORT
+            if not any(_names_erased_id(snapshot, name, condition) for name in version.datasets):
+                blobs = {**blobs, file: condition.encode()}
     return {
         version_key(version.name, version.version): Artifact(
             description=description,
@@ -138,19 +142,25 @@ def artifacts_of(
 
 
 def load_blobs(snapshot: Snapshot, version: ModelVersion) -> dict[str, bytes]:
-    """Return the files of a version's classifier."""
+    """Return the files of a version's estimator."""
     blobs = snapshot.blobs(version_key(version.name, version.version))
-    return {name: content for name, content in blobs.items() if name != COHORT_BLOB}
+    return {
+        name: content for name, content in blobs.items() if name not in CONDITION_BLOBS.values()
+    }
 
 
-def cohort_condition(version: ModelVersion) -> str | None:
-    """Return the SQL that selects a version's cohort: if that was erased, its own recordings."""
-    if version.lineage.options.where != ERASED_COHORT:
-        return version.lineage.options.where
-    return (
-        f"record_id IN (SELECT record_id FROM {SPLITS} "
-        f"WHERE model = {literal(version.name)} AND model_version = {version.version})"
+def usable_options(version: ModelVersion) -> TrainOptions:
+    """Return a version's options. A condition that was erased now selects its own recordings."""
+    options = version.lineage.options
+    own = (
+        f"(dataset, record_id) IN (SELECT (dataset, record_id) FROM {SPLITS} "
+        f"WHERE model = {literal(version.name)} AND model_version = {version.version}"
     )
+    if options.where == ERASED_COHORT:
+        options = replace(options, where=f"{own})")
+    if options.test_where == ERASED_COHORT:
+        options = replace(options, test_where=f"{own} AND side = '{HOLDOUT}')")
+    return options
 
 
 def champion(snapshot: Snapshot, name: str) -> ModelVersion | None:
@@ -228,11 +238,14 @@ def refuse(catalog: Catalog, version: ModelVersion, verdict: Verdict) -> None:
 def _load(snapshot: Snapshot, name: str, number: int) -> ModelVersion:
     artifact = snapshot.artifacts[version_key(name, number)]
     version = ModelVersion.from_json(artifact.description)
-    if cohort := artifact.stored.get(COHORT_BLOB):
-        options = replace(version.lineage.options, where=get(snapshot.storage, cohort).decode())
-        version = replace(version, lineage=replace(version.lineage, options=options))
+    conditions: dict[str, Any] = {
+        option: get(snapshot.storage, artifact.stored[file]).decode()
+        for option, file in CONDITION_BLOBS.items()
+        if file in artifact.stored
+    }
     return replace(
         version,
+        lineage=replace(version.lineage, options=replace(version.lineage.options, **conditions)),
         aliases=(CHAMPION,) if _champion_number(snapshot, name) == number else (),
         erased_recordings=artifact.erased_recordings,
     )

@@ -11,6 +11,10 @@ from typing import Any, TypeVar
 from featurestore.errors import FeatureStoreWarning, counted, from_stored, listed
 from featurestore.models.metrics import Metrics
 from featurestore.models.options import BEATS_TARGET, TrainOptions
+from featurestore.models.tasks import (
+    Task,
+)
+from featurestore.store.format.layout import LABELS
 
 CHAMPION = "champion"
 
@@ -22,13 +26,15 @@ class Input:
     """The columns that a model reads from one table, and the feature set that makes them.
 
     Attributes:
-        table: The name of the table and of its set.
-        grain: What a row of it stands for: a segment, beat, window or frame.
+        table: The name of the table and of its set, or `labels`.
+        grain: What a row of it stands for: a recording, segment, lead, beat, window or frame.
         revision: The set's version, as `records` notes it for each recording.
         definition: For a set made with `--define`, the text that makes it again.
         columns: The columns, in the model's order.
         widths: How many numbers each holds: more than one for a list.
         is_waveform: Whether the one column is a signal of any length.
+        leads: For a table with a row for each lead, those whose rows stand side by side.
+        categories: For each column of text, the values that become a column of 0 and 1 each.
     """
 
     table: str
@@ -38,20 +44,34 @@ class Input:
     columns: tuple[str, ...]
     widths: tuple[int, ...] = field(repr=False)
     is_waveform: bool = field(default=False, repr=False)
+    leads: tuple[str, ...] = ()
+    categories: Mapping[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def is_labels(self) -> bool:
+        """Whether the columns are those of a label file, which no feature set computes."""
+        return self.table == LABELS
 
     @property
     def counter(self) -> str | None:
         """The column that numbers the rows within a segment, if there can be several."""
-        return None if self.grain == "segment" else f"{self.grain}_number"
+        return None if self.grain in ("recording", "segment", "lead") else f"{self.grain}_number"
+
+    @property
+    def leads_axis(self) -> tuple[int, ...]:
+        """The length of the input's axis of leads, which only several waveforms have."""
+        return (len(self.leads),) if self.is_waveform and len(self.leads) > 1 else ()
 
     @property
     def names(self) -> list[str]:
-        """A name for each number: `table.column`, or `table.column[3]` within a list."""
-        return [
-            f"{self.table}.{column}[{place}]" if width > 1 else f"{self.table}.{column}"
-            for column, width in zip(self.columns, self.widths, strict=True)
-            for place in range(width)
-        ]
+        """A name for each number: `table.column`, with `[3]`, ` = F` or ` in V2` after it."""
+        names = []
+        for column, width in zip(self.columns, self.widths, strict=True):
+            endings = [f"[{place}]" for place in range(width)] if width > 1 else [""]
+            if column in self.categories:
+                endings = [f" = {value}" for value in self.categories[column]]
+            names += [f"{self.table}.{column}{ending}" for ending in endings]
+        return [f"{name} in {lead}" for lead in self.leads for name in names] or names
 
 
 @dataclass(frozen=True)
@@ -70,6 +90,7 @@ class Lineage:
     leads: tuple[str, ...]
     segment_s: float
     libraries: Mapping[str, str]
+    datasets: tuple[str, ...] = ()
 
     @property
     def columns(self) -> list[str]:
@@ -78,7 +99,7 @@ class Lineage:
 
     @property
     def grain(self) -> str:
-        """What one row of the classifier's input stands for."""
+        """What one row of the estimator's input stands for."""
         return next((part.grain for part in self.inputs if part.counter), "segment")
 
     @staticmethod
@@ -131,9 +152,9 @@ class ModelVersion:
         name: The model's name.
         version: Its number among the versions of that name, from 1.
         created_at: When it was stored.
-        dataset: The dataset that it was trained on.
+        dataset: The dataset that it was trained on, or several as "a,b".
         learner: The learning algorithm.
-        classes: The labels that it can give, in the order of its probabilities.
+        classes: Its labels, in the order of its probabilities; a regression has none.
         noise_label: Its prediction for an unusable segment; None if it gives none.
         class_factors: The class weights, which multiply the probabilities before the largest wins.
         parameters: Every hyperparameter of the learner, as given, searched for or by default.
@@ -147,6 +168,7 @@ class ModelVersion:
         aliases: Its other names: `champion`, if it is.
         verdict: What a gate said of it, if one did.
         erased_recordings: How many of its training recordings have been erased since.
+        thresholds: For a multi-label model, the probability from which each class is predicted.
     """
 
     name: str
@@ -168,12 +190,13 @@ class ModelVersion:
     aliases: tuple[str, ...] = ()
     verdict: Verdict | None = None
     erased_recordings: int = 0
+    thresholds: tuple[float, ...] = ()
 
     def __repr__(self) -> str:
         scores = [
-            f"{test} {metrics.headline} {getattr(metrics, metrics.headline):.3f}"
+            f"{test} {metrics.headline} {metrics.score:.3f}"
             for test, metrics in (("cv", self.cv), ("holdout", self.holdout))
-            if metrics
+            if metrics and metrics.score is not None
         ]
         facts = [f"{self.learner} on {self.dataset}", *scores, *self.states]
         return f"<ModelVersion {self.reference}: {', '.join(facts)}>"
@@ -182,6 +205,26 @@ class ModelVersion:
     def reference(self) -> str:
         """The name by which commands know this version: `vote@3`."""
         return f"{self.name}@{self.version}"
+
+    @property
+    def task(self) -> Task:
+        """What it predicts: "multiclass", "multilabel" or "regression"."""
+        return self.lineage.options.task
+
+    @property
+    def datasets(self) -> tuple[str, ...]:
+        """The names of the datasets that it was trained on."""
+        return self.lineage.datasets or (self.dataset,)
+
+    @property
+    def feature_inputs(self) -> list[Input]:
+        """The inputs that feature sets compute: all but the columns of the labels."""
+        return [part for part in self.lineage.inputs if not part.is_labels]
+
+    @property
+    def feature_tables(self) -> list[str]:
+        """The names of the feature sets that it reads."""
+        return [part.table for part in self.feature_inputs]
 
     @property
     def refused(self) -> bool:
@@ -224,7 +267,7 @@ class ModelVersion:
 
 def warn_of_other_revisions(version: ModelVersion, revisions: Mapping[str, Iterable[str]]) -> None:
     """Warn of each set whose rows come from other revisions than the version learned from."""
-    for part in version.lineage.inputs:
+    for part in version.feature_inputs:
         if others := sorted(set(revisions[part.table]) - {part.revision}):
             warnings.warn(
                 f"{version.reference} learned from version {part.revision} of {part.table}, and is "

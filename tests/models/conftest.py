@@ -98,3 +98,34 @@ def relabel(store, tmp_path):
         store.label(path, dataset="clinic")
 
     return label
+
+
+@pytest.fixture(scope="session")
+def studied(trained, tmp_path_factory):
+    """The same recordings with several labels each, numbers to predict, and given folds.
+
+    It has the models `several` (multi-label) and `number` (a regression), both tested on fold 2.
+    """
+    folder = tmp_path_factory.mktemp("studied")
+    store = featurestore.Store(shutil.copytree(trained.path, folder / "store"))
+    rows = store.sql("from features where record_id like 'rec%' order by record_id").to_pylist()
+    median_ms = np.median([row["median_nn_ms"] for row in rows if row["median_nn_ms"]])
+    lines = ["record_id,label,rr_ms,fold,sex,age"]
+    for number, row in enumerate(rows):
+        rr_ms = row["median_nn_ms"] or median_ms
+        columns = f"{rr_ms:.0f},{number // 2 % 5},{'FM'[number // 4 % 2]},{20 + number // 2}"
+        labels = [row["label"], *(["fast"] if rr_ms < median_ms else [])]
+        lines += [f"{row['record_id']},{label},{columns}" for label in labels]
+    (folder / "study.csv").write_text("\n".join(lines))
+    store.label(folder / "study.csv")
+    shared = {"parameters": FEW_TREES, "test_where": "fold = 2", "where": "fold is not null"}
+    featurestore.train("several", store, several_labels="all", **shared)
+    shared["parameters"] = FEW_TREES | {"feature_fraction": 1.0}
+    featurestore.train("number", store, target="rr_ms", regression=True, **shared)
+    return store
+
+
+@pytest.fixture
+def study(studied, tmp_path):
+    """A copy of that store."""
+    return featurestore.Store(shutil.copytree(studied.path, tmp_path / "study"))

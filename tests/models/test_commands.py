@@ -82,7 +82,7 @@ def test_class_names_are_text_everywhere(run, relabel, archive):
         ("train m --features hvr", 1, "no feature set 'hvr'"),
         ("train m --features stats", 1, "--dataset clinic --features stats` first"),
         ("train m --features hrv.rmsd_ms", 1, "did you mean 'rmssd_ms'"),
-        ("train m --features labels", 1, "no feature set 'labels'"),
+        ("train m --features records", 1, "no feature set 'records'"),
         ("train m --features ,", 2, "names nothing"),
         ("train m --features hrv --learner knn-dtw", 2, "learns from one waveform"),
         ("train m --features waveform", 2, "differ in length"),

@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from typing import Annotated, Any, cast
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -25,7 +25,6 @@ from featurestore.models.options import (
     DEFAULT_MAX_ROWS,
     LABEL_TARGET,
     Balance,
-    Folds,
     SeveralLabels,
     Vote,
 )
@@ -48,6 +47,14 @@ Where = Annotated[
 ]
 
 
+Datasets = list[str] | None
+
+
+def datasets_option(default: str) -> Any:
+    """Return `--dataset`, which takes several: with commas between them, or repeated."""
+    return Option("--dataset", metavar="A,B", help=f"One dataset, or several. {default}")
+
+
 def _option(panel: str, text: str, metavar: str | None = None) -> Any:
     return Option(metavar=metavar, help=text, rich_help_panel=panel)
 
@@ -55,10 +62,12 @@ def _option(panel: str, text: str, metavar: str | None = None) -> Any:
 @commands.command()
 def train(
     model: Annotated[str, Argument(metavar="MODEL", help="The name of the model.")],
-    dataset: options.Dataset = None,
+    dataset: Annotated[Datasets, datasets_option("Not needed where only one has labels.")] = None,
     features: Annotated[
         str | None,
-        _option(ROWS, "Sets, SET.SUBSET or SET.COLUMN. Default: the default segment sets.", "A,B"),
+        _option(
+            ROWS, "Sets, SET.SUBSET, SET.COLUMN or labels.COLUMN. Default: the usual sets.", "A,B"
+        ),
     ] = None,
     target: Annotated[
         str, _option(ROWS, "A column of the labels, or beats: a frame's annotated beats.", "NAME")
@@ -67,8 +76,12 @@ def train(
         str | None, _option(ROWS, "The cohort: a condition on the view `features`.", "SQL")
     ] = None,
     several_labels: Annotated[
-        SeveralLabels, _option(ROWS, "What to do with a recording that has several.")
+        SeveralLabels,
+        _option(ROWS, "Of several, use the first, skip them, or learn all: multi-label."),
     ] = "first",
+    regression: Annotated[
+        bool, Option("--regression", help="Predict the target as a number.", rich_help_panel=ROWS)
+    ] = False,
     max_rows: Annotated[
         int, _option(ROWS, "Above so many rows, take a sample of whole subjects.", "N")
     ] = DEFAULT_MAX_ROWS,
@@ -96,13 +109,23 @@ def train(
         _option(LEARNING, "The prediction for unusable segments. Default: ~ if a class.", "CLASS"),
     ] = None,
     seed: Annotated[int, _option(LEARNING, "Seeds the learner and the folds.", "N")] = 0,
+    threads: Annotated[
+        int | None, _option(LEARNING, "Threads to train with. Default: one a usable core.", "N")
+    ] = None,
     holdout: Annotated[
         float | None,
         _option(TESTING, "Share of subjects to test on. Default: the model's, else 0.2.", "SHARE"),
     ] = None,
+    test_where: Annotated[
+        str | None, _option(TESTING, "Test on the rows that meet this, instead of a share.", "SQL")
+    ] = None,
     cv: Annotated[
         str | None,
-        _option(TESTING, "Cross-validate in K folds, or leaving one subject out.", "K|subject"),
+        _option(
+            TESTING,
+            "Cross-validate in K folds, or leaving out each subject or value.",
+            "K|subject|COLUMN",
+        ),
     ] = None,
     like: Annotated[
         str | None, Option(metavar="MODEL@VERSION", help="Repeat the training of this version.")
@@ -126,12 +149,15 @@ def train(
         several_labels=several_labels,
         noise_label=noise_label,
         holdout=holdout,
-        cv=cast("Folds | None", int(cv) if cv and cv.isdecimal() else cv),
+        cv=int(cv) if cv and cv.isdecimal() else cv,
         vote=vote,
         balance=balance,
         search=search,
         max_rows=max_rows,
         seed=seed,
+        regression=regression,
+        test_where=test_where,
+        threads=threads,
         at=at,
         like=like,
     )
@@ -144,9 +170,7 @@ def train(
 @commands.command()
 def evaluate(
     model: Model,
-    dataset: Annotated[
-        str | None, Option(metavar="NAME", help="Score every labelled row of another dataset.")
-    ] = None,
+    dataset: Annotated[Datasets, datasets_option("Default: the model's own.")] = None,
     where: Where = None,
     rename: Annotated[
         list[str] | None,
@@ -155,6 +179,9 @@ def evaluate(
     mistakes: Annotated[
         int, Option(metavar="N", help="List the N wrong predictions that the model was surest of.")
     ] = 0,
+    by: Annotated[
+        str | None, Option(metavar="COLUMN", help="Also score each site, sex, device or the like.")
+    ] = None,
     at: options.At = None,
     store: options.StorePath = None,
     as_json: options.Json = False,
@@ -167,6 +194,7 @@ def evaluate(
         where=where,
         rename=_pairs("--rename", rename),
         mistakes=mistakes,
+        by=by,
         at=at,
     )
     if as_json:
@@ -190,6 +218,10 @@ def predict(
     af_label: Annotated[
         str | None, Option(metavar="CLASS", help="The class that --summary takes for AF.")
     ] = None,
+    labels: Annotated[
+        str | None, Option(metavar="FILE", help="The columns of the labels that the model reads.")
+    ] = None,
+    id_column: options.IdColumn = None,
     format_: FormatOption = None,
     output: OutputOption = None,
     as_json: JsonOption = False,
@@ -216,7 +248,7 @@ def predict(
     memory_limit: options.MemoryLimit = None,
     store: options.StorePath = None,
 ) -> None:
-    """Classify new recordings, a row for each segment."""
+    """Predict for new recordings, a row for each segment."""
     from featurestore.cli.output.predictions import readable
 
     chosen = choose_format(format_, output, as_json)
@@ -230,6 +262,8 @@ def predict(
             unit=unit,
             segment_s=segment_s,
             modules=modules or (),
+            labels=labels,
+            id_column=id_column,
             explain=explain,
             summary=summary,
             af_label=af_label,
@@ -240,6 +274,11 @@ def predict(
             progress=progress,
         )
     write_result(readable(predictions) if chosen is Format.TABLE else predictions, chosen, output)
+    if summary:
+        note(
+            "These episodes are only as fine as the segments. For onsets to the beat, and with no "
+            "model, run `featurestore extract` and read the tables summary and episodes."
+        )
     if errors := predictions["error"].drop_null().to_pylist():
         note(f"{counted(len(errors), 'recording')} failed:")
         for error in errors[:MOST_FAILURES_SHOWN]:

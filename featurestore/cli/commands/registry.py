@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 import featurestore
 from featurestore.cli import options
-from featurestore.cli.commands.models import Model, Where
+from featurestore.cli.commands.models import Datasets, Model, Where, datasets_option
 from featurestore.cli.output.console import print_json, print_rows, say
 from featurestore.cli.output.progress import progress_bar
 from featurestore.errors import counted
@@ -75,9 +75,7 @@ def compare(
     models: Annotated[
         list[str], Argument(metavar="MODEL...", help="The models; the first is the baseline.")
     ],
-    dataset: Annotated[
-        str | None, Option(metavar="NAME", help="Default: the first model's own dataset.")
-    ] = None,
+    dataset: Annotated[Datasets, datasets_option("Default: the first model's own.")] = None,
     where: Where = None,
     at: options.At = None,
     store: options.StorePath = None,
@@ -94,9 +92,7 @@ def compare(
 @commands.command()
 def score(
     model: Model,
-    dataset: Annotated[
-        str | None, Option(metavar="NAME", help="Default: the model's own dataset.")
-    ] = None,
+    dataset: Annotated[Datasets, datasets_option("Default: the model's own.")] = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     store: options.StorePath = None,
@@ -130,8 +126,8 @@ def export(
     else:
         say(
             f"Wrote {done.model} to {done.output} ({done.size_bytes / 1e3:,.0f} kB). On "
-            f"{counted(done.rows_checked, 'row')}, onnxruntime gave the same labels, and "
-            f"probabilities within {done.largest_difference:.1e}."
+            f"{counted(done.rows_checked, 'row')}, onnxruntime gave the same predictions, "
+            f"within {done.largest_difference:.1e}."
         )
 
 

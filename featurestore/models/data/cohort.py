@@ -1,17 +1,19 @@
-"""The labelled cases that a model is trained or scored on, and which of them are held out."""
+"""The labelled cases that a model is trained or scored on."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from featurestore.datasets.schema import ANNOTATIONS
+from featurestore.datasets.schema import ANNOTATIONS, LABELS
 from featurestore.datasets.settings import DatasetSettings
 from featurestore.datasets.view import view_columns
 from featurestore.errors import (
@@ -24,207 +26,240 @@ from featurestore.errors import (
 )
 from featurestore.features.framework.rows import number_array
 from featurestore.features.framework.status import Status
+from featurestore.models.data.leakage import group_keys
 from featurestore.models.data.matrix import (
     FRAME,
+    EncodedLabels,
     FeatureMatrix,
-    TableReader,
+    as_number,
     finest_table,
     integers,
-    load_rows,
+    list_lengths,
+    names_of,
 )
-from featurestore.models.data.splits import HOLDOUT, SPLITS, TRAIN, Mask, held_out
-from featurestore.models.metrics import Codes
-from featurestore.models.options import BEATS_TARGET, TrainOptions
+from featurestore.models.data.stored import VIEW, in_datasets, reason_column, stored_rows
+from featurestore.models.options import BEATS_TARGET, LABEL_TARGET, TrainOptions
+from featurestore.models.tasks import MULTICLASS, MULTILABEL, REGRESSION, Mask, Targets, Task
 from featurestore.models.version import Input
-from featurestore.store.query.quoting import identifier, identifiers, literal
+from featurestore.store.query.quoting import identifier
 
 if TYPE_CHECKING:
     from featurestore.store.snapshot import Snapshot
 
 logger = logging.getLogger("featurestore")
 
-# What a split keeps together. The first letter tells a subject "17" from a recording "17".
-SUBJECT_KEY = "coalesce('s' || subject_id, 'r' || record_id)"
-# A batch of waveforms this long is about 50 MB.
-BATCH_ROWS = 4096
+# The first letter tells a subject "17" from a recording "17". A subject id means one person in
+# every dataset, and a record id one recording in its own.
+SUBJECT_KEY = "coalesce('s' || subject_id, 'r' || record_id || chr(31) || dataset)"
+KEYS = "dataset, record_id, segment"
 
 
 @dataclass(frozen=True)
 class Cohort:
-    """Labelled segments or frames of one dataset, sorted by their keys.
+    """Labelled segments or frames of some datasets, sorted by their keys.
 
-    Besides its keys, each of the `cases` has `start_s`, `status`, `subject_id`, `subject_key`,
-    `truth` (its class, as text) and `n_rows` (how many rows a classifier sees of it).
+    Besides its keys, each of the `cases` has `start_s`, `status`, `reason`, `subject_id`,
+    `subject_key`, `group_key`, `truth` (text, or a list of labels) and `n_rows` (how many rows an
+    estimator sees of it).
     """
 
     snapshot: Snapshot
-    dataset: DatasetSettings
+    datasets: tuple[DatasetSettings, ...]
     cases: pa.Table
+    task: Task = MULTICLASS
 
     def __len__(self) -> int:
         return len(self.cases)
+
+    @property
+    def name(self) -> str:
+        """The datasets' names, as `--dataset` takes them."""
+        return ",".join(dataset.name for dataset in self.datasets)
 
     def take(self, chosen: Mask) -> Cohort:
         """Return some of the cases."""
         return replace(self, cases=self.cases.filter(number_array(chosen, pa.bool_())))
 
     @cached_property
-    def subjects(self) -> EncodedLabels:
-        """Each case's subject, or its recording where that is unknown."""
-        return EncodedLabels.of(self.cases["subject_key"])
+    def groups(self) -> EncodedLabels:
+        """What a split keeps together: a subject, else a recording, and all who share a signal."""
+        return EncodedLabels.of(self.cases["group_key"])
+
+    @property
+    def group_ids(self) -> list[str]:
+        """The id of the subject or recording that stands for each group."""
+        return [key[1:].partition(chr(31))[0] for key in self.groups.names]
 
     @cached_property
     def records(self) -> EncodedLabels:
         """Each case's recording."""
-        return EncodedLabels.of(self.cases["record_id"])
+        cases = self.cases
+        return EncodedLabels.of(
+            pc.binary_join_element_wise(cases["dataset"], cases["record_id"], chr(31))
+        )
 
     @cached_property
-    def truth(self) -> EncodedLabels:
-        """Each case's class."""
-        return EncodedLabels.of(self.cases["truth"])
+    def labels(self) -> EncodedLabels:
+        """Each case's label or, where cases have several, all of them end to end."""
+        truth = self.cases["truth"]
+        return EncodedLabels.of(pc.list_flatten(truth) if self.task == MULTILABEL else truth)
 
-    @property
-    def subject_ids(self) -> list[str]:
-        """The id of each subject, or of the recording that stands for one."""
-        return [key[1:] for key in self.subjects.names]
+    def targets(self, classes: Sequence[str]) -> Targets:
+        """Return the truth as the task has it. Of several labels, only the classes count."""
+        labels = self.labels
+        if self.task == REGRESSION:
+            return np.array([as_number(text) for text in labels.names], np.float64)[labels.codes]
+        codes = labels.coded_as(classes)
+        if self.task == MULTICLASS:
+            return codes
+        case = np.repeat(np.arange(len(self)), list_lengths(self.cases["truth"].combine_chunks()))
+        indicators = np.zeros((len(self), len(classes)), bool)
+        indicators[case[codes >= 0], codes[codes >= 0]] = True
+        return indicators
+
+    def renamed(self, rename: Mapping[str, str]) -> Cohort:
+        """Return the cases with other names for some labels."""
+        labels = self.labels
+        truth = names_of(labels.codes, [rename.get(name, name) for name in labels.names])
+        if self.task == MULTILABEL:
+            ends = np.cumsum(list_lengths(self.cases["truth"].combine_chunks()))
+            truth = pa.ListArray.from_arrays(number_array(np.append(0, ends), pa.int32()), truth)
+        return replace(self, cases=self.cases.drop_columns("truth").append_column("truth", truth))
 
     def rows(self, inputs: Sequence[Input]) -> FeatureMatrix:
-        """Return the classifier's input for the cases."""
-        return stored_rows(self.snapshot, self.dataset.name, self.cases, inputs)
+        """Return the estimator's input for the cases."""
+        return stored_rows(self.snapshot, self.cases, inputs)
 
-    def held_out(self, model: str, share: float, up_to_version: int | None = None) -> Mask:
-        """Return which cases are the model's hold-out, after what its versions have assigned."""
-        sides = self._sides(model, up_to_version)
-        trained, tested = (self.subjects.among(sides[side]) for side in (TRAIN, HOLDOUT))
-        return held_out(self.subject_ids, share, trained, tested)[self.subjects.codes]
+    def meets(self, condition: str, option: str) -> Mask:
+        """Return which cases meet an SQL condition on the view, which the option gave."""
+        with _blaming(option):
+            return integers(self._values(f"({condition}\n) IS TRUE")).astype(bool)
 
-    def _sides(self, model: str, up_to_version: int | None) -> dict[str, set[str]]:
-        """Return the subjects on each side, as they were named then and as they are named now."""
-        sides: dict[str, set[str]] = {TRAIN: set(), HOLDOUT: set()}
-        # Whichever version of the store is read, what was trained on since still counts.
-        newest = self.snapshot.at(None)
-        if SPLITS not in newest.tables:
-            return sides
-        in_dataset = f"dataset = {literal(self.dataset.name)}"
-        assigned = newest.sql(
-            f"SELECT DISTINCT record_id, subject_id, side FROM {SPLITS} "
-            f"WHERE {in_dataset} AND model = {literal(model)}"
-            + ("" if up_to_version is None else f" AND model_version <= {up_to_version}")
-        )
-        keys = self.snapshot.sql(
-            f"""SELECT DISTINCT side, {SUBJECT_KEY} AS subject_key FROM (
-                SELECT side, record_id, subject_id FROM assigned UNION ALL
-                SELECT side, record_id, records.subject_id
-                FROM assigned JOIN records USING (record_id) WHERE {in_dataset})""",
-            inputs={"assigned": assigned},
-        )
-        for side, key in zip(*keys.to_pydict().values(), strict=True):
-            sides[side].add(key)
-        return sides
+    def column(self, name: str) -> pa.ChunkedArray:
+        """Return each case's value of a column of the view, as text."""
+        known = self.snapshot.schema(VIEW).names
+        if name not in known:
+            raise NotFoundError(unknown(f"column of {VIEW} named", name, known))
+        return self._values(f"{identifier(name)}::VARCHAR")
 
-
-@dataclass(frozen=True)
-class EncodedLabels:
-    """A column of text as its distinct values and, for each row, the place of its own."""
-
-    names: list[str]
-    codes: Codes
-
-    @staticmethod
-    def of(column: pa.ChunkedArray) -> EncodedLabels:
-        """Return the column's values in the order in which they first occur."""
-        encoded = column.combine_chunks().dictionary_encode()
-        return EncodedLabels(encoded.dictionary.to_pylist(), integers(encoded.indices))
-
-    def among(self, names: set[str]) -> Mask:
-        """Return which of the distinct values are among those."""
-        return np.array([name in names for name in self.names], bool)
-
-    def coded_as(self, names: Sequence[str]) -> Codes:
-        """Return each row's place among other names, which include all of these."""
-        return np.array([names.index(name) for name in self.names], np.int64)[self.codes]
-
-
-def stored_rows(
-    snapshot: Snapshot, dataset: str, cases: pa.Table, inputs: Sequence[Input]
-) -> FeatureMatrix:
-    """Return the classifier's input for cases of a dataset, streamed from the store."""
-    return load_rows(cases, inputs, _reader(snapshot, dataset, cases))
+    def _values(self, expression: str) -> pa.ChunkedArray:
+        return self.snapshot.sql(
+            f"""SELECT _value FROM cases LEFT JOIN (
+                SELECT {KEYS}, {expression} AS _value FROM {VIEW}
+                WHERE {in_datasets(each.name for each in self.datasets)}
+            ) USING ({KEYS}) ORDER BY {KEYS}""",
+            inputs={"cases": self.cases.select(KEYS.split(", "))},
+        )[0]
 
 
 def labelled_cohort(
-    snapshot: Snapshot, dataset: DatasetSettings, options: TrainOptions, inputs: Sequence[Input]
+    snapshot: Snapshot,
+    datasets: Sequence[DatasetSettings],
+    options: TrainOptions,
+    inputs: Sequence[Input],
 ) -> Cohort:
     """Return the cases that have the options' target and meet their conditions."""
-    conditions = [f"dataset = {literal(dataset.name)}"]
+    own = in_datasets(dataset.name for dataset in datasets)
+    conditions = [own]
     if options.where:
         conditions.append(f"({options.where}\n)")
     if options.several_labels == "skip":
         conditions.append("coalesce(len(labels), 0) <= 1")
-    counts_beats = options.target == BEATS_TARGET
-    truth = "NULL" if counts_beats else identifier(_target_column(snapshot, options.target))
     segments = f"""
-        SELECT record_id, segment, start_s, status, subject_id, {SUBJECT_KEY} AS subject_key,
-            {truth}::VARCHAR AS truth
-        FROM features WHERE {" AND ".join(conditions)}"""
-    query = _frames if counts_beats else _segments
-    cases_sql = f"WITH chosen AS ({segments}) {query(snapshot, dataset, inputs)}"
-    try:
-        cases = snapshot.sql(cases_sql)
-    except FeatureStoreError as error:
-        if not options.where or isinstance(error, StoreError):
-            raise
-        raise FeatureStoreError(
-            f"--where takes an SQL condition on the view `features`. {error}"
-        ) from error
+        SELECT {KEYS}, start_s, status, {reason_column(snapshot, VIEW)}, subject_id,
+            {SUBJECT_KEY} AS subject_key, {_truth(snapshot, options)} AS truth
+        FROM {VIEW} WHERE {" AND ".join(conditions)}"""
+    name = ",".join(dataset.name for dataset in datasets)
+    query = _frames(own, inputs) if options.target == BEATS_TARGET else _segments(own, inputs)
+    if options.target == BEATS_TARGET and ANNOTATIONS not in snapshot.tables:
+        raise _nothing_labelled(name, replace(options, where=None))
+    with _blaming("--where") if options.where else nullcontext():
+        cases = snapshot.sql(f"WITH chosen AS ({segments}) {query}")
     if not len(cases):
-        raise _nothing_labelled(dataset, options)
-    return Cohort(snapshot, dataset, cases)
+        raise _nothing_labelled(name, options)
+    cases = cases.append_column("group_key", group_keys(snapshot, cases))
+    cohort = Cohort(snapshot, tuple(datasets), cases, options.task)
+    if options.regression:
+        _require_numbers(cohort, options.target)
+    return cohort
 
 
 def note_unused_labels(cohort: Cohort, options: TrainOptions) -> None:
     """Say which labels play no part: those after the first, and those of unread recordings."""
-    in_dataset = f"dataset = {literal(cohort.dataset.name)}"
     (counts,) = cohort.snapshot.sql(
-        f"""SELECT count(DISTINCT record_id) FILTER (rank > 0) AS several,
-            count(DISTINCT record_id) FILTER (status = '{Status.FAILED}') AS unread
-        FROM labels JOIN records USING (dataset, record_id)
-        WHERE {in_dataset} AND label IS NOT NULL"""
+        f"""SELECT count(DISTINCT (dataset, record_id)) FILTER (rank > 0) AS several,
+            count(DISTINCT (dataset, record_id)) FILTER (_status = '{Status.FAILED}') AS unread
+        FROM {LABELS} JOIN (SELECT dataset, record_id, status AS _status FROM records)
+            USING (dataset, record_id)
+        WHERE {in_datasets(each.name for each in cohort.datasets)} AND label IS NOT NULL"""
     ).to_pylist()
-    if counts["several"] and options.target == "label":
+    if counts["several"] and options.target == LABEL_TARGET:
         several = counted(counts["several"], "recording")
         if options.several_labels == "first":
-            logger.info("Of %s with several labels, the first label is used.", several)
-        else:
+            logger.info(
+                "Of %s with several labels, the first label is used. "
+                "To learn them all, train with --several-labels all.",
+                several,
+            )
+        elif options.several_labels == "skip":
             logger.info("Leaving out %s with several labels.", several)
     if counts["unread"]:
         unread = counted(counts["unread"], "labelled recording")
         logger.info("Leaving out %s that could not be read; records.error says why.", unread)
 
 
-def _target_column(snapshot: Snapshot, target: str) -> str:
-    columns = dict(view_columns(snapshot)["labels"])
-    del columns["labels"]
-    if target not in columns:
-        raise NotFoundError(unknown("column of the labels named", target, [*columns, BEATS_TARGET]))
-    return columns[target]
+def label_columns(snapshot: Snapshot) -> dict[str, str]:
+    """Return the name in the view of each column of the labels that holds one value."""
+    return {name: shown for name, shown in view_columns(snapshot)[LABELS].items() if name != LABELS}
 
 
-def _segments(snapshot: Snapshot, dataset: DatasetSettings, inputs: Sequence[Input]) -> str:
+@contextmanager
+def _blaming(option: str) -> Iterator[None]:
+    try:
+        yield
+    except StoreError:
+        raise
+    except FeatureStoreError as error:
+        raise FeatureStoreError(
+            f"{option} takes an SQL condition on the view `{VIEW}`. {error}"
+        ) from error
+
+
+def _truth(snapshot: Snapshot, options: TrainOptions) -> str:
+    if options.target == BEATS_TARGET:
+        return "NULL"
+    if options.task == MULTILABEL:
+        return "labels"
+    columns = label_columns(snapshot)
+    if options.target not in columns:
+        known = [*columns, BEATS_TARGET]
+        raise NotFoundError(unknown("column of the labels named", options.target, known))
+    return f"{identifier(columns[options.target])}::VARCHAR"
+
+
+def _require_numbers(cohort: Cohort, target: str) -> None:
+    for text in cohort.labels.names:
+        if as_number(text) is None:
+            raise FeatureStoreError(
+                f"A regression needs numbers, and the column {target!r} holds {text!r:.40}; "
+                "choose another --target, or leave those rows out with --where."
+            )
+
+
+def _segments(own: str, inputs: Sequence[Input]) -> str:
     table, counter = finest_table(inputs)
     n_rows, join = "1", ""
     if counter:
         n_rows = "coalesce(n_rows, 0)"
         join = f"""LEFT JOIN (
-            SELECT record_id, segment, count(*) AS n_rows FROM {identifier(table)}
-            WHERE dataset = {literal(dataset.name)} GROUP BY ALL) USING (record_id, segment)"""
+            SELECT {KEYS}, count(*) AS n_rows FROM {identifier(table)}
+            WHERE {own} GROUP BY ALL) USING ({KEYS})"""
     return f"""
-        SELECT record_id, segment, start_s, status, subject_id, subject_key, truth,
-            if(status = '{Status.OK}', {n_rows}, 0) AS n_rows
-        FROM chosen {join} WHERE truth IS NOT NULL ORDER BY record_id, segment"""
+        SELECT chosen.*, if(status = '{Status.OK}', {n_rows}, 0) AS n_rows
+        FROM chosen {join} WHERE truth IS NOT NULL ORDER BY {KEYS}"""
 
 
-def _frames(snapshot: Snapshot, dataset: DatasetSettings, inputs: Sequence[Input]) -> str:
+def _frames(own: str, inputs: Sequence[Input]) -> str:
     """Return SQL for the frames of annotated recordings, each with its count of marks."""
     table, counter = finest_table(inputs)
     if counter != FRAME:
@@ -232,53 +267,34 @@ def _frames(snapshot: Snapshot, dataset: DatasetSettings, inputs: Sequence[Input
             f"--target {BEATS_TARGET} counts the beats in each frame, and {table} has no frames; "
             "use --features compressed.piv."
         )
-    if ANNOTATIONS not in snapshot.tables:
-        raise _nothing_annotated(dataset)
-    in_dataset = f"dataset = {literal(dataset.name)}"
     return f""",
-        marks AS (SELECT record_id, time_s FROM {ANNOTATIONS} WHERE {in_dataset}),
+        marks AS (SELECT dataset, record_id, time_s FROM {ANNOTATIONS} WHERE {own}),
         frames AS (
-            SELECT record_id, segment, {FRAME}, start_s, end_s FROM {identifier(table)}
-            WHERE {in_dataset} AND record_id IN (SELECT record_id FROM marks)),
+            SELECT {KEYS}, {FRAME}, start_s, end_s
+            FROM {identifier(table)} SEMI JOIN marks USING (dataset, record_id)),
         counts AS (
-            SELECT frames.record_id, segment, {FRAME}, count(*) AS beats
-            FROM marks ASOF JOIN frames ON marks.record_id = frames.record_id AND time_s >= start_s
+            SELECT frames.dataset, frames.record_id, segment, {FRAME}, count(*) AS beats
+            FROM marks ASOF JOIN frames ON marks.dataset = frames.dataset
+                AND marks.record_id = frames.record_id AND time_s >= start_s
             WHERE time_s < end_s GROUP BY ALL)
-        SELECT record_id, segment, {FRAME}, frames.start_s, status, subject_id, subject_key,
+        SELECT {KEYS}, {FRAME}, frames.start_s, status, subject_id, subject_key,
             coalesce(beats, 0)::VARCHAR AS truth, 1 AS n_rows
-        FROM frames JOIN chosen USING (record_id, segment)
-        LEFT JOIN counts USING (record_id, segment, {FRAME})
-        ORDER BY record_id, segment, {FRAME}"""
+        FROM frames JOIN chosen USING ({KEYS}) LEFT JOIN counts USING ({KEYS}, {FRAME})
+        ORDER BY {KEYS}, {FRAME}"""
 
 
-def _nothing_labelled(dataset: DatasetSettings, options: TrainOptions) -> FeatureStoreError:
+def _nothing_labelled(dataset: str, options: TrainOptions) -> FeatureStoreError:
     if options.where:
         return FeatureStoreError(
-            f"No labelled row of {dataset.name!r} meets the condition {options.where}; "
-            "try it on the view `features` with `featurestore query`."
+            f"No labelled row of {dataset!r} meets the condition {options.where}; "
+            f"try it on the view `{VIEW}` with `featurestore query`."
         )
     if options.target == BEATS_TARGET:
-        return _nothing_annotated(dataset)
-    return FeatureStoreError(
-        f"No recording of {dataset.name!r} has a {options.target}; "
-        f"add them with `featurestore label FILE --dataset {dataset.name}`."
-    )
-
-
-def _nothing_annotated(dataset: DatasetSettings) -> FeatureStoreError:
-    return FeatureStoreError(
-        f"The dataset {dataset.name!r} has no annotated beats to count; "
-        "import them with `featurestore extract --annotations atr`."
-    )
-
-
-def _reader(snapshot: Snapshot, dataset: str, cases: pa.Table) -> TableReader:
-    def read(table: str, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        yield from snapshot.batches(
-            f"SELECT {identifiers(columns)} FROM {identifier(table)} "
-            f"WHERE dataset = {literal(dataset)} AND record_id IN (SELECT record_id FROM wanted)",
-            inputs={"wanted": cases.select(["record_id"])},
-            batch_rows=BATCH_ROWS,
+        return FeatureStoreError(
+            f"The dataset {dataset!r} has no annotated beats to count; "
+            "import them with `featurestore extract --annotations atr`."
         )
-
-    return read
+    return FeatureStoreError(
+        f"No recording of {dataset!r} has a {options.target}; "
+        f"add them with `featurestore label FILE --dataset {dataset.partition(',')[0]}`."
+    )

@@ -8,10 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from featurestore.datasets.settings import DatasetSettings
 from featurestore.errors import FeatureStoreError, FeatureStoreWarning, counted, listed
-from featurestore.models.data.cohort import Cohort, EncodedLabels
+from featurestore.models.data.cohort import Cohort
 from featurestore.models.data.features import extract_command
-from featurestore.models.data.splits import Mask
+from featurestore.models.data.matrix import EncodedLabels
+from featurestore.models.tasks import Mask
 from featurestore.models.version import Input, ModelVersion, warn_of_other_revisions
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.store.query.quoting import literal
@@ -25,16 +27,21 @@ def of_one_revision(cohort: Cohort, inputs: Sequence[Input]) -> tuple[Cohort, tu
 
     Raises if `extract` could bring other rows up to date; what it could not is left out.
     """
-    revisions = _Revisions(cohort, inputs)
-    newest = {part.table: revisions.newest(part.table) for part in inputs}
+    computed = [part for part in inputs if not part.is_labels]
+    if not computed:
+        return cohort, tuple(inputs)
+    revisions = _Revisions(cohort, computed)
+    newest = {part.table: revisions.newest(part.table) for part in computed}
     current = revisions.cases_of({table: {revision} for table, revision in newest.items()})
-    return current, tuple(replace(part, revision=newest[part.table]) for part in inputs)
+    return current, tuple(replace(part, revision=newest.get(part.table, "")) for part in inputs)
 
 
 def with_features(cohort: Cohort, version: ModelVersion) -> Cohort:
     """Return the cases that have the version's features, warning if other revisions made them."""
-    revisions = _Revisions(cohort, version.lineage.inputs)
-    present = {part.table: revisions.present(part.table) for part in version.lineage.inputs}
+    if not version.feature_inputs:
+        return cohort
+    revisions = _Revisions(cohort, version.feature_inputs)
+    present = {table: revisions.present(table) for table in version.feature_tables}
     usable = revisions.cases_of(present)
     warn_of_other_revisions(version, present)
     return usable
@@ -50,11 +57,10 @@ class _Revisions:
             for table in (literal(f"$.{part.table}") for part in inputs)
         )
         self._cohort = cohort
-        self._paths, *columns = cohort.snapshot.sql(
-            f"""SELECT source, {revisions} FROM records
-            WHERE dataset = {literal(cohort.dataset.name)}
-                AND record_id IN (SELECT record_id FROM cases) ORDER BY record_id""",
-            inputs={"cases": cohort.cases.select(["record_id"])},
+        self._datasets, self._paths, *columns = cohort.snapshot.sql(
+            f"""SELECT dataset, source, {revisions}
+            FROM records SEMI JOIN cases USING (dataset, record_id) ORDER BY dataset, record_id""",
+            inputs={"cases": cohort.cases.select(["dataset", "record_id"])},
         ).columns
         self._of_table = {
             part.table: EncodedLabels.of(column)
@@ -70,17 +76,22 @@ class _Revisions:
 
         def recency(revision: str) -> tuple[int, bool, int, str]:
             its = self._with(table, {revision})
-            return int(revision.partition("+")[0]), self._any_file(its), int(its.sum()), revision
+            return (
+                int(revision.partition("+")[0]),
+                bool(self._with_file(its)),
+                int(its.sum()),
+                revision,
+            )
 
         present = self.present(table)
         return max(present, key=recency) if len(present) > 1 else min(present, default="")
 
     def cases_of(self, accepted: Mapping[str, set[str]]) -> Cohort:
         """Return the cases that have an accepted revision of each table; raise if more could."""
-        dataset = self._cohort.dataset
         raised = {table: self._with(table, {RAISED}) for table in accepted}
         outdated = {table: ~self._with(table, {*accepted[table], RAISED}) for table in accepted}
-        if mendable := {table: its for table, its in outdated.items() if self._any_file(its)}:
+        if dataset := self._with_file(_in_any(outdated)):
+            mendable = {table: its for table, its in outdated.items() if self._with_file(its)}
             raise FeatureStoreError(
                 f"The rows of {listed(mendable)} are missing, or from another version of the set, "
                 f"for {counted(_in_any(mendable).sum(), 'recording')}; run "
@@ -92,8 +103,8 @@ class _Revisions:
         kept = ~(_in_any(outdated) | _in_any(raised))
         if not kept.any():
             raise FeatureStoreError(
-                f"No labelled recording of {dataset.name!r} has all of {listed(accepted)}; "
-                f"run {extract_command(dataset, list(accepted))} first."
+                f"No labelled recording of {self._cohort.name!r} has all of {listed(accepted)}; "
+                f"run {extract_command(self._cohort.datasets[0], list(accepted))} first."
             )
         # Both the cases and these recordings are in order of their ids.
         return self._cohort.take(kept[self._cohort.records.codes])
@@ -102,9 +113,14 @@ class _Revisions:
         column = self._of_table[table]
         return column.among(revisions)[column.codes]
 
-    def _any_file(self, recordings: Mask) -> bool:
-        source = RecordingSource(self._cohort.dataset.root)
-        return any(source.info(self._paths[row].as_py()) for row in np.flatnonzero(recordings))
+    def _with_file(self, recordings: Mask) -> DatasetSettings | None:
+        """Return the dataset of the first of the recordings whose file is still there."""
+        datasets = {each.name: (each, RecordingSource(each.root)) for each in self._cohort.datasets}
+        for row in np.flatnonzero(recordings):
+            dataset, source = datasets[self._datasets[row].as_py()]
+            if source.info(self._paths[row].as_py()):
+                return dataset
+        return None
 
 
 def _in_any(by_table: Mapping[str, Mask]) -> Mask:

@@ -9,14 +9,22 @@ from numpy.typing import NDArray
 
 from featurestore.errors import FeatureStoreError, counted
 from featurestore.features.framework.declaration import RECORD_KEYS, Column
-from featurestore.models.metrics import Codes
-from featurestore.models.options import Folds
-
-Mask = NDArray[np.bool_]
+from featurestore.models.options import EACH_SUBJECT, Folds
+from featurestore.models.tasks import (
+    MULTICLASS,
+    MULTILABEL,
+    Codes,
+    Mask,
+    Targets,
+    Task,
+)
+from featurestore.store.snapshot import Snapshot
 
 SPLITS = "splits"
 TRAIN, HOLDOUT = "train", "holdout"
 HASH_BYTES = 8
+# A regression's folds are stratified by so many quantiles of its target.
+VALUE_STRATA = 10
 
 
 MODEL_KEYS = (
@@ -32,6 +40,28 @@ SPLITS_SCHEMA = pa.schema(
         Column("side", "'train' if the version learned from it, else 'holdout'.", pa.string()),
     )
 )
+
+
+def assigned(
+    snapshot: Snapshot,
+    model: str,
+    side: str,
+    *,
+    version: int | None = None,
+    up_to_version: int | None = None,
+) -> pa.Table:
+    """Return the recordings, with their subjects then, that a model's versions put on one side."""
+    columns = ["dataset", "record_id", "subject_id"]
+    # Whichever version of the store is read, what was trained on since still counts.
+    newest = snapshot.at(None)
+    if SPLITS not in newest.tables:
+        return SPLITS_SCHEMA.empty_table().select(columns)
+    return newest.sql(
+        f"""SELECT DISTINCT {", ".join(columns)} FROM {SPLITS} WHERE model = ? AND side = ?
+        AND model_version = coalesce(?, model_version)
+        AND model_version <= coalesce(?, model_version)""",
+        [model, side, version, up_to_version],
+    )
 
 
 def hashed_share(ids: Iterable[str], salt: str = "") -> NDArray[np.float64]:
@@ -51,6 +81,16 @@ def held_out(ids: Sequence[str], share: float, trained: Mask, tested: Mask) -> M
     return ~trained & (tested | (hashed_share(ids) < share))
 
 
+def strata(targets: Targets, task: Task) -> Codes:
+    """Return what folds spread evenly: each case's class, its rarest label or its quantile."""
+    if task == MULTICLASS:
+        return targets.astype(np.int64)
+    if task == MULTILABEL:
+        return np.where(targets, targets.sum(axis=0), np.inf).argmin(axis=1)
+    cuts = np.quantile(targets, np.arange(1, VALUE_STRATA) / VALUE_STRATA)
+    return np.searchsorted(cuts, targets)
+
+
 def assign_folds(subjects: Codes, truth: Codes, folds: Folds, seed: int) -> Codes:
     """Return each case's fold: one a subject, or K with the classes spread evenly over them.
 
@@ -58,9 +98,10 @@ def assign_folds(subjects: Codes, truth: Codes, folds: Folds, seed: int) -> Code
     subjects of one class, and fast for a million of them, which StratifiedGroupKFold is not.
     """
     _, subject_of_case = np.unique(subjects, return_inverse=True)
-    if folds == "subject":
+    if folds == EACH_SUBJECT:
         return subject_of_case
     n_subjects = int(subject_of_case.max()) + 1
+    assert isinstance(folds, int), "a column's folds are given, not assigned"
     rarity = np.argsort(np.argsort(subjects_per_class(subjects, truth), kind="stable"))
     rarest = np.full(n_subjects, len(rarity))
     np.minimum.at(rarest, subject_of_case, rarity[truth])
@@ -77,15 +118,18 @@ def subjects_per_class(subjects: Codes, truth: Codes) -> Codes:
     return np.bincount(np.unique(subjects * n_classes + truth) % n_classes)
 
 
-def check_folds(subjects: Codes, truth: Codes, classes: Sequence[str], folds: Folds) -> None:
+def check_folds(subjects: Codes, folds: Folds) -> None:
+    """Raise unless every fold can have a subject."""
+    needed, found = folds if isinstance(folds, int) else 2, len(np.unique(subjects))
+    if found < needed:
+        raise FeatureStoreError(
+            f"--cv {folds} needs at least {needed} subjects, and the labelled rows have {found}; "
+            "add recordings, or leave out --cv."
+        )
+
+
+def check_classes(subjects: Codes, truth: Codes, classes: Sequence[str], folds: int) -> None:
     """Raise unless every fold can have a member of every class."""
-    if folds == "subject":
-        if len(np.unique(subjects)) < 2:
-            raise FeatureStoreError(
-                "--cv subject needs at least 2 subjects, and the labelled rows have 1; "
-                "add recordings, or leave out --cv."
-            )
-        return
     members = subjects_per_class(subjects, truth)
     fewest, rarest = min((int(count), code) for code, count in enumerate(members) if count)
     if fewest < folds:

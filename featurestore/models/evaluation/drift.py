@@ -16,17 +16,23 @@ import pyarrow as pa
 import scipy  # It loads scipy.stats, which takes half a second, on first use.
 from numpy.typing import NDArray
 
-from featurestore.datasets.settings import choose_dataset
 from featurestore.errors import counted, from_stored
 from featurestore.features.framework.status import Status
-from featurestore.models.data.cohort import SUBJECT_KEY, EncodedLabels, stored_rows
+from featurestore.models.data.cohort import SUBJECT_KEY
 from featurestore.models.data.features import require_inputs
-from featurestore.models.data.splits import SPLITS, TRAIN
+from featurestore.models.data.matrix import EncodedLabels
+from featurestore.models.data.splits import TRAIN, assigned
+from featurestore.models.data.stored import (
+    VIEW,
+    choose_datasets,
+    in_datasets,
+    reason_column,
+    stored_rows,
+)
 from featurestore.models.inference.predictor import Predictor, load_predictor
-from featurestore.models.metrics import Codes
+from featurestore.models.tasks import Codes, Targets
 from featurestore.models.version import ModelVersion
 from featurestore.store.format.manifest import Artifact
-from featurestore.store.query.quoting import literal
 from featurestore.store.transaction.change import Change
 
 if TYPE_CHECKING:
@@ -54,8 +60,8 @@ class Shift:
 
     Attributes:
         kind: What was compared: a feature's values or its share of nulls, the share of unusable
-            segments, or the share of segments predicted as one class.
-        name: The feature or the class.
+            segments, the share of segments predicted as one class, or a regression's predictions.
+        name: The feature, the class, or "the prediction".
         trained: The median or the share in the training set.
         new: The same in the new recordings.
         distance: From 0 to 1: the Kolmogorov-Smirnov statistic, or the change of the share.
@@ -84,7 +90,7 @@ class DriftSample:
 
     subjects: Codes
     unusable: NDArray[np.bool_]
-    predicted: Codes
+    predicted: Targets
     x: NDArray[np.float32]
     segment_of_row: Codes
 
@@ -93,13 +99,17 @@ def find_shifts(
     trained: DriftSample, new: DriftSample, columns: Sequence[str], classes: Sequence[str]
 ) -> list[Shift]:
     """Return what has shifted, the largest first."""
-    level = FALSE_ALARM / (2 * len(columns) + len(classes) + 1)
+    level = FALSE_ALARM / (2 * len(columns) + max(1, len(classes)) + 1)
     by_segment = _Test(trained.subjects, new.subjects, level)
     shifts = list(by_segment.shares("unusable", "", trained.unusable, new.unusable))
     for code, name in enumerate(classes):
-        shifts += by_segment.shares(
-            "prediction", name, trained.predicted == code, new.predicted == code
+        before, after = (
+            each == code if each.ndim == 1 else each[:, code]
+            for each in (trained.predicted, new.predicted)
         )
+        shifts += by_segment.shares("prediction", name, before, after)
+    if not classes:
+        shifts += by_segment.values("the prediction", trained.predicted, new.predicted)
     by_row = _Test(
         trained.subjects[trained.segment_of_row], new.subjects[new.segment_of_row], level
     )
@@ -205,18 +215,15 @@ def check_drift(
     since: Snapshot | None = None,
 ) -> Drift:
     """Compare a version's training set with the other recordings, less those in `since`."""
-    chosen = choose_dataset(snapshot, dataset or version.dataset)
-    require_inputs(snapshot, chosen, version)
-    trained = snapshot.at(None).sql(
-        f"SELECT dataset, record_id FROM {SPLITS} "
-        "WHERE model = ? AND model_version = ? AND side = ?",
-        [version.name, version.version, TRAIN],
-    )
-    new = _new_recordings(snapshot, chosen.name, trained, since)
-    segments = _sampled_segments(snapshot, chosen.name, new, where)
+    chosen = choose_datasets(snapshot, dataset or version.dataset)
+    for each in chosen:
+        require_inputs(snapshot, each, version)
+    names = [each.name for each in chosen]
+    trained = assigned(snapshot, version.name, TRAIN, version=version.version)
+    segments = _sampled_segments(snapshot, _new_recordings(snapshot, names, trained, since), where)
     drift = Drift(
         model=version.reference,
-        dataset=chosen.name,
+        dataset=",".join(names),
         store_version=snapshot.version,
         checked_at=datetime.now(UTC),
         recordings=segments["recordings"][0].as_py() if len(segments) else 0,
@@ -225,10 +232,10 @@ def check_drift(
     if not drift.conclusive:
         return drift
     predictor, then = load_predictor(snapshot, version), snapshot.at(version.lineage.store_version)
-    reference = _sampled_segments(then, version.dataset, trained, None)
+    reference = _sampled_segments(then, trained, None)
     shifts = find_shifts(
-        _sample(then, version.dataset, reference, version, predictor),
-        _sample(snapshot, chosen.name, segments, version, predictor),
+        _sample(then, reference, version, predictor),
+        _sample(snapshot, segments, version, predictor),
         [] if version.lineage.inputs[0].is_waveform else version.lineage.columns,
         version.classes,
     )
@@ -268,9 +275,9 @@ def checks(snapshot: Snapshot, model: str) -> list[Drift]:
 
 
 def _new_recordings(
-    snapshot: Snapshot, dataset: str, trained: pa.Table, since: Snapshot | None
+    snapshot: Snapshot, datasets: Sequence[str], trained: pa.Table, since: Snapshot | None
 ) -> pa.Table:
-    query = f"SELECT dataset, record_id FROM records WHERE dataset = {literal(dataset)}"
+    query = f"SELECT dataset, record_id FROM records WHERE {in_datasets(datasets)}"
     known = {"trained": trained}
     if since is not None:
         known["checked"] = since.sql(f"{query} AND status <> '{Status.FAILED}'")
@@ -278,35 +285,34 @@ def _new_recordings(
     return snapshot.sql(query + left_out, inputs=known)
 
 
-def _sampled_segments(
-    snapshot: Snapshot, dataset: str, recordings: pa.Table, where: str | None
-) -> pa.Table:
+def _sampled_segments(snapshot: Snapshot, recordings: pa.Table, where: str | None) -> pa.Table:
     """Return a repeatable sample of the recordings' segments, with the count of all recordings."""
     return snapshot.sql(
         f"""WITH chosen AS (
-            SELECT record_id, segment, status, {SUBJECT_KEY} AS subject_key
-            FROM features SEMI JOIN wanted USING (record_id)
-            WHERE dataset = {literal(dataset)} AND ({where or "true"}\n))
-        SELECT *, (SELECT count(DISTINCT record_id) FROM chosen) AS recordings
+            SELECT dataset, record_id, segment, status, {reason_column(snapshot, VIEW)},
+                {SUBJECT_KEY} AS subject_key
+            FROM {VIEW} SEMI JOIN wanted USING (dataset, record_id)
+            WHERE {in_datasets(recordings["dataset"].unique().to_pylist())}
+                AND ({where or "true"}\n))
+        SELECT *, (SELECT count(DISTINCT (dataset, record_id)) FROM chosen) AS recordings
         FROM (SELECT * FROM chosen ORDER BY hash(record_id, segment) LIMIT {MOST_SEGMENTS})
-        ORDER BY record_id, segment""",
-        inputs={"wanted": recordings.select(["record_id"])},
+        ORDER BY dataset, record_id, segment""",
+        inputs={"wanted": recordings.select(["dataset", "record_id"])},
     )
 
 
 def _sample(
     snapshot: Snapshot,
-    dataset: str,
     segments: pa.Table,
     version: ModelVersion,
     predictor: Predictor,
 ) -> DriftSample:
-    rows = stored_rows(snapshot, dataset, segments, version.lineage.inputs)
+    rows = stored_rows(snapshot, segments, version.lineage.inputs)
     x = rows.inputs(slice(None))
     return DriftSample(
         subjects=EncodedLabels.of(segments["subject_key"]).codes,
         unusable=np.array([status != Status.OK for status in segments["status"].to_pylist()]),
-        predicted=predictor.predict(rows).codes,
+        predicted=predictor.predict(rows).targets,
         x=x if isinstance(x, np.ndarray) else np.empty((len(x), 0), np.float32),
         segment_of_row=rows.case_of_row,
     )

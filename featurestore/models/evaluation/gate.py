@@ -3,12 +3,11 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from typing import Literal
 
 from featurestore.errors import FeatureStoreError, UsageError, counted, unknown
 from featurestore.models import registry
 from featurestore.models.evaluation.display import METRIC_TITLES
-from featurestore.models.evaluation.evaluate import outcomes
+from featurestore.models.evaluation.evaluate import Leaked, unseen_cohort, versions_outcomes
 from featurestore.models.metrics import (
     Difference,
     Metrics,
@@ -16,6 +15,7 @@ from featurestore.models.metrics import (
     measure,
     paired_differences,
 )
+from featurestore.models.metrics.scores import LOWER_IS_BETTER, Metric
 from featurestore.models.version import ModelVersion, Verdict
 from featurestore.store.catalog import Catalog
 from featurestore.store.snapshot import Snapshot
@@ -37,13 +37,14 @@ class GateRules:
     """What a challenger must show.
 
     Attributes:
-        metric: The score to go by; by default the challenge's where it applies, else macro F1.
-        margin: The largest loss against the champion that the bootstrap need not rule out.
+        metric: The score to go by; by default the model's headline metric.
+        margin: The largest loss against the champion that the bootstrap need not rule out. For
+            MAE and RMSE, it is a share of the champion's.
         floor: The lowest F1 of any class.
         floors: The lowest F1 of single classes, in place of `floor`.
     """
 
-    metric: Literal["accuracy", "macro_f1", "challenge_score"] | None = None
+    metric: Metric | None = None
     margin: float = DEFAULT_MARGIN
     floor: float = 0.0
     floors: Mapping[str, float] = field(default_factory=dict)
@@ -68,18 +69,28 @@ def pass_through_gate(catalog: Catalog, challenger: ModelVersion, rules: GateRul
     """Judge the challenger on subjects that neither model has seen, and promote or refuse it.
 
     Where none was ever promoted, the version that a bare name meant stands in for the champion.
+    Cases that share a signal or a subject id with either's training rows play no part.
     """
     snapshot = catalog.snapshot()
     for name in rules.floors:
-        if name not in challenger.classes:
+        if challenger.classes and name not in challenger.classes:
             raise FeatureStoreError(f"[gate] floors: {unknown('class', name, challenger.classes)}")
     rival = registry.in_use(snapshot, challenger.name, apart_from=challenger.version)
-    if rival is None:
-        verdict = judge(rules, outcomes(snapshot, [challenger])[0])
+    versions = [challenger] if rival is None else [challenger, rival]
+    cohort, _ = unseen_cohort(snapshot, versions, None, None)
+    leaked = Leaked.among(cohort, versions)
+    leakage, figures = leaked.counted(), {"against": rival.version} if rival else {}
+    if leakage.count == len(cohort):
+        verdict = Verdict(False, (), {"rules": asdict(rules)})
     else:
-        ours, theirs = outcomes(snapshot, [challenger, rival])
-        verdict = judge(rules, ours, theirs, THE_CHAMPION if rival.aliases else rival.reference)
-        verdict = replace(verdict, figures={**verdict.figures, "against": rival.version})
+        ours, *theirs = versions_outcomes(versions, cohort.take(leaked.clean))
+        called = rival.reference if rival and not rival.aliases else THE_CHAMPION
+        verdict = judge(rules, ours, theirs[0] if theirs else None, called)
+    if leakage.count:
+        said = leakage.sentence(len(cohort), challenger.unit)
+        verdict = replace(verdict, reasons=(*verdict.reasons, said, "The scores leave those out."))
+    counts = {key: value for key, value in asdict(leakage).items() if key != "scores_without"}
+    verdict = replace(verdict, figures={**verdict.figures, **figures, "leakage": counts})
     if verdict.passed:
         registry.promote(catalog, challenger, reason="passed the gate", verdict=verdict)
     else:
@@ -101,32 +112,34 @@ def judge(
     metric = rules.metric or metrics.headline
     score = getattr(metrics, metric)
     if score is None:
-        raise FeatureStoreError(
-            "[gate] metric: challenge_score needs the classes N, A and O; use macro_f1."
-        )
-    title = METRIC_TITLES[metric][0].lower() + METRIC_TITLES[metric][1:]
+        needs = "the classes N, A and O" if metric == "challenge_score" else "another kind of model"
+        raise FeatureStoreError(f"[gate] metric: {metric} needs {needs}; use {metrics.headline}.")
+    title = METRIC_TITLES[metric]
+    title = title if title.isupper() else title[0].lower() + title[1:]
     figures = {"metric": metric, "score": score, "subjects": metrics.subjects}
-    objections = list(_classes_below_floor(metrics, rules))
+    objections = list(_classes_below_floor(metrics, rules)) if challenger.classes else []
     finding = f"Its {title} is {score:.3f}, and there was no champion."
     if champion is not None:
         gain = paired_differences(challenger, champion, INTERVAL)[metric]
-        figures |= {"champion_score": score - gain.value, "lowest_gain": gain.low}
-        objections += _doubts(title, score, gain, rules.margin, metrics.subjects, called)
-        finding = f"Its {title} is {score:.3f}, {called}'s {score - gain.value:.3f}."
+        theirs, margin = score - gain.value, rules.margin
+        if metric in LOWER_IS_BETTER:
+            gain, margin = Difference(-gain.value, -gain.high, -gain.low), margin * theirs
+        figures |= {"champion_score": theirs, "lowest_gain": gain.low}
+        if gain.value < -ROUNDING:
+            digits = max(3, math.ceil(-math.log10(-gain.value)))  # So that the two scores differ.
+            objections.append(
+                f"Its {title} of {score:.{digits}f} is {'below' if score < theirs else 'above'} "
+                f"{called}'s {theirs:.{digits}f}."
+            )
+        else:
+            objections += _doubts(title, gain, margin, metrics.subjects)
+        finding = f"Its {title} is {score:.3f}, {called}'s {theirs:.3f}."
     reasons = tuple(objections or [finding])
     return Verdict(not objections, reasons, {**figures, "rules": asdict(rules)})
 
 
-def _doubts(
-    title: str, score: float, gain: Difference, margin: float, subjects: int, called: str
-) -> Iterator[str]:
-    if gain.value < -ROUNDING:
-        digits = max(3, math.ceil(-math.log10(-gain.value)))  # So that the two scores differ.
-        yield (
-            f"Its {title} of {score:.{digits}f} is below {called}'s "
-            f"{score - gain.value:.{digits}f}."
-        )
-    elif subjects < FEWEST_SUBJECTS:
+def _doubts(title: str, gain: Difference, margin: float, subjects: int) -> Iterator[str]:
+    if subjects < FEWEST_SUBJECTS:
         yield (
             f"A loss can't be ruled out with {counted(subjects, 'held-out subject')}; "
             f"it takes {FEWEST_SUBJECTS} or more."
@@ -134,7 +147,7 @@ def _doubts(
     elif gain.low < -margin - ROUNDING:
         yield (
             f"A loss of {-gain.low:.3f} in {title} can't be ruled out, and the margin is "
-            f"{margin:g}; more held-out subjects would narrow it."
+            f"{margin:.3g}; more held-out subjects would narrow it."
         )
 
 

@@ -36,6 +36,10 @@ Segment = dict[str, Any]
 
 def af_class(version: ModelVersion, asked: str | None) -> str:
     """Return the class that means AF: the one asked for, or else one with a usual name."""
+    if not version.classes:
+        raise UsageError(
+            f"--summary needs a class for AF, and {version.reference} is a regression."
+        )
     if asked is not None:
         if asked not in version.classes:
             raise UsageError(unknown(f"class of {version.reference} named", asked, version.classes))
@@ -57,6 +61,8 @@ def summarise(predictions: pa.Table, af_label: str, noise_label: str | None) -> 
     they end an episode, since nothing is known of them.
     """
     columns = ["record_id", "start_s", "duration_s", "label", "status", "error"]
+    if "labels" in predictions.column_names:
+        columns.append("labels")
     segments = (
         row for batch in predictions.select(columns).to_batches() for row in batch.to_pylist()
     )
@@ -68,6 +74,10 @@ def summarise(predictions: pa.Table, af_label: str, noise_label: str | None) -> 
 def _summary(segments: Sequence[Segment], af_label: str, noise_label: str | None) -> dict[str, Any]:
     if segments[0]["status"] == Status.FAILED:
         return segments[0]
+    for row in segments:
+        if (labels := row.get("labels")) is not None:
+            others = (label for label in labels if label != af_label)
+            row["label"] = af_label if af_label in labels else next(others, "")
     analysed_s = sum(
         row["duration_s"] for row in segments if row["label"] not in (None, noise_label)
     )

@@ -1,7 +1,8 @@
-"""Why a model gave a prediction: the features that moved that class's log-odds most."""
+"""Why a model gave a prediction: the features that most moved its log-odds, or its value."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,15 +11,15 @@ import pyarrow as pa
 
 from featurestore.errors import UsageError
 from featurestore.models.data.matrix import FeatureMatrix
-from featurestore.models.learners.base import Classifier
+from featurestore.models.learners.base import Estimator
 from featurestore.models.learners.inputs import as_features
-from featurestore.models.metrics import Codes
+from featurestore.models.tasks import Codes
 from featurestore.models.version import ModelVersion
 
 FEATURES_SHOWN = 5
 EXPLAINING_LEARNERS = ("lightgbm", "logistic")
-# The contributions of this many cases to every class, from a few hundred columns, are megabytes.
-CASES_AT_ONCE = 256
+# The contributions of this many cases to dozens of classes, from all leads, are tens of megabytes.
+CASES_AT_ONCE = 32
 # What the end of a column's name stands for. A count or a ratio has no unit.
 UNITS = {
     "ms": "ms",
@@ -50,17 +51,18 @@ def check_explainable(version: ModelVersion) -> None:
     """Raise unless the version's learner can tell what each feature contributed."""
     if version.learner not in EXPLAINING_LEARNERS:
         raise UsageError(
-            f"{version.reference} is a {version.learner} model, which can't say what moved an "
+            f"{version.reference} is a {version.learner} model, which can't say what moved a "
             f"prediction; --explain needs {' or '.join(EXPLAINING_LEARNERS)}."
         )
 
 
 def explanations(
-    classifier: Classifier, rows: FeatureMatrix, predictions: Codes, columns: Sequence[str]
+    estimator: Estimator, rows: FeatureMatrix, codes: Codes, columns: Sequence[str]
 ) -> pa.Array:
-    """Return each case's strongest features; null for one that the classifier never saw.
+    """Return each case's strongest features; null for one that the estimator never saw.
 
-    Where windows vote, values and contributions are their means.
+    Where windows vote, values and contributions are their means. A regression has no class, and
+    one output.
     """
     first_rows = np.searchsorted(rows.case_of_row, np.arange(rows.n_cases + 1))
     explained: list[list[dict[str, Any]] | None] = []
@@ -68,9 +70,9 @@ def explanations(
         bounds = first_rows[start : start + CASES_AT_ONCE + 1]
         some = slice(bounds[0], bounds[-1])
         x = as_features(rows.inputs(some))
-        contributions = classifier.contributions(x)
+        contributions = estimator.contributions(x)
         assert contributions is not None, "check_explainable lets no other learner through"
-        moves = contributions[np.arange(len(x)), predictions[rows.case_of_row[some]]]
+        moves = contributions[np.arange(len(x)), np.maximum(codes, 0)[rows.case_of_row[some]]]
         cuts = bounds[1:-1] - bounds[0]
         explained += [
             _strongest(values, its_moves, columns) if len(values) else None
@@ -81,7 +83,7 @@ def explanations(
 
 def unit_of(column: str) -> str:
     """Return the unit that a column's name ends in; empty if it has none."""
-    name = column.partition("[")[0]
+    name = re.split(r"[\[ ]", column)[0]
     endings = [ending for ending in UNITS if name.endswith(f"_{ending}")]
     return UNITS[max(endings, key=len)] if endings else ""
 

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import functools
-import os
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
 from featurestore.datasets.records import RecordRow, failed
-from featurestore.errors import FeatureStoreError, FeatureStoreWarning, ReadError, counted, listed
+from featurestore.errors import (
+    FeatureStoreError,
+    FeatureStoreWarning,
+    ReadError,
+    UsageError,
+    counted,
+    listed,
+)
 from featurestore.execution import partitions
 from featurestore.execution.cluster import do_nothing, open_cluster
 from featurestore.execution.heartbeat import Crash, Heartbeat
@@ -24,16 +29,13 @@ from featurestore.extraction.inventory import guarded_peek, shares_bytes
 from featurestore.extraction.results import Progress
 from featurestore.extraction.visibility import check_source_visible
 from featurestore.extraction.warmup import compile_kernels, prepare_process
-from featurestore.features.framework.declaration import FeatureSet
 from featurestore.features.framework.runner import Batch, RecordingResult, Tables, Work
-from featurestore.features.framework.segmenting import check_segment_s
-from featurestore.features.registry import resolve
+from featurestore.features.framework.segmenting import Readable, check_segment_s
 from featurestore.features.user.code import explain
-from featurestore.models.inference.explain import check_explainable
-from featurestore.models.inference.predictor import Predictor
+from featurestore.models.inference.label_inputs import Labels, label_inputs
 from featurestore.models.inference.table import PredictionTable
-from featurestore.models.registry import load_blobs
-from featurestore.models.version import ModelVersion, warn_of_other_revisions
+from featurestore.models.version import ModelVersion
+from featurestore.readers.labels.read import LabelOptions
 from featurestore.readers.leads import ChannelKind, kind_of, same_lead
 from featurestore.readers.listing import Listing
 from featurestore.readers.options import ReadOptions
@@ -41,13 +43,8 @@ from featurestore.readers.recording import Recording, open_recording
 from featurestore.readers.sources.content import Entry
 from featurestore.readers.sources.source import RecordingSource
 
-if TYPE_CHECKING:
-    from featurestore.store.snapshot import Snapshot
-
 # A few hundred short recordings: done in this process before a cluster would have started.
 MOST_BYTES_WITHOUT_CLUSTER = 8_000_000
-
-Modules = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
 @dataclass(frozen=True)
@@ -56,8 +53,8 @@ class PredictOptions:
 
     reading: ReadOptions = field(default_factory=ReadOptions)
     segment_s: float | None = None
-    modules: Modules = ()
-    explain: bool = False
+    labels: Labels = None
+    label_options: LabelOptions = field(default_factory=LabelOptions)
     cluster: ClusterOptions = field(default_factory=ClusterOptions)
 
 
@@ -75,13 +72,10 @@ class _PartitionPredictions:
 class _Prediction:
     """The task that is mapped over partitions of a source's entries."""
 
-    version: ModelVersion
-    blobs: Mapping[str, bytes]
-    sets: Sequence[FeatureSet]
+    table: PredictionTable
     root: str
     reading: ReadOptions
     segment_s: float
-    explain: bool
 
     def __call__(self, entries: Sequence[Entry], heartbeat: Heartbeat) -> _PartitionPredictions:
         loop = _PredictLoop(self, entries, heartbeat)
@@ -93,13 +87,12 @@ class _PredictLoop(ComputeLoop):
     """Turns entries into predictions."""
 
     def __init__(self, task: _Prediction, entries: Sequence[Entry], heartbeat: Heartbeat) -> None:
-        super().__init__(task.root, entries, Batch(task.sets, task.segment_s), heartbeat)
+        super().__init__(task.root, entries, Batch(task.table.sets, task.segment_s), heartbeat)
         self.leads: Counter[str] = Counter()
         self._reading = task.reading
-        self._table = PredictionTable(
-            task.version, Predictor.load(task.version, task.blobs), task.explain
-        )
+        self._table = task.table
         self._opened: dict[int, Recording] = {}
+        self._unfinished: dict[int, list[Tables]] = {}
         self._predictions: list[pa.Table] = []
         self._errors: dict[str, str] = {}
 
@@ -116,11 +109,19 @@ class _PredictLoop(ComputeLoop):
         if result and result.failures:
             raised = (f"{name} raised {explain(error)}" for name, error in result.failures.items())
             raise ReadError(f"On {path}, the feature set {listed(raised)}; mend the set.")
+        if parts := self._unfinished.pop(place, None):
+            self.flush(
+                {
+                    name: pa.concat_tables(part[name] for part in parts if name in part)
+                    for name in parts[-1]
+                }
+            )
         self.leads[recording.lead] += 1
         self.note_reading(recording)
 
     def fail(self, place: int, problem: Crash | Exception) -> None:
         self._opened.pop(place, None)
+        self._unfinished.pop(place, None)
         record_id, path = self.entries[place].record_id, self.entries[place].files[0].path
         if isinstance(problem, Crash):
             error = f"{path} {problem.detail}; check the file, --timeout-s and --memory-limit."
@@ -129,38 +130,68 @@ class _PredictLoop(ComputeLoop):
         self._errors[record_id] = error
 
     def spill(self, place: int, tables: Tables) -> None:
-        self.flush(tables)
+        if self._table.needs_whole_recordings:
+            self._unfinished.setdefault(place, []).append(tables)
+        else:
+            self.flush(tables)
 
     def flush(self, tables: Tables) -> None:
         self._predictions.append(self._table.of(tables))
 
 
 def predict_files(
-    snapshot: Snapshot,
-    version: ModelVersion,
-    location: str,
+    table: PredictionTable,
+    locations: Sequence[str],
     options: PredictOptions,
     progress: Progress | None = None,
 ) -> pa.Table:
-    """Return a row for each segment of the source's recordings, and for each that failed."""
-    lineage, source = version.lineage, RecordingSource.at(location)
-    segment_s = lineage.segment_s if options.segment_s is None else options.segment_s
-    check_segment_s(segment_s)
-    task = _Prediction(
-        version=version,
-        blobs=load_blobs(snapshot, version),
-        sets=_feature_sets(version, options.modules),
-        root=source.root,
-        reading=replace(options.reading, lead=options.reading.lead or lineage.lead_option),
-        segment_s=segment_s,
-        explain=options.explain,
-    )
-    if options.explain:
-        check_explainable(version)
-    results = _run(task, _entries(source, options.cluster), options.cluster, progress or do_nothing)
-    _warn_of_reading(version, results, chose_lead=task.reading.lead is None)
+    """Return a row for each segment of the sources' recordings, and for each that failed."""
+    if not locations:
+        raise UsageError("The list of sources is empty; name a file, a folder or a glob.")
+    sources = [RecordingSource.at(location) for location in locations]
+    segment_s, reading = _segment_s(table, options), table.read_options(options.reading)
+    entries = [_entries(source, options.cluster) for source in sources]
+    record_ids = [entry.record_id for its in entries for entry in its]
+    if repeated := [name for name, count in Counter(record_ids).items() if count > 1]:
+        raise UsageError(
+            f"Several sources have a recording named {listed(repeated, 3)}, so their rows couldn't "
+            "be told apart; give their common folder or a glob, or predict them one by one."
+        )
+    table = _with_labels(table, options, record_ids)
+    results: list[_PartitionPredictions] = []
+    for source, its in zip(sources, entries, strict=True):
+        task = _Prediction(table, source.root, reading, segment_s)
+        results += _run(task, its, options.cluster, progress or do_nothing)
+    _warn_of_reading(table.version, results, chose_lead=reading.lead is None)
     rows = pa.concat_tables(result.rows for result in results)
     return rows.sort_by([("record_id", "ascending"), ("start_s", "ascending")])
+
+
+def predict_recording(
+    table: PredictionTable, recording: Readable, record_id: str, options: PredictOptions
+) -> pa.Table:
+    """Return a row for each segment of one recording that is open already, or in memory."""
+    table = _with_labels(table, options, [record_id])
+    batch = Batch(table.sets, _segment_s(table, options))
+    (result,) = batch.compute([Work({"dataset": "", "record_id": record_id}, recording)])
+    if isinstance(result, Exception):
+        raise result
+    for name, error in result.failures.items():
+        raise FeatureStoreError(f"The feature set {name!r} raised {explain(error)}.") from error
+    return table.of(batch.take())
+
+
+def _segment_s(table: PredictionTable, options: PredictOptions) -> float:
+    segment_s = table.version.lineage.segment_s if options.segment_s is None else options.segment_s
+    check_segment_s(segment_s)
+    return segment_s
+
+
+def _with_labels(
+    table: PredictionTable, options: PredictOptions, record_ids: Sequence[str]
+) -> PredictionTable:
+    labels = label_inputs(table.version, options.labels, record_ids, options.label_options)
+    return replace(table, labels=labels)
 
 
 def _entries(source: RecordingSource, options: ClusterOptions) -> list[Entry]:
@@ -174,20 +205,6 @@ def _entries(source: RecordingSource, options: ClusterOptions) -> list[Entry]:
     return entries
 
 
-def _feature_sets(version: ModelVersion, modules: Modules) -> list[FeatureSet]:
-    inputs = version.lineage.inputs
-    definitions = [part.definition for part in inputs if part.definition]
-    sets = resolve([part.table for part in inputs], modules=modules, remembered=definitions)
-    for part, declared in zip(inputs, sets, strict=True):
-        if lacking := [name for name in part.columns if name not in declared.schema.names]:
-            raise FeatureStoreError(
-                f"{version.reference} learned from {listed(lacking)}, which the feature set "
-                f"{part.table} doesn't compute; put them back, or train the model again."
-            )
-    warn_of_other_revisions(version, {each.name: [each.revision] for each in sets})
-    return sets
-
-
 def _run(
     task: _Prediction, entries: list[Entry], options: ClusterOptions, progress: Progress
 ) -> list[_PartitionPredictions]:
@@ -197,14 +214,14 @@ def _run(
     if is_small and options.workers is None and not options.is_remote:
         options, progress = replace(options, workers=0), do_nothing
     if options.workers != 0 and not options.is_remote:
-        compile_kernels(task.sets)
+        compile_kernels(task.table.sets)
     results: list[_PartitionPredictions] = []
 
     def show(unreported: int) -> None:
         done = sum(result.count for result in results) + unreported
         progress(min(done, len(entries)), len(entries))
 
-    with open_cluster(options, functools.partial(prepare_process, task.sets)) as cluster:
+    with open_cluster(options, functools.partial(prepare_process, task.table.sets)) as cluster:
         cluster.expect(partitions.processes_worth_starting(total_bytes, len(entries)))
         some_files = [entry.files[0].path for entry in (entries[0], entries[-1])]
         cluster.require(functools.partial(check_source_visible, task.root, some_files))

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from featurestore.datasets.records import by_set
 from featurestore.datasets.schema import RECORDS
-from featurestore.datasets.settings import DatasetSettings, choose_dataset
+from featurestore.datasets.settings import DatasetSettings
 from featurestore.errors import FeatureStoreWarning, UsageError, counted, listed
 from featurestore.execution.cluster import do_nothing, open_cluster
 from featurestore.execution.heartbeat import Heartbeat
@@ -21,13 +21,21 @@ from featurestore.execution.options import ClusterOptions
 from featurestore.execution.publishing import publish_on_a_timer
 from featurestore.extraction.results import Progress
 from featurestore.features.framework.declaration import RECORD_KEYS, SEGMENT_KEY, Column
+from featurestore.features.framework.rows import number_array
 from featurestore.features.framework.status import Status
 from featurestore.models import registry
 from featurestore.models.data.features import extract_command, require_inputs
 from featurestore.models.data.matrix import names_of
 from featurestore.models.data.splits import MODEL_KEYS
-from featurestore.models.inference.predictor import Predictions, load_predictor, predict_stored
-from featurestore.models.metrics import NO_PREDICTION
+from featurestore.models.data.stored import choose_datasets, reason_column
+from featurestore.models.inference.decision import Predictions
+from featurestore.models.inference.predictor import load_predictor, predict_stored
+from featurestore.models.inference.table import label_lists
+from featurestore.models.tasks import (
+    MULTILABEL,
+    NO_PREDICTION,
+    REGRESSION,
+)
 from featurestore.models.version import ModelVersion, warn_of_other_revisions
 from featurestore.store.format.manifest import DataFile
 from featurestore.store.query.quoting import literal, literals
@@ -49,9 +57,15 @@ PREDICTIONS_SCHEMA = pa.schema(
         *RECORD_KEYS,
         SEGMENT_KEY,
         *MODEL_KEYS,
-        Column("label", "The model's prediction; null where it gives none.", pa.string()),
-        Column("probability", "The probability of that prediction."),
+        Column("label", "The predicted class; null where there is none.", pa.string()),
+        Column("probability", "The probability of that class."),
         Column("probabilities", "Every class's probability.", pa.map_(pa.string(), pa.float32())),
+        Column(
+            "labels",
+            "A multi-label model's labels, the most probable first.",
+            pa.list_(pa.string()),
+        ),
+        Column("value", "A regression's prediction."),
     )
 )
 
@@ -80,16 +94,32 @@ def score(
             f"{version.reference} predicts for frames, and {PREDICTIONS} has a row a segment; "
             "use predict or evaluate."
         )
+    chosen = choose_datasets(catalog.snapshot(), dataset or version.dataset)
+    each = [_score(catalog, version, one, cluster or ClusterOptions(), progress) for one in chosen]
+    return replace(
+        each[-1],
+        dataset=",".join(done.dataset for done in each),
+        scored=sum(done.scored for done in each),
+        skipped=sum(done.skipped for done in each),
+    )
+
+
+def _score(
+    catalog: Catalog,
+    version: ModelVersion,
+    chosen: DatasetSettings,
+    cluster: ClusterOptions,
+    progress: Progress | None,
+) -> Scoring:
     with catalog.lease() as lease:
         snapshot = catalog.snapshot()
-        chosen = choose_dataset(snapshot, dataset or version.dataset)
         require_inputs(snapshot, chosen, version)
         missing, skipped = _missing(snapshot, version, chosen)
         task, scored = _ScoringTask(snapshot, version, chosen.name, lease.writer), 0
 
         def written() -> Iterator[DataFile]:
             nonlocal scored
-            for file in _run(task, missing, cluster or ClusterOptions()):
+            for file in _run(task, missing, cluster):
                 scored += file.rows
                 (progress or do_nothing)(scored, len(missing))
                 yield file
@@ -114,13 +144,14 @@ class _ScoringTask:
         watch.rest()
         snapshot, inputs = self.snapshot, self.version.lineage.inputs
         cases = snapshot.sql(
-            f"""SELECT record_id, segment, status FROM segments
+            f"""SELECT dataset, record_id, segment, status, {reason_column(snapshot, "segments")}
+            FROM segments
             SEMI JOIN wanted USING (record_id, segment)
             WHERE dataset = {literal(self.dataset)} ORDER BY record_id, segment""",
             inputs={"wanted": segments},
         )
         predictor = load_predictor(snapshot, self.version)
-        found = predict_stored(predictor, snapshot, self.dataset, cases, inputs)
+        found = predict_stored(predictor, snapshot, cases, inputs)
         return self.writer.write(PREDICTIONS, self._rows(cases, found))
 
     def change(self, files: list[DataFile], newest: Snapshot) -> Change | None:
@@ -140,7 +171,7 @@ class _ScoringTask:
 
     def _changed_recordings(self, newest: Snapshot) -> pa.Table:
         revisions = ", ".join(
-            f"set_versions ->> {literal(part.table)}" for part in self.version.lineage.inputs
+            f"set_versions ->> {literal(table)}" for table in self.version.feature_tables
         )
         signals = f"""SELECT record_id, content_hash, given_fs_hz, given_unit, {revisions}
             FROM {RECORDS} WHERE dataset = {literal(self.dataset)}"""
@@ -157,6 +188,9 @@ class _ScoringTask:
         predicted = found.probabilities[~silent]
         offsets = np.concatenate([[0], np.cumsum(~silent) * len(classes)]).astype(np.int32)
         keys = names_of(np.tile(np.arange(len(classes)), len(predicted)), classes)
+        of_label = np.full(len(cases), np.nan)
+        of_label[~silent] = predicted[np.arange(len(predicted)), found.codes[~silent]]
+        task, nothing = self.version.task, pa.nulls(len(cases))
         columns = [
             pa.repeat(self.dataset, len(cases)),
             cases["record_id"],
@@ -164,8 +198,10 @@ class _ScoringTask:
             pa.repeat(self.version.name, len(cases)),
             pa.repeat(self.version.version, len(cases)),
             names_of(found.codes, classes),
-            pa.array(found.probabilities.max(axis=1), mask=silent),
+            number_array(of_label, pa.float32()),
             pa.MapArray.from_arrays(offsets, keys, predicted.ravel(), mask=pa.array(silent)),
+            label_lists(found, classes) if task == MULTILABEL else nothing,
+            number_array(found.targets, pa.float32()) if task == REGRESSION else nothing,
         ]
         return pa.Table.from_arrays(columns, schema=PREDICTIONS_SCHEMA)
 
@@ -222,7 +258,7 @@ def _complete_set_versions(
         f"WHERE dataset = {literal(dataset.name)} AND status <> '{Status.FAILED}' GROUP BY ALL"
     )
     counts = dict(zip(*found.to_pydict().values(), strict=True))
-    tables = [part.table for part in version.lineage.inputs]
+    tables = version.feature_tables
     complete = [text for text in counts if by_set(text).keys() >= set(tables)]
     if lacking := sum(counts[text] for text in counts.keys() - complete):
         warnings.warn(

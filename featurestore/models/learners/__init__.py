@@ -1,1 +1,1 @@
-"""The learning algorithms, behind one interface: rows and class codes in, probabilities out."""
+"""The learning algorithms, behind one interface: rows and targets in, an estimator out."""

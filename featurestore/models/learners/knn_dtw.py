@@ -9,17 +9,22 @@ from numpy.typing import NDArray
 from featurestore.errors import import_extra
 from featurestore.models.learners.base import (
     Blobs,
-    Classifier,
+    Estimator,
     Learner,
+    Outputs,
     Parameters,
-    Probabilities,
     by_name,
     hyperparameter,
     pack,
     unpack,
 )
-from featurestore.models.learners.inputs import Indices, Inputs, TrainingData, as_waveforms
+from featurestore.models.learners.inputs import Inputs, TrainingData, as_waveforms
 from featurestore.models.learners.standardise import standardised
+from featurestore.models.tasks import (
+    MULTICLASS,
+    Targets,
+    Task,
+)
 
 FILE = "neighbours.npz"
 EXTRA = ("dtaidistance.dtw", "dtw")
@@ -40,19 +45,21 @@ logger = logging.getLogger("featurestore")
 
 
 @dataclass(frozen=True)
-class Neighbours(Classifier):
-    """The training signals, shortened, each with its class and the weight of its vote."""
+class Neighbours(Estimator):
+    """The training signals, shortened, each with its target and the weight of its vote."""
 
     references: NDArray[np.float32]
-    classes: Indices
+    classes: Targets
     weights: NDArray[np.float64]
     n_classes: int
     neighbours: int
     samples_per_point: int
     window: int
+    task: Task = MULTICLASS
 
-    def probabilities(self, x: Inputs) -> Probabilities:
-        """Return each class's share of the nearest references' votes."""
+    def predict(self, x: Inputs) -> Outputs:
+        """Return the weighted mean of the nearest references' targets."""
+        targets = np.eye(self.n_classes)[self.classes] if self.task == MULTICLASS else self.classes
         votes = np.zeros((len(x), self.n_classes))
         for start in range(0, len(x), BATCH_ROWS):
             if start:
@@ -60,8 +67,8 @@ class Neighbours(Classifier):
             distances = self.distances(x[start : start + BATCH_ROWS])
             nearest = np.argsort(distances, axis=1, kind="stable")[:, : self.neighbours]
             for row, voters in enumerate(nearest, start):
-                votes[row] = np.bincount(self.classes[voters], self.weights[voters], self.n_classes)
-        return votes / votes.sum(axis=1, keepdims=True)
+                votes[row] = np.average(targets[voters], axis=0, weights=self.weights[voters])
+        return votes
 
     def distances(self, x: Inputs) -> NDArray[np.float64]:
         """Return the warped distance from each signal to each reference."""
@@ -101,6 +108,7 @@ def train(data: TrainingData, parameters: Parameters, seed: int) -> Neighbours:
         neighbours=parameters["neighbours"],
         samples_per_point=parameters["samples_per_point"],
         window=parameters["window"],
+        task=data.task,
     )
 
 

@@ -1,4 +1,4 @@
-"""An ONNX graph under construction, to which classifiers add their nodes."""
+"""An ONNX graph under construction, to which estimators add their nodes."""
 
 import itertools
 from collections.abc import Mapping
@@ -62,7 +62,7 @@ class Graph:
     def model(self, inputs: list[Any], outputs: list[Any]) -> Any:
         """Return the finished `onnx.ModelProto`, between these ports."""
         helper = self.onnx.helper
-        graph = helper.make_graph(self._nodes, "classifier", inputs, outputs, self._constants)
+        graph = helper.make_graph(self._nodes, "model", inputs, outputs, self._constants)
         operators = [helper.make_opsetid(*operator_set) for operator_set in OPERATOR_SETS.items()]
         return helper.make_model(graph, opset_imports=operators, ir_version=FILE_FORMAT)
 

@@ -10,19 +10,19 @@ SMALLEST_DEVIATION = 1e-12
 
 
 def standardised(signal: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Return the signal in deviations from its mean. Invalid samples become zeros."""
+    """Return each lead in deviations from its mean. Invalid samples become zeros."""
     valid = ~np.isnan(signal)
-    count = max(1, int(valid.sum()))
+    count = np.maximum(1, valid.sum(axis=-1, keepdims=True))
     filled = np.where(valid, signal, 0).astype(np.float64)
-    centred = np.where(valid, filled - filled.sum() / count, 0)
-    deviation = np.sqrt(np.square(centred).sum() / count)
-    return (centred / max(deviation, SMALLEST_DEVIATION)).astype(np.float32)
+    centred = np.where(valid, filled - filled.sum(axis=-1, keepdims=True) / count, 0)
+    deviation = np.sqrt(np.square(centred).sum(axis=-1, keepdims=True) / count)
+    return (centred / np.maximum(deviation, SMALLEST_DEVIATION)).astype(np.float32)
 
 
 def add_standardising(graph: Graph, signals: str) -> str:
     """Add `standardised`, for each row."""
     zero, one, smallest = (graph.constant(n, np.float64) for n in (0, 1, SMALLEST_DEVIATION))
-    along_time = graph.constant([1], np.int64)
+    along_time = graph.constant([-1], np.int64)
     invalid = graph.node("IsNaN", [signals])
     valid = graph.cast(graph.node("Not", [invalid]), np.float64)
     count = graph.node("Max", [graph.node("ReduceSum", [valid, along_time]), one])

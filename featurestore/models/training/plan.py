@@ -9,21 +9,36 @@ import warnings
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING
 
+import pyarrow as pa
+
 import featurestore
 from featurestore.datasets.schema import ANNOTATIONS, LABELS
-from featurestore.datasets.settings import DatasetSettings, choose_dataset, load_datasets
+from featurestore.datasets.settings import DatasetSettings, load_datasets
 from featurestore.errors import FeatureStoreError, FeatureStoreWarning, UsageError, listed
 from featurestore.models import registry
-from featurestore.models.data.cohort import Cohort, labelled_cohort
+from featurestore.models.data.cohort import Cohort, label_columns, labelled_cohort
 from featurestore.models.data.features import choose_inputs, default_features
+from featurestore.models.data.holdout import TEST_WHERE
+from featurestore.models.data.matrix import as_number
 from featurestore.models.data.revisions import of_one_revision
+from featurestore.models.data.stored import choose_datasets
 from featurestore.models.learners.base import Learner
 from featurestore.models.learners.registry import get_learner
 from featurestore.models.metrics import CHALLENGE_NOISE
-from featurestore.models.options import BEATS_TARGET, DEFAULT_HOLDOUT, Balance, TrainOptions
+from featurestore.models.options import (
+    BEATS_TARGET,
+    DEFAULT_HOLDOUT,
+    LABEL_TARGET,
+    TASK_OPTIONS,
+    Balance,
+    TrainOptions,
+)
+from featurestore.models.tasks import (
+    MULTICLASS,
+    MULTILABEL,
+)
 from featurestore.models.training.fit import Examples
 from featurestore.models.version import Input, Lineage
-from featurestore.store.query.quoting import literal
 
 if TYPE_CHECKING:
     from featurestore.store.snapshot import Snapshot
@@ -32,6 +47,8 @@ if TYPE_CHECKING:
 LIBRARIES = ("numpy", "numba", "lightgbm", "sklearn", "xgboost", "torch", "dtaidistance")
 # More classes than this, with fewer than two cases each, are a measurement or an id by mistake.
 MOST_SPARSE_CLASSES = 20
+# More different numbers than this are a measurement rather than grades.
+MOST_NUMERIC_CLASSES = 10
 
 
 @dataclass(frozen=True)
@@ -43,45 +60,53 @@ class TrainingPlan:
     inputs: tuple[Input, ...]
     classes: tuple[str, ...]
 
-    @property
-    def holdout(self) -> float:
-        """The share of subjects that is held out."""
-        return self.options.holdout or 0.0
-
     def examples(self, cohort: Cohort) -> Examples:
-        """Return the features and classes of some of the cases, read from the store."""
-        truth = cohort.truth.coded_as(self.classes)
-        return Examples(cohort.rows(self.inputs), truth, cohort.subjects.codes, self.classes)
+        """Return the features and targets of some of the cases, read from the store."""
+        rows, truth = cohort.rows(self.inputs), cohort.targets(self.classes)
+        return Examples(rows, truth, cohort.groups.codes, self.classes, cohort.task)
 
     def digest(self) -> str:
-        """Return a hash of the options, the columns, and each case's signal, subject and class."""
-        (data,) = self.cohort.snapshot.sql(
+        """Return a hash of the options, the columns, and each case's signal, subject and target."""
+        cohort, options = self.cohort, self.options
+        # A change of any of these labels changes what would be learned, or tested on.
+        columns = [name for part in self.inputs if part.is_labels for name in part.columns]
+        given = [cohort.column(label_columns(cohort.snapshot)[name]) for name in columns]
+        if options.test_where:
+            given.append(pa.array(cohort.meets(options.test_where, TEST_WHERE)))
+        if options.folds_column:
+            given.append(cohort.column(options.folds_column))
+        extra = {f"given_{place}": values for place, values in enumerate(given)}
+        (data,) = cohort.snapshot.sql(
             f"""SELECT count(*) AS cases, bit_xor(md5_number(json_array(
-                    record_id, segment, start_s, subject_key, truth,
-                    content_hash, lead, given_fs_hz, given_unit)::VARCHAR))::VARCHAR AS content
-            FROM cases JOIN records USING (record_id)
-            WHERE dataset = {literal(self.cohort.dataset.name)}""",
-            inputs={"cases": self.cohort.cases},
+                    dataset, record_id, segment, start_s, group_key, truth, content_hash, lead,
+                    given_fs_hz, given_unit, {", ".join(extra)})::VARCHAR))::VARCHAR AS content
+            FROM cases JOIN records USING (dataset, record_id)""",
+            inputs={
+                "cases": pa.table(
+                    {name: cohort.cases[name] for name in cohort.cases.column_names} | extra
+                )
+            },
         ).to_pylist()
-        facts = [asdict(self.options), [asdict(part) for part in self.inputs], data]
+        facts = [asdict(replace(options, threads=None)), list(map(asdict, self.inputs)), data]
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
     def lineage(self, learned: Cohort) -> Lineage:
         """Return the lineage of a version that has just learned from those cases."""
-        snapshot, dataset = learned.snapshot, learned.dataset
+        snapshot, first = learned.snapshot, learned.datasets[0]
         leads = snapshot.sql(
-            f"""SELECT DISTINCT lead FROM records WHERE dataset = {literal(dataset.name)}
-                AND record_id IN (SELECT record_id FROM cases) AND lead IS NOT NULL ORDER BY 1""",
-            inputs={"cases": learned.cases},
+            """SELECT DISTINCT lead FROM records SEMI JOIN cases USING (dataset, record_id)
+            WHERE lead IS NOT NULL ORDER BY 1""",
+            inputs={"cases": learned.cases.select(["dataset", "record_id"])},
         )
         return Lineage(
             store_version=snapshot.version,
             options=self.options,
             inputs=self.inputs,
             digest=self.digest(),
-            lead_option=dataset.read.lead,
+            lead_option=first.read.lead,
             leads=tuple(leads["lead"].to_pylist()),
-            segment_s=dataset.segment_s,
+            segment_s=first.segment_s,
+            datasets=tuple(dataset.name for dataset in learned.datasets),
             libraries=_library_versions(),
         )
 
@@ -89,21 +114,25 @@ class TrainingPlan:
 def plan_training(snapshot: Snapshot, name: str, options: TrainOptions) -> TrainingPlan:
     """Return the plan, or raise what is wrong with the options. No feature is read."""
     learner = get_learner(options.learner)
+    if options.task not in learner.tasks:
+        raise UsageError(
+            f"{learner.name} picks one class of several, so it can't do "
+            f"{TASK_OPTIONS[options.task]}; use another --learner."
+        )
     resolved = learner.resolve(options.parameters)
-    holdout = check_holdout(snapshot, name, options.holdout)
-    dataset = _labelled_dataset(snapshot, options)
-    features = options.features or default_features(snapshot, dataset, learner, options.target)
-    inputs = choose_inputs(snapshot, dataset, features, learner)
-    cohort, inputs = of_one_revision(labelled_cohort(snapshot, dataset, options, inputs), inputs)
-    labels = cohort.truth.names
+    options = with_models_split(snapshot, name, options)
+    datasets = _labelled_datasets(snapshot, options)
+    features = options.features or default_features(snapshot, datasets, learner, options.target)
+    options = replace(options, features=tuple(features))
+    inputs = choose_inputs(snapshot, datasets, options, learner)
+    cohort, inputs = of_one_revision(labelled_cohort(snapshot, datasets, options, inputs), inputs)
+    labels = [] if options.regression else cohort.labels.names
     _check_labels(labels, len(cohort), options)
     noise_label = options.noise_label or (CHALLENGE_NOISE if CHALLENGE_NOISE in labels else None)
     settled = replace(
         options,
-        dataset=dataset.name,
-        features=tuple(features),
+        dataset=cohort.name,
         parameters={key: resolved[key] for key in options.parameters},
-        holdout=holdout,
         noise_label=noise_label,
         balance=options.balance or _default_balance(learner, options),
     )
@@ -111,18 +140,30 @@ def plan_training(snapshot: Snapshot, name: str, options: TrainOptions) -> Train
     return TrainingPlan(settled, cohort, inputs, tuple(classes))
 
 
-def check_holdout(snapshot: Snapshot, name: str, asked: float | None) -> float:
-    """Return the model's share of held-out subjects, which its first version fixes."""
+def with_models_split(snapshot: Snapshot, name: str, options: TrainOptions) -> TrainOptions:
+    """Return the options with the model's hold-out, which its first version fixes."""
+    is_asked = options.holdout is not None or bool(options.test_where)
+    asked = replace(options, holdout=float(options.holdout or 0) if is_asked else DEFAULT_HOLDOUT)
     earlier = registry.numbers(snapshot).get(name)
     if not earlier:
-        return DEFAULT_HOLDOUT if asked is None else float(asked)
-    fixed = registry.resolve(snapshot, f"{name}@{earlier[-1]}").lineage.options.holdout or 0.0
-    if asked is not None and asked != fixed:
+        return asked
+    last = registry.resolve(snapshot, f"{name}@{earlier[-1]}")
+    fixed = registry.usable_options(last)
+    if not is_asked:
+        return replace(options, holdout=fixed.holdout or 0.0, test_where=fixed.test_where)
+    replaces_erased = last.lineage.options.test_where == registry.ERASED_COHORT
+    if _split_option(asked) != _split_option(fixed) and not (replaces_erased and asked.test_where):
         raise FeatureStoreError(
-            f"The versions of {name!r} share one split, with --holdout {fixed:g}; "
-            f"for --holdout {asked:g}, give the model another name."
+            f"The versions of {name!r} share one split, with {_split_option(fixed)}; "
+            f"for {_split_option(asked)}, give the model another name."
         )
-    return fixed
+    return asked
+
+
+def _split_option(options: TrainOptions) -> str:
+    if options.test_where:
+        return f'{TEST_WHERE} "{options.test_where}"'
+    return f"--holdout {options.holdout or 0:g}"
 
 
 def trainable_datasets(snapshot: Snapshot, target: str) -> set[str]:
@@ -131,20 +172,34 @@ def trainable_datasets(snapshot: Snapshot, target: str) -> set[str]:
     return {name for file in snapshot.files(table) for name in file.datasets}
 
 
-def _labelled_dataset(snapshot: Snapshot, options: TrainOptions) -> DatasetSettings:
-    """Return the dataset that is named or, if none is, the only one that could be trained on."""
+def _labelled_datasets(snapshot: Snapshot, options: TrainOptions) -> tuple[DatasetSettings, ...]:
+    """Return the datasets that are named or, if none is, the only one that could be trained on."""
     if options.dataset is None and len(load_datasets(snapshot)) > 1:
         fitting = trainable_datasets(snapshot, options.target)
         if len(fitting) == 1:
-            return choose_dataset(snapshot, fitting.pop())
-    return choose_dataset(snapshot, options.dataset)
+            return choose_datasets(snapshot, fitting.pop())
+    return choose_datasets(snapshot, options.dataset)
 
 
 def _check_labels(labels: list[str], n_cases: int, options: TrainOptions) -> None:
+    is_numeric = options.target != BEATS_TARGET and None not in map(as_number, labels)
     if len(labels) > max(MOST_SPARSE_CLASSES, n_cases / 2):
         raise UsageError(
             f"The column {options.target!r} has {len(labels):,} different values in {n_cases:,} "
-            "rows, so they are no classes; choose another --target, or label file."
+            "rows, so they are no classes; "
+            + (
+                "to predict the number, add --regression."
+                if is_numeric
+                else "choose another --target, or label file."
+            )
+        )
+    # Labels proper are often codes, such as SNOMED CT's.
+    if is_numeric and len(labels) > MOST_NUMERIC_CLASSES and options.target != LABEL_TARGET:
+        warnings.warn(
+            f"The column {options.target!r} holds {len(labels):,} different numbers, and each "
+            "becomes a class; to predict the number, add --regression.",
+            FeatureStoreWarning,
+            stacklevel=2,
         )
     if options.noise_label is not None and options.noise_label not in labels:
         warnings.warn(
@@ -157,6 +212,8 @@ def _check_labels(labels: list[str], n_cases: int, options: TrainOptions) -> Non
 
 def _default_balance(learner: Learner, options: TrainOptions) -> Balance:
     """Return how rare classes are helped. The papers' learners stay as they were published."""
+    if options.task != MULTICLASS:
+        return "thresholds" if options.task == MULTILABEL else "none"
     is_default_model = learner.name == "lightgbm" and options.target != BEATS_TARGET
     return "priors" if is_default_model or learner.input == "waveform" else "none"
 

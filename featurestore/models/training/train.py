@@ -15,21 +15,29 @@ import pyarrow as pa
 from featurestore.errors import FeatureStoreError, FeatureStoreWarning, counted, listed
 from featurestore.models import registry
 from featurestore.models.data.cohort import Cohort, note_unused_labels
-from featurestore.models.data.matrix import integers
+from featurestore.models.data.holdout import given_folds, hold_out, training_side
+from featurestore.models.data.matrix import EncodedLabels, integers
 from featurestore.models.data.splits import (
     HOLDOUT,
     SPLITS,
     SPLITS_SCHEMA,
     TRAIN,
+    assign_folds,
+    check_classes,
     check_folds,
     sample_subjects,
+    strata,
 )
 from featurestore.models.evaluation.evaluate import outcomes_of
+from featurestore.models.learners import threads
 from featurestore.models.learners.registry import get_learner
 from featurestore.models.metrics import Metrics, measure
 from featurestore.models.options import TrainOptions
+from featurestore.models.tasks import (
+    MULTICLASS,
+)
 from featurestore.models.training.fit import cross_validate, fit
-from featurestore.models.training.plan import TrainingPlan, check_holdout, plan_training
+from featurestore.models.training.plan import TrainingPlan, plan_training, with_models_split
 from featurestore.models.version import ModelVersion
 from featurestore.store.query.quoting import literal
 from featurestore.store.transaction.change import Change
@@ -56,16 +64,18 @@ def train(catalog: Catalog, name: str, options: TrainOptions, at: At = None) -> 
     return _train(catalog, name, options, at, like=None)
 
 
-def train_like(catalog: Catalog, name: str, reference: str) -> ModelVersion:
+def train_like(
+    catalog: Catalog, name: str, reference: str, n_threads: int | None = None
+) -> ModelVersion:
     """Train and store a new version from the lineage of another, on the very same rows."""
     like = registry.resolve(catalog.snapshot(), reference)
     if like.erased_recordings:
         erased = counted(like.erased_recordings, "recording")
         _warn(f"{like.reference} was trained on {erased} erased since, so the new one will differ.")
-    options = like.lineage.options
-    if options.where == registry.ERASED_COHORT:
+    options = replace(like.lineage.options, threads=n_threads or like.lineage.options.threads)
+    if registry.ERASED_COHORT in (options.where, options.test_where):
         raise FeatureStoreError(
-            f"The --where of {like.reference} named an erased id, and was deleted; "
+            f"The --where or --test-where of {like.reference} named an erased id, and was deleted; "
             "train with a new one instead of --like."
         )
     if not options.search:
@@ -84,14 +94,14 @@ def _train(
     catalog: Catalog, name: str, options: TrainOptions, at: At, like: ModelVersion | None
 ) -> ModelVersion:
     registry.check_name(name)
-    get_learner(options.learner).require_extra()
-    with catalog.lease() as lease:
+    learner = get_learner(options.learner)
+    with threads.limited(options.threads, learner.require_extra), catalog.lease() as lease:
         plan = plan_training(catalog.snapshot(at), name, options)
         trained = _fit_and_score(name, plan, *_split(name, plan, like))
         numbered: list[ModelVersion] = []
 
         def build(snapshot: Snapshot) -> Change:
-            check_holdout(snapshot, name, plan.options.holdout)
+            with_models_split(snapshot, name, plan.options)
             number = max(registry.numbers(snapshot).get(name, [0])) + 1
             version = replace(trained.version, version=number)
             numbered[:] = [version]
@@ -105,6 +115,8 @@ def _train(
                 add=[lease.writer.write(SPLITS, rows)],
                 grains={SPLITS: "recording and model version"},
                 artifacts=registry.artifacts_of(snapshot, version, trained.blobs),
+                # Release 0.1.0 can't read scores such as AUROC in a description.
+                needs_format=2,
                 summary={"model": version.reference, "dataset": version.dataset},
             )
 
@@ -114,22 +126,28 @@ def _train(
 
 def _split(name: str, plan: TrainingPlan, like: ModelVersion | None) -> tuple[Cohort, Cohort]:
     """Return the cases to learn from and those to test on."""
-    cohort, share = plan.cohort, plan.holdout
-    note_unused_labels(cohort, plan.options)
-    _note_unknown_subjects(cohort)
-    tested = cohort.held_out(name, share)
-    learned = ~(cohort.held_out(like.name, share, like.version) if like else tested)
-    if share and not (tested & ~learned).any():
+    cohort, options = plan.cohort, plan.options
+    note_unused_labels(cohort, options)
+    _note_subjects(cohort)
+    if like:
+        learned = training_side(cohort, like.name, options, like.version)
+    else:
+        learned = training_side(cohort, name, options)
+    tested = hold_out(cohort, name, options) & ~learned
+    if options.has_holdout and not tested.any():
         _warn("No subject falls in the hold-out, so there is nothing to test on; add recordings.")
-    return _sample(cohort.take(learned), plan.options, "Training"), cohort.take(tested & ~learned)
+    return cohort.take(learned), cohort.take(tested)
 
 
 def _fit_and_score(name: str, plan: TrainingPlan, learned: Cohort, tested: Cohort) -> _Trained:
-    _check_classes(plan, learned)
-    cv = _cross_validate(plan)
+    # A test set that was named is kept out of every choice, so out of the folds too.
+    validated = learned if plan.options.test_where else plan.cohort
+    learned = _sample(learned, plan.options, "Training")
+    _check_targets(plan, learned)
+    cv = _cross_validate(plan, validated)
     examples = plan.examples(learned)
     trained_on = {
-        "subjects": len(learned.subjects.names),
+        "subjects": len(learned.groups.names),
         "recordings": len(learned.records.names),
         "rows": len(examples.rows.places),
     }
@@ -144,19 +162,20 @@ def _fit_and_score(name: str, plan: TrainingPlan, learned: Cohort, tested: Cohor
     training_s = time.perf_counter() - started
     del examples  # The hold-out's rows needn't be in memory beside these.
 
-    blobs, lineage = predictor.classifier.save(), plan.lineage(learned)
-    shares = predictor.classifier.importances()
+    blobs, lineage = predictor.estimator.save(), plan.lineage(learned)
+    shares = predictor.estimator.importances()
     importances = [] if shares is None else zip(lineage.columns, shares.tolist(), strict=True)
     holdout = outcomes_of(predictor, plan.classes, plan.inputs, tested) if len(tested) else None
     version = ModelVersion(
         name=name,
         version=0,
         created_at=datetime.datetime.now(datetime.UTC),
-        dataset=plan.cohort.dataset.name,
+        dataset=plan.cohort.name,
         learner=plan.options.learner,
         classes=plan.classes,
         noise_label=plan.options.noise_label,
-        class_factors=predictor.factors,
+        class_factors=predictor.rule.weights,
+        thresholds=predictor.rule.thresholds,
         parameters=parameters,
         trained_on=trained_on,
         holdout=measure(holdout) if holdout else None,
@@ -169,13 +188,21 @@ def _fit_and_score(name: str, plan: TrainingPlan, learned: Cohort, tested: Cohor
     return _Trained(version, blobs, {TRAIN: learned, HOLDOUT: tested})
 
 
-def _cross_validate(plan: TrainingPlan) -> Metrics | None:
-    folds = plan.options.cv
+def _cross_validate(plan: TrainingPlan, cohort: Cohort) -> Metrics | None:
+    options, folds = plan.options, plan.options.cv
     if folds is None:
         return None
-    cohort = _sample(plan.cohort, plan.options, "Cross-validating")
-    check_folds(cohort.subjects.codes, cohort.truth.codes, cohort.truth.names, folds)
-    return measure(cross_validate(plan.examples(cohort), plan.options, folds))
+    cohort = _sample(cohort, options, "Cross-validating")
+    if options.folds_column:
+        fold_of_case = given_folds(cohort, options.folds_column)
+    else:
+        subjects = cohort.groups.codes
+        if cohort.task == MULTICLASS and isinstance(folds, int):
+            check_classes(subjects, cohort.labels.codes, cohort.labels.names, folds)
+        check_folds(subjects, folds)
+        by_class = strata(cohort.targets(plan.classes), cohort.task)
+        fold_of_case = assign_folds(subjects, by_class, folds, options.seed)
+    return measure(cross_validate(plan.examples(cohort), options, fold_of_case))
 
 
 def _sample(cohort: Cohort, options: TrainOptions, purpose: str) -> Cohort:
@@ -183,8 +210,8 @@ def _sample(cohort: Cohort, options: TrainOptions, purpose: str) -> Cohort:
     n_rows = integers(cohort.cases["n_rows"])
     if n_rows.sum() <= options.max_rows:
         return cohort
-    rows_of_subject = np.bincount(cohort.subjects.codes, n_rows).astype(np.int64)
-    chosen = sample_subjects(cohort.subject_ids, rows_of_subject, options.max_rows, options.seed)
+    rows_of_subject = np.bincount(cohort.groups.codes, n_rows).astype(np.int64)
+    chosen = sample_subjects(cohort.group_ids, rows_of_subject, options.max_rows, options.seed)
     if not rows_of_subject[chosen].any():
         raise FeatureStoreError(
             f"Every subject has more than {options.max_rows:,} rows; raise --max-rows."
@@ -194,16 +221,17 @@ def _sample(cohort: Cohort, options: TrainOptions, purpose: str) -> Cohort:
         f"({rows_of_subject[chosen].sum():,} of {n_rows.sum():,} rows); "
         "raise --max-rows to use more."
     )
-    return cohort.take(chosen[cohort.subjects.codes])
+    return cohort.take(chosen[cohort.groups.codes])
 
 
-def _check_classes(plan: TrainingPlan, learned: Cohort) -> None:
-    with_rows = learned.take(integers(learned.cases["n_rows"]) > 0).truth.names
+def _check_targets(plan: TrainingPlan, learned: Cohort) -> None:
+    with_rows = learned.take(integers(learned.cases["n_rows"]) > 0).labels.names
     if len(with_rows) < 2:
-        found = f"only the class {with_rows[0]!r}" if with_rows else "no class"
+        kind = "value" if plan.options.regression else "class"
+        found = f"only the {kind} {with_rows[0]!r}" if with_rows else f"no {kind}"
         raise FeatureStoreError(
             f"The usable training recordings have {found}, and a model needs two; label more "
-            "recordings" + (", or use --holdout 0." if plan.holdout else ".")
+            "recordings" + (", or use --holdout 0." if plan.options.holdout else ".")
         )
     if unseen := set(plan.classes) - {*with_rows, plan.options.noise_label}:
         _warn(
@@ -212,9 +240,15 @@ def _check_classes(plan: TrainingPlan, learned: Cohort) -> None:
         )
 
 
-def _note_unknown_subjects(cohort: Cohort) -> None:
-    unknown = sum(key.startswith("r") for key in cohort.subjects.names)
-    if unknown == len(cohort.subjects.names):
+def _note_subjects(cohort: Cohort) -> None:
+    subjects = EncodedLabels.of(cohort.cases["subject_key"]).names
+    if joined := len(subjects) - len(cohort.groups.names):
+        logger.info(
+            "Found duplicates: %s with another's signal will stay on its side of each split.",
+            counted(joined, "subject or recording", "subjects or recordings"),
+        )
+    unknown = sum(key.startswith("r") for key in subjects)
+    if unknown == len(subjects):
         logger.info(
             "No subjects are known, so the split is by recording. If one person has several, "
             "give a subject_id column in the labels, or --subject-from."
@@ -227,14 +261,14 @@ def _note_unknown_subjects(cohort: Cohort) -> None:
 
 def _split_rows(version: ModelVersion, sides: dict[str, Cohort]) -> pa.Table:
     selects = [
-        f"""SELECT DISTINCT {literal(version.dataset)} AS dataset, record_id, subject_id,
+        f"""SELECT DISTINCT dataset, record_id, subject_id,
             {literal(version.name)} AS model, {version.version} AS model_version, '{side}' AS side
         FROM {side}_cases"""
         for side in sides
     ]
     inputs = {f"{side}_cases": cohort.cases for side, cohort in sides.items()}
     rows = sides[TRAIN].snapshot.sql(" UNION ALL ".join(selects), inputs=inputs)
-    return rows.sort_by("record_id").cast(SPLITS_SCHEMA)
+    return rows.sort_by([("dataset", "ascending"), ("record_id", "ascending")]).cast(SPLITS_SCHEMA)
 
 
 def _warn(message: str) -> None:

@@ -73,3 +73,15 @@ def test_quiet_on_a_held_out_fifth_of_cinc2017_and_loud_on_ptbxl(real_data, tmp_
     assert held_out.recordings > 1200
     assert (held_out.conclusive, held_out.alarm) == (True, False)
     assert other.shifted > 50
+
+
+@pytest.mark.parametrize(("classes", "name"), [(("x", "y"), "y"), ((), "the prediction")])
+def test_a_shift_in_one_of_several_labels_or_in_a_predicted_number_is_found(classes, name):
+    def predicting(mean):
+        values = np.random.default_rng(mean).normal([0, mean], size=(400, 2))
+        cases, targets = np.arange(400), values > 0 if classes else values[:, 1]
+        return DriftSample(cases, np.zeros(400, bool), targets, np.empty((400, 0)), cases)
+
+    assert [shift.name for shift in find_shifts(predicting(0), predicting(1), [], classes)] == [
+        name
+    ]

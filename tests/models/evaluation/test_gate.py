@@ -85,6 +85,7 @@ def test_a_refusal_shows_enough_digits_to_tell_the_scores_apart():
 
 def test_a_new_class_that_the_hold_out_lacks_leaves_the_models_comparable():
     challenger = replace(predictions(40, []), classes=("A", "N", "O"))
+    challenger = replace(challenger, probabilities=np.eye(3)[challenger.predicted])
     verdict = judge(GateRules(), challenger, replace(predictions(40, [0, 1]), classes=("A", "N")))
     assert (verdict.passed, verdict.figures["metric"]) == (True, "challenge_score")
     assert verdict.figures["champion_score"] == pytest.approx(0.95)

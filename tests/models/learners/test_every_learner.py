@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from featurestore.errors import FeatureStoreError, UsageError
-from featurestore.models.learners.base import Classifier, Learner, unpack
+from featurestore.models.learners.base import Estimator, Learner, unpack
 from featurestore.models.learners.inputs import TrainingData, Waveforms
 from featurestore.models.learners.registry import LEARNER_NAMES, get_learner
 from tools import generate_learner_parameters
@@ -34,7 +34,7 @@ class Trained:
     learner: Learner
     parameters: dict
     problem: object
-    classifier: Classifier
+    estimator: Estimator
     unseen: TrainingData
 
     def fit(self, data, seed=0, **changes):
@@ -47,12 +47,12 @@ def trained(request, features, waveforms):
     learner = get_learner(request.param)
     parameters = {name: value for name, value in SMALL.items() if name in learner.parameters}
     problem = waveforms if learner.input == "waveform" else features
-    classifier = learner.fit(problem(90), parameters)
-    return Trained(learner, parameters, problem, classifier, problem(60, seed=1))
+    estimator = learner.fit(problem(90), parameters)
+    return Trained(learner, parameters, problem, estimator, problem(60, seed=1))
 
 
 def test_it_learns_a_separable_problem(trained):
-    probabilities = trained.classifier.probabilities(trained.unseen.x)
+    probabilities = trained.estimator.predict(trained.unseen.x)
     assert np.mean(probabilities.argmax(axis=1) == trained.unseen.y) >= 0.9
     assert probabilities.min() >= 0
     np.testing.assert_allclose(probabilities.sum(axis=1), 1)
@@ -63,14 +63,14 @@ def test_it_predicts_for_rows_of_nulls_and_for_no_rows(trained):
         nulls = Waveforms.of([np.full(100, np.nan), np.empty(0), np.ones(1), np.ones(100)])
     else:
         nulls = np.full_like(trained.unseen.x[:4], np.nan)
-    np.testing.assert_allclose(trained.classifier.probabilities(nulls).sum(axis=1), np.ones(4))
-    assert trained.classifier.probabilities(nulls[:0]).shape == (0, 3)
+    np.testing.assert_allclose(trained.estimator.predict(nulls).sum(axis=1), np.ones(4))
+    assert trained.estimator.predict(nulls[:0]).shape == (0, 3)
 
 
 def test_a_prediction_does_not_depend_on_the_other_rows(trained):
     x = trained.unseen.x
-    alone = [trained.classifier.probabilities(x[row : row + 1])[0] for row in range(6)]
-    np.testing.assert_allclose(alone, trained.classifier.probabilities(x)[:6], atol=1e-5)
+    alone = [trained.estimator.predict(x[row : row + 1])[0] for row in range(6)]
+    np.testing.assert_allclose(alone, trained.estimator.predict(x)[:6], atol=1e-5)
 
 
 def test_a_seed_repeats_it_and_rows_outside_its_fold_change_nothing(trained):
@@ -81,12 +81,12 @@ def test_a_seed_repeats_it_and_rows_outside_its_fold_change_nothing(trained):
 
 
 def test_it_is_saved_as_arrays_and_text_and_loads_as_it_was(trained):
-    blobs = trained.classifier.save()
+    blobs = trained.estimator.save()
     for name, blob in blobs.items():
         assert unpack(blob) if name.endswith(".npz") else blob.decode()
     np.testing.assert_array_equal(
-        trained.learner.load(blobs).probabilities(trained.unseen.x),
-        trained.classifier.probabilities(trained.unseen.x),
+        trained.learner.load(blobs).predict(trained.unseen.x),
+        trained.estimator.predict(trained.unseen.x),
     )
 
 
@@ -94,9 +94,44 @@ def test_it_is_saved_as_arrays_and_text_and_loads_as_it_was(trained):
 def test_classes_that_a_fold_lacks_keep_their_columns(trained, seen):
     data = trained.problem(36)
     fold = data.take(np.isin(data.y, seen))
-    probabilities = trained.fit(fold, epochs=30, learning_rate=0.02).probabilities(fold.inputs())
+    probabilities = trained.fit(fold, epochs=30, learning_rate=0.02).predict(fold.inputs())
     assert probabilities.shape == (len(fold), 3)
     assert np.mean(probabilities.argmax(axis=1) == fold.y) >= 0.9
+
+
+@pytest.fixture(params=[name for name in LEARNER_NAMES if len(get_learner(name).tasks) > 1])
+def learn(request, features, waveforms):
+    """Learn other targets of the same problem; return the saved model's outputs, and the truth."""
+    learner = get_learner(request.param)
+    problem = waveforms if learner.input == "waveform" else features
+    settings = SMALL | {"learning_rate": 0.3 if learner.name in ("lightgbm", "xgboost") else 0.02}
+    parameters = {name: value for name, value in settings.items() if name in learner.parameters}
+
+    def run(retarget):
+        fitted, unseen = (
+            learner.fit(retarget(problem(90)), parameters),
+            retarget(problem(60, seed=1)),
+        )
+        return learner.load(fitted.save()).predict(unseen.x), unseen.y
+
+    return run
+
+
+def test_it_learns_several_labels_even_beside_one_that_no_row_has(learn):
+    def as_labels(data):
+        y = np.column_stack([data.y != 0, data.y == 2, np.zeros(len(data), bool)])
+        return replace(data, y=y, task="multilabel")
+
+    probabilities, truth = learn(as_labels)
+    assert np.mean((probabilities > 0.5) == truth, axis=0).min() >= 0.9
+    assert 0 <= probabilities.min() <= probabilities.max() <= 1 + 1e-9
+
+
+def test_it_learns_a_number_far_from_zero(learn):
+    values, truth = learn(
+        lambda data: replace(data, y=5000 + 100.0 * data.y, n_classes=1, task="regression")
+    )
+    assert np.abs(values[:, 0] - truth).mean() < 25  # That of the median is 67.
 
 
 def test_a_fold_with_no_rows_gets_a_sentence(trained):
@@ -123,13 +158,13 @@ def test_weights_decide_between_rows_that_look_alike(trained):
     data = trained.problem(60)
     alike = data.x[np.zeros(60, int)]
     weighted = replace(data, x=alike, weights=np.where(data.y == 2, 20.0, 1.0))
-    classifier = trained.fit(weighted, learning_rate=0.05, neighbours=60)
-    assert classifier.probabilities(alike[:1])[0, 2] > 0.6
+    estimator = trained.fit(weighted, learning_rate=0.05, neighbours=60)
+    assert estimator.predict(alike[:1])[0, 2] > 0.6
 
 
 def test_explanations_point_at_the_columns_that_matter(trained):
-    importances = trained.classifier.importances()
-    contributions = trained.classifier.contributions(trained.unseen.x)
+    importances = trained.estimator.importances()
+    contributions = trained.estimator.contributions(trained.unseen.x)
     assert (importances is None) == (trained.learner.name in {"mlp", "knn-dtw", "cnn", "cnn-gru"})
     assert (contributions is not None) == (trained.learner.name in {"lightgbm", "logistic"})
     if importances is not None:
@@ -137,7 +172,7 @@ def test_explanations_point_at_the_columns_that_matter(trained):
         assert importances.sum() == pytest.approx(1)
     if contributions is not None:
         # What the columns leave unexplained of the log-odds is the same for every row.
-        rest = np.log(trained.classifier.probabilities(trained.unseen.x)) - contributions.sum(2)
+        rest = np.log(trained.estimator.predict(trained.unseen.x)) - contributions.sum(2)
         np.testing.assert_allclose(np.ptp(rest - rest[:, :1], axis=0), 0, atol=1e-9)
 
 
@@ -207,7 +242,7 @@ import pathlib, sys, numpy
 from featurestore.models.learners.registry import get_learner
 for folder in pathlib.Path(sys.argv[1]).iterdir():
     blobs = {file.name: file.read_bytes() for file in folder.iterdir()}
-    get_learner(folder.name).load(blobs).probabilities(numpy.zeros((1, 6), "float32"))
+    get_learner(folder.name).load(blobs).predict(numpy.zeros((1, 6), "float32"))
 print(sorted({"lightgbm", "sklearn", "xgboost", "pandas", "torch", "onnx"} & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", script, tmp_path], text=True) == "[]\n"

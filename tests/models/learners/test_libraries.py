@@ -57,7 +57,7 @@ def test_lightgbm(data):
     ours = get_learner("lightgbm").fit(data, {"trees": 10})
     x = probes(data, ours.trees)
     theirs = lightgbm.Booster(model_str=ours.save()["lightgbm.txt"].decode())
-    np.testing.assert_allclose(ours.probabilities(x), theirs.predict(x), atol=1e-12)
+    np.testing.assert_allclose(ours.predict(x), theirs.predict(x), atol=1e-12)
 
 
 def test_lightgbm_with_trees_of_one_leaf_dropped_rounds_and_a_class_without_rows(data):
@@ -67,7 +67,7 @@ def test_lightgbm_with_trees_of_one_leaf_dropped_rounds_and_a_class_without_rows
     assert b"num_leaves=1\n" in ours.text
     assert len(ours.trees.root) < 30 * 4
     x = probes(sparse, ours.trees)
-    np.testing.assert_allclose(ours.probabilities(x), ours.booster.predict(x), atol=1e-12)
+    np.testing.assert_allclose(ours.predict(x), ours.booster.predict(x), atol=1e-12)
 
 
 def test_lightgbm_takes_each_of_our_names_as_its_own_and_not_as_an_alias(data):
@@ -78,8 +78,8 @@ def test_lightgbm_takes_each_of_our_names_as_its_own_and_not_as_an_alias(data):
 
 def test_lightgbm_draws_a_share_of_rows_from_a_set_too_small_for_it(features):
     few = features(8)
-    classifier = get_learner("lightgbm").fit(few, {"bagging_fraction": 0.1})
-    np.testing.assert_allclose(classifier.probabilities(few.x).sum(axis=1), 1)
+    estimator = get_learner("lightgbm").fit(few, {"bagging_fraction": 0.1})
+    np.testing.assert_allclose(estimator.predict(few.x).sum(axis=1), 1)
 
 
 def test_a_check_that_fails_within_lightgbm_gets_a_sentence(features):
@@ -91,14 +91,14 @@ def test_a_check_that_fails_within_lightgbm_gets_a_sentence(features):
 
 
 def test_lightgbm_without_openmp_gets_the_command_that_installs_it(data, tmp_path, monkeypatch):
-    classifier = get_learner("lightgbm").fit(data, {"trees": 1})
+    estimator = get_learner("lightgbm").fit(data, {"trees": 1})
     (tmp_path / "lightgbm.py").write_text("raise OSError('libgomp.so.1: cannot open')")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "lightgbm")
     with pytest.raises(FeatureStoreError, match="apt install libgomp1"):
         get_learner("lightgbm").fit(data)
     with pytest.raises(FeatureStoreError, match="apt install libgomp1"):
-        classifier.contributions(data.x)
+        estimator.contributions(data.x)
 
 
 def test_a_model_from_another_lightgbm_is_explained_with_nothing_printed_among_results(data):
@@ -118,7 +118,7 @@ def test_xgboost(data):
     ours = learner.fit(data, parameters)
     x = probes(data, ours)
     theirs = boost(data, parameters, 0).predict(xgboost.DMatrix(x))
-    np.testing.assert_allclose(ours.probabilities(x), theirs, atol=1e-6)
+    np.testing.assert_allclose(ours.predict(x), theirs, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,7 @@ def test_scikit_learns_trees(data, name, parameters, theirs):
     ours = get_learner(name).fit(data, parameters)
     x = probes(data, ours)
     theirs.fit(data.x, data.y, np.ones(len(data)))
-    np.testing.assert_allclose(ours.probabilities(x), theirs.predict_proba(x), atol=1e-12)
+    np.testing.assert_allclose(ours.predict(x), theirs.predict_proba(x), atol=1e-12)
     np.testing.assert_allclose(ours.importances(), theirs.feature_importances_)
 
 
@@ -143,7 +143,7 @@ def test_logistic_regression_with_its_imputing_and_scaling(features, n_classes):
     theirs = make_pipeline(SimpleImputer(strategy="median"), StandardScaler(), LogisticRegression())
     theirs.fit(training.x[:, :4].astype(float), training.y)
     expected = theirs.predict_proba(unseen.x[:, :4].astype(float))
-    np.testing.assert_allclose(ours.probabilities(unseen.x), expected, atol=1e-5)
+    np.testing.assert_allclose(ours.predict(unseen.x), expected, atol=1e-5)
 
 
 def test_logistic_regression_says_when_it_has_not_converged(data):
@@ -192,7 +192,7 @@ def test_lightgbm_grows_the_same_trees_on_any_threads_and_in_any_batches(feature
 
 def test_lightgbm_learns_from_a_dozen_rows_and_prints_nothing(features, capfd):
     learner, few, unseen = get_learner("lightgbm"), features(12), features(60, seed=1)
-    assert np.mean(learner.fit(few).probabilities(unseen.x).argmax(axis=1) == unseen.y) >= 0.9
+    assert np.mean(learner.fit(few).predict(unseen.x).argmax(axis=1) == unseen.y) >= 0.9
     learner.fit(replace(few, x=np.ones_like(few.x)), {"trees": 1})
     assert capfd.readouterr().out == ""
 
@@ -211,4 +211,4 @@ def test_damaged_trees_are_refused_before_compiled_code_walks_them(data, array, 
 
 def test_rows_of_another_width_are_refused(data):
     with pytest.raises(ValueError, match="Expected 6 columns, not 5"):
-        get_learner("tree").fit(data).probabilities(data.x[:, :5])
+        get_learner("tree").fit(data).predict(data.x[:, :5])

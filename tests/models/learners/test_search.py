@@ -17,7 +17,7 @@ def accuracy(data, probabilities):
 def test_noisy_labels_lead_it_to_a_smaller_tree_that_does_better_on_new_rows(features):
     training, unseen = features(600, spread=1.0), features(600, seed=1, spread=1.0)
     best = search(TREE, training, {}, accuracy, trials=8, seed=0)
-    tuned, usual = (TREE.fit(training, each).probabilities(unseen.x) for each in (best, {}))
+    tuned, usual = (TREE.fit(training, each).predict(unseen.x) for each in (best, {}))
     assert accuracy(unseen, tuned) > accuracy(unseen, usual) + 0.03
 
 

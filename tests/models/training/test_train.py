@@ -70,7 +70,7 @@ def test_of_several_labels_the_first_is_used_or_the_recording_skipped(fit, relab
     relabel("record_id,label", "rec000,N", "rec000,extra", "rec001,N", "rec001,extra")
     with caplog.at_level(logging.INFO, "featurestore"):
         first = fit("first", holdout=0)
-    assert "Of 2 recordings with several labels, the first label is used." in caplog.messages
+    assert "Of 2 recordings with several labels, the first label is used." in caplog.text
     assert "extra" not in first.classes
     skipping = fit("skip", holdout=0, several_labels="skip")
     assert skipping.trained_on["recordings"] == first.trained_on["recordings"] - 2

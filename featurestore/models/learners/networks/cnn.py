@@ -3,7 +3,7 @@
 from featurestore.errors import import_extra
 from featurestore.models.learners.base import (
     Blobs,
-    Classifier,
+    Estimator,
     Learner,
     Parameters,
     by_name,
@@ -31,14 +31,14 @@ PARAMETERS = (
         hyperparameter(
             "max_samples", 6000, "Longest stretch of a signal that training sees at once", 1
         ),
-        hyperparameter("flip_signs", True, "Turn half of the signals over, at random"),
+        hyperparameter("flip_signs", True, "Turn half of the signals over, if they have one lead"),
         hyperparameter("half_precision", True, "Train in bfloat16 where the hardware has it"),
     )
     | early_stopping.PARAMETERS
 )
 
 
-def train(data: TrainingData, parameters: Parameters, seed: int) -> Classifier:
+def train(data: TrainingData, parameters: Parameters, seed: int) -> Estimator:
     """Return the trained network."""
     import_extra(*EXTRA)
     from featurestore.models.learners.networks import training
@@ -46,7 +46,7 @@ def train(data: TrainingData, parameters: Parameters, seed: int) -> Classifier:
     return training.train(data, parameters, seed)
 
 
-def load(blobs: Blobs) -> Classifier:
+def load(blobs: Blobs) -> Estimator:
     """Return the saved network."""
     import_extra(*EXTRA)
     from featurestore.models.learners.networks import training
@@ -54,4 +54,4 @@ def load(blobs: Blobs) -> Classifier:
     return training.load(blobs)
 
 
-LEARNER = Learner("cnn", PARAMETERS, train, load, input="waveform", extra=EXTRA)
+LEARNER = Learner("cnn", PARAMETERS, train, load, input="waveform", extra=EXTRA, takes_leads=True)

@@ -7,8 +7,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from featurestore.models.learners.base import Parameters, Probabilities, by_name, hyperparameter
+from featurestore.models.learners.base import Outputs, Parameters, by_name, hyperparameter, progress
 from featurestore.models.learners.inputs import Inputs, TrainingData
+from featurestore.models.tasks import (
+    MULTILABEL,
+    REGRESSION,
+)
 
 State = TypeVar("State")
 
@@ -31,8 +35,10 @@ def set_aside(data: TrainingData, share: float, seed: int) -> tuple[TrainingData
     """
     groups = np.random.default_rng(seed).permutation(np.unique(data.groups))
     aside = np.isin(data.groups, groups[: round(share * len(groups))])
-    unlearned = ~np.isin(data.y, data.y[~aside])
-    aside &= ~np.isin(data.groups, data.groups[unlearned])
+    if data.task != REGRESSION:
+        has_class = data.target_matrix() > 0
+        unlearned = has_class[:, ~has_class[~aside].any(axis=0)].any(axis=1)
+        aside &= ~np.isin(data.groups, data.groups[unlearned])
     if aside.sum() < FEWEST_VALIDATION_ROWS:
         aside[:] = False
     return data.take(~aside), data.take(aside)
@@ -40,7 +46,7 @@ def set_aside(data: TrainingData, share: float, seed: int) -> tuple[TrainingData
 
 def best_state(
     run_epoch: Callable[[], State],
-    probabilities: Callable[[State, Inputs], Probabilities],
+    predict: Callable[[State, Inputs], Outputs],
     validation: TrainingData,
     parameters: Parameters,
     log_level: int = logging.INFO,
@@ -49,20 +55,23 @@ def best_state(
 
     Args:
         run_epoch: Learns from every training row once, and returns a copy of what it knows.
-        probabilities: Classifies rows with such a copy.
+        predict: Gives the outputs of rows with such a copy.
         validation: The rows that were set aside.
         parameters: The most `epochs`, and the `patience`.
         log_level: How loudly each epoch is reported.
     """
     epochs = parameters["epochs"]
     lowest_loss, best_epoch = math.inf, 0
+    report = progress("Epoch", epochs)
     for epoch in range(1, epochs + 1):
         state = run_epoch()
+        if log_level < logging.INFO:
+            report(epoch)
         if len(validation) == 0:
             logger.log(log_level, "Epoch %d of %d", epoch, epochs)
             best = state
             continue
-        loss = log_loss(validation, probabilities(state, validation.inputs()))
+        loss = mean_loss(validation, predict(state, validation.inputs()))
         logger.log(log_level, "Epoch %d of at most %d: validation loss %.3f", epoch, epochs, loss)
         if epoch == 1 or loss < lowest_loss:
             best, lowest_loss, best_epoch = state, loss, epoch
@@ -71,7 +80,12 @@ def best_state(
     return best
 
 
-def log_loss(data: TrainingData, probabilities: Probabilities) -> float:
-    """Return the weighted mean of minus the logarithm of the true class's probability."""
-    of_truth = np.maximum(probabilities[np.arange(len(data)), data.y], SMALLEST_PROBABILITY)
-    return float(np.mean(-np.log(of_truth) * data.row_weights()))
+def mean_loss(data: TrainingData, outputs: Outputs) -> float:
+    """Return the weighted mean of the cross-entropy, or of a regression's squared error."""
+    targets = data.target_matrix()
+    if data.task == REGRESSION:
+        losses = (outputs - targets) ** 2
+    else:
+        of_truth = np.where(targets, outputs, 1 - outputs if data.task == MULTILABEL else 1)
+        losses = -np.log(np.maximum(of_truth, SMALLEST_PROBABILITY))
+    return float(np.mean(losses.sum(axis=1) * data.row_weights()))

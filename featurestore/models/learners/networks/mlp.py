@@ -7,6 +7,10 @@ import numpy as np
 from featurestore.models.learners.base import Learner, Parameters, by_name, hyperparameter
 from featurestore.models.learners.inputs import TrainingData, as_features
 from featurestore.models.learners.networks import dense, early_stopping
+from featurestore.models.tasks import (
+    MULTICLASS,
+    REGRESSION,
+)
 
 PARAMETERS = by_name(
     hyperparameter("units", 512, "Hidden units", 1, search=(64, 256, 512)),
@@ -24,14 +28,13 @@ def train(data: TrainingData, parameters: Parameters, seed: int) -> dense.Dense:
 
     scikit-learn's own early stopping would put one subject on both sides, so it isn't used.
     """
-    from sklearn.neural_network import MLPClassifier
+    from sklearn.neural_network import MLPClassifier, MLPRegressor
 
     training, validation = early_stopping.set_aside(data, parameters["validation_share"], seed)
     x = as_features(training.inputs())
     scaling = dense.Scaling.fit(x, parameters["clip"])
     scaled = scaling.apply(x).astype(np.float32)
-    classes = np.unique(training.y)
-    model = MLPClassifier(
+    model = (MLPRegressor if data.task == REGRESSION else MLPClassifier)(
         hidden_layer_sizes=(parameters["units"],),
         alpha=parameters["penalty"],
         batch_size=min(parameters["batch_rows"], len(training)),
@@ -41,12 +44,16 @@ def train(data: TrainingData, parameters: Parameters, seed: int) -> dense.Dense:
     )
 
     def run_epoch() -> dense.Dense:
-        model.partial_fit(scaled, training.y, training.row_weights(), classes)
-        return dense.from_fitted(scaling, model.coefs_, model.intercepts_, classes, data.n_classes)
+        if data.task == REGRESSION:
+            model.partial_fit(scaled, training.standardised()[0], training.row_weights())
+        else:
+            classes = np.unique(training.y) if data.task == MULTICLASS else range(data.n_classes)
+            model.partial_fit(scaled, training.y, training.row_weights(), classes)
+        return dense.from_fitted(scaling, model.coefs_, model.intercepts_, training)
 
     # Its epochs are too quick to be worth a line each.
     return early_stopping.best_state(
-        run_epoch, dense.Dense.probabilities, validation, parameters, logging.DEBUG
+        run_epoch, dense.Dense.predict, validation, parameters, logging.DEBUG
     )
 
 

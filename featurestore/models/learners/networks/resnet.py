@@ -117,11 +117,12 @@ class Recurrence(nn.Module):
 
 
 class ResNet(nn.Module):
-    """From standardised signals of any one length to each class's log-odds."""
+    """From standardised signals of any one length to each output's score."""
 
-    def __init__(self, n_classes: int, width: int, kernel: int, gru_units: int) -> None:
+    def __init__(self, n_classes: int, width: int, kernel: int, gru_units: int, leads: int) -> None:
         super().__init__()
-        self.stem = Convolution(1, width, STEM_KERNEL, 2)
+        self.leads = leads
+        self.stem = Convolution(leads, width, STEM_KERNEL, 2)
         self.pool = nn.MaxPool2d((1, POOL_KERNEL), (1, 2), (0, POOL_KERNEL // 2))
         self.body = nn.Sequential()
         channels = width
@@ -136,15 +137,15 @@ class ResNet(nn.Module):
         self.head = nn.Linear(2 * channels, n_classes)
 
     def forward(self, signals: Tensor) -> Tensor:
-        """Return rows by classes."""
-        x = self.body(self.pool(self.stem(signals[:, None, None, :]).relu()))
+        """Return rows by outputs, from rows by samples or rows by leads by samples."""
+        x = self.body(self.pool(self.stem(signals.reshape(len(signals), self.leads, 1, -1)).relu()))
         # The mean tells of the rhythm as a whole, the maximum of a single odd beat.
         summary = torch.cat([x.mean(TIME_AXIS), x.amax(TIME_AXIS)], dim=1).flatten(1)
         return self.head(self.dropout(summary))
 
     def add_to_graph(self, graph: Graph, signals: str) -> str:
         """Add `forward`."""
-        images = graph.node("Unsqueeze", [signals, graph.constant([1, 2], np.int64)])
+        images = graph.node("Reshape", [signals, graph.constant([0, self.leads, 1, -1], np.int64)])
         x = graph.node("Relu", [self.stem.add_to_graph(graph, images)])
         pool = self.pool
         shape = {"kernel_shape": pool.kernel_size, "strides": pool.stride, "pads": 2 * pool.padding}

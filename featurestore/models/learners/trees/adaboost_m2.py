@@ -11,10 +11,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from featurestore.models.learners.base import Learner, Parameters, by_name, hyperparameter, shares
+from featurestore.models.learners.base import (
+    Learner,
+    Parameters,
+    by_name,
+    hyperparameter,
+    progress,
+    shares,
+)
 from featurestore.models.learners.inputs import TrainingData
 from featurestore.models.learners.trees import tree
 from featurestore.models.learners.trees.ensemble import Ensemble, load_ensemble
+from featurestore.models.tasks import (
+    MULTICLASS,
+)
 
 # The defaults are those of Bin 2017.
 PARAMETERS = by_name(
@@ -47,7 +57,9 @@ def rounds(data: TrainingData, parameters: Parameters, seed: int) -> Iterator[Bo
     is_wrong = truth[:, np.newaxis] != np.arange(len(classes))
     pair_weights = shares(is_wrong * data.row_weights()[:, np.newaxis])
     row_weights = data.row_weights()
+    report = progress("Round", parameters["trees"])
     for number in range(parameters["trees"]):
+        report(number)
         fitted = tree.new_tree(parameters, seed + number).fit(x, truth, row_weights)
         belief = fitted.predict_proba(x)
         belief_in_truth = belief[np.arange(len(truth)), truth, np.newaxis]
@@ -68,7 +80,7 @@ def train(data: TrainingData, parameters: Parameters, seed: int) -> Ensemble:
     trees, says = zip(
         *((each.tree, each.say) for each in rounds(data, parameters, seed)), strict=True
     )
-    return tree.averaged(trees, np.array(says), np.unique(data.y), data.n_classes)
+    return tree.averaged(trees, np.array(says), data)
 
 
-LEARNER = Learner("adaboost-m2", PARAMETERS, train, load_ensemble)
+LEARNER = Learner("adaboost-m2", PARAMETERS, train, load_ensemble, tasks=(MULTICLASS,))

@@ -15,15 +15,20 @@ from featurestore._jit.jit import kernel
 from featurestore.errors import StoreError
 from featurestore.models.learners.base import (
     Blobs,
-    Classifier,
-    Probabilities,
+    Estimator,
+    Outputs,
+    activated,
+    add_activation,
     pack,
     shares,
-    softmax,
     unpack,
 )
-from featurestore.models.learners.inputs import Features, Indices, Inputs, as_features
+from featurestore.models.learners.inputs import Features, Indices, Inputs, TrainingData, as_features
 from featurestore.models.learners.onnx_graph import TREE_DOMAIN, Graph
+from featurestore.models.tasks import (
+    MULTICLASS,
+    Task,
+)
 
 FILE = "trees.npz"
 LEAF = -1
@@ -55,10 +60,10 @@ class Tree:
 
 
 @dataclass(frozen=True)
-class Ensemble(Classifier):
+class Ensemble(Estimator):
     """Trees laid end to end, each starting at its entry of `root`. See `Tree` for the rest.
 
-    The sums of their scores are probabilities, or log-odds if `log_odds` is set.
+    The sums of their scores are the outputs, or the task's log-odds if `log_odds` is set.
     """
 
     root: Indices
@@ -72,9 +77,10 @@ class Ensemble(Classifier):
     n_classes: int
     log_odds: bool
     gain: NDArray[np.float64]
+    task: Task = MULTICLASS
 
-    def probabilities(self, x: Inputs) -> Probabilities:
-        """Return rows by classes."""
+    def predict(self, x: Inputs) -> Outputs:
+        """Return rows by outputs."""
         features = as_features(x)
         if features.shape[1] != len(self.gain):  # The compiled walk checks no bounds.
             raise ValueError(f"Expected {len(self.gain)} columns, not {features.shape[1]}.")
@@ -85,7 +91,7 @@ class Ensemble(Classifier):
             add_scores(
                 totals[block], features[block], self.root, self.first_class, splits, self.scores
             )
-        return softmax(totals) if self.log_odds else totals
+        return activated(totals, self.task) if self.log_odds else totals
 
     def save(self) -> dict[str, bytes]:
         """Return the arrays as one file."""
@@ -123,7 +129,7 @@ class Ensemble(Classifier):
         # The runtime sums in its input's type, and thousands of float32 sums would drift.
         doubles = graph.cast(x, np.float64)
         totals = graph.node("TreeEnsembleRegressor", [doubles], attributes, domain=TREE_DOMAIN)
-        return graph.node("Softmax", [totals]) if self.log_odds else totals
+        return add_activation(graph, totals, self.task) if self.log_odds else totals
 
 
 @kernel
@@ -149,9 +155,9 @@ def add_scores(
 
 
 def join(
-    trees: Sequence[Tree], n_classes: int, gain: NDArray[np.float64], *, log_odds: bool
+    trees: Sequence[Tree], data: TrainingData, gain: NDArray[np.float64], *, log_odds: bool
 ) -> Ensemble:
-    """Return the trees as one classifier. `gain` says what the splits gained by each column."""
+    """Return the trees as one estimator. `gain` says what the splits gained by each column."""
     sizes = [len(tree.column) for tree in trees]
     root = np.cumsum(sizes) - sizes
     shift = np.repeat(root, sizes)
@@ -166,10 +172,20 @@ def join(
         left=(np.concatenate([tree.left for tree in trees]) + shift).astype(np.int32),
         right=(np.concatenate([tree.right for tree in trees]) + shift).astype(np.int32),
         scores=np.where((column == LEAF)[:, np.newaxis], scores, 0.0),
-        n_classes=n_classes,
+        n_classes=data.n_classes,
         log_odds=log_odds,
         gain=gain,
+        task=data.task,
     )
+
+
+def intercepts(scores: NDArray[np.float64]) -> list[Tree]:
+    """Return trees of one leaf, each of which adds its score to one output."""
+    leaf, unused = np.array([LEAF]), np.zeros(1, np.int64)
+    return [
+        Tree(leaf, np.zeros(1), unused.astype(bool), unused, unused, np.array([[score]]), output)
+        for output, score in enumerate(scores)
+    ]
 
 
 def rounded_down(thresholds: NDArray[np.floating[Any]]) -> NDArray[np.float32]:

@@ -1,13 +1,15 @@
 """A random forest (Breiman 2001) by scikit-learn."""
 
-import os
-
 import numpy as np
 
-from featurestore.models.learners.base import Learner, Parameters, by_name, hyperparameter
+from featurestore.models.learners import threads
+from featurestore.models.learners.base import Learner, Parameters, by_name, hyperparameter, progress
 from featurestore.models.learners.inputs import TrainingData
 from featurestore.models.learners.trees.ensemble import Ensemble, load_ensemble
-from featurestore.models.learners.trees.tree import averaged
+from featurestore.models.learners.trees.tree import averaged, targets
+from featurestore.models.tasks import (
+    MULTICLASS,
+)
 
 PARAMETERS = by_name(
     hyperparameter("trees", 100, "Trees", 1),
@@ -23,31 +25,30 @@ PARAMETERS = by_name(
     ),
     hyperparameter("row_share", 1.0, "Rows drawn for a tree, as a share of all", 1e-3, 1),
 )
-ALL_PROCESSORS = -1
+# Between two reports of progress, each thread grows this many trees.
+TREES_A_THREAD = 25
 
 
 def train(data: TrainingData, parameters: Parameters, seed: int) -> Ensemble:
     """Return the mean of the trees."""
-    from sklearn.ensemble import RandomForestClassifier
+    from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
-    forest = RandomForestClassifier(
-        n_estimators=parameters["trees"],
+    forest = (RandomForestClassifier if data.task == MULTICLASS else RandomForestRegressor)(
         max_depth=parameters["max_depth"] or None,
         min_samples_leaf=parameters["min_rows_in_leaf"],
         max_features=parameters["column_share"] or "sqrt",
         max_samples=max(1, round(parameters["row_share"] * len(data))),
-        n_jobs=_threads(),
+        n_jobs=threads.allowed(),
+        warm_start=True,
         random_state=seed,
     )
-    forest.fit(data.inputs(), data.y, data.row_weights())
+    x, total, step = data.inputs(), parameters["trees"], TREES_A_THREAD * forest.n_jobs
+    report = progress("Tree", total)
+    for count in [*range(step, total, step), total]:
+        forest.set_params(n_estimators=count).fit(x, targets(data), data.row_weights())
+        report(count)
     says = np.ones(len(forest.estimators_))
-    return averaged(forest.estimators_, says, forest.classes_, data.n_classes)
-
-
-def _threads() -> int:
-    """Return the limit of OMP_NUM_THREADS, which the other learners' libraries keep unasked."""
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return int(limit) if limit.isdecimal() and int(limit) else ALL_PROCESSORS
+    return averaged(forest.estimators_, says, data)
 
 
 LEARNER = Learner("forest", PARAMETERS, train, load_ensemble)

@@ -1,6 +1,7 @@
 """Gradient-boosted trees by LightGBM (Ke 2017): the default learner."""
 
 import sys
+from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,18 +12,34 @@ import numpy as np
 from numpy.typing import NDArray
 
 from featurestore.errors import FeatureStoreError
+from featurestore.models.learners import threads
 from featurestore.models.learners.base import (
     Blobs,
-    Classifier,
+    Estimator,
     Learner,
+    Outputs,
     Parameters,
-    Probabilities,
     by_name,
     hyperparameter,
+    progress,
+    sigmoid,
 )
 from featurestore.models.learners.inputs import Inputs, TrainingData, as_features
 from featurestore.models.learners.onnx_graph import Graph
-from featurestore.models.learners.trees.ensemble import LEAF, Ensemble, Tree, join, load_ensemble
+from featurestore.models.learners.trees.ensemble import (
+    LEAF,
+    Ensemble,
+    Tree,
+    intercepts,
+    join,
+    load_ensemble,
+)
+from featurestore.models.tasks import (
+    MULTICLASS,
+    MULTILABEL,
+    REGRESSION,
+    Floats,
+)
 
 FILE = "lightgbm.txt"
 
@@ -59,8 +76,8 @@ PARAMETERS = by_name(
     hyperparameter("extra_trees", False, "Try one random threshold a column", search=(False, True)),
 )
 
+OBJECTIVES = {MULTICLASS: "multiclass", MULTILABEL: "custom", REGRESSION: "regression"}
 FIXED_SETTINGS = {
-    "objective": "multiclass",
     "verbosity": -1,
     "bagging_freq": 1,
     "min_data_in_bin": 1,
@@ -89,15 +106,15 @@ SAW_NULLS_BIT = 0b1000
 
 
 @dataclass(frozen=True)
-class Boosted(Classifier):
+class Boosted(Estimator):
     """LightGBM's own text model, and the same trees as arrays, which predict without LightGBM."""
 
     text: bytes
     trees: Ensemble
 
-    def probabilities(self, x: Inputs) -> Probabilities:
-        """Return rows by classes."""
-        return self.trees.probabilities(x)
+    def predict(self, x: Inputs) -> Outputs:
+        """Return rows by outputs."""
+        return self.trees.predict(x)
 
     def save(self) -> dict[str, bytes]:
         """Return both forms."""
@@ -108,7 +125,7 @@ class Boosted(Classifier):
         return self.trees.importances()
 
     def contributions(self, x: Inputs) -> NDArray[np.float64]:
-        """Return LightGBM's SHAP values: rows by classes by columns."""
+        """Return LightGBM's SHAP values: rows by outputs by columns."""
         features = as_features(x)
         shape = (len(features), self.trees.n_classes, features.shape[1] + 1)
         if len(features) == 0:
@@ -130,16 +147,26 @@ class Boosted(Classifier):
 
 
 def train(data: TrainingData, parameters: Parameters, seed: int) -> Boosted:
-    """Return the boosted trees. LightGBM takes as many threads as OMP_NUM_THREADS allows."""
+    """Return the boosted trees.
+
+    Several labels are the outputs of one booster, each with its own logistic loss. So the columns
+    are binned once for all of them.
+    """
     lightgbm = _library()
-    settings = {**parameters, **FIXED_SETTINGS, "num_class": data.n_classes, "seed": seed}
-    settings |= _eased_for_small_sets(data, parameters)
-    rounds = settings.pop("trees")
-    rows = lightgbm.Dataset(_batches(data), data.y, weight=data.row_weights(), params=settings)
+    settings = {**parameters, **FIXED_SETTINGS, **_eased_for_small_sets(data, parameters)}
+    settings |= {"objective": OBJECTIVES[data.task], "num_class": data.n_classes}
+    settings |= {"seed": seed, "num_threads": threads.allowed()}
+    rounds, is_multilabel = settings.pop("trees"), data.task == MULTILABEL
+    y = np.zeros(len(data)) if is_multilabel else data.y
+    rows = lightgbm.Dataset(_batches(data), y, weight=data.row_weights(), params=settings)
+    loss, report = _logistic_loss(data) if is_multilabel else None, progress("Round", rounds)
     try:
         with redirect_stdout(sys.stderr):  # Binning ignores `verbosity`, and prints among results.
             rows.construct()
-        booster = lightgbm.train(settings, rows, rounds, keep_training_booster=True)
+        booster = lightgbm.Booster(settings, rows)
+        for number in range(rounds):
+            booster.update(fobj=loss)
+            report(number + 1)
     except lightgbm.basic.LightGBMError as error:
         if "bad_alloc" in str(error):
             raise MemoryError from error
@@ -149,12 +176,25 @@ def train(data: TrainingData, parameters: Parameters, seed: int) -> Boosted:
         ) from error
     text = booster.model_to_string()
     gain = booster.feature_importance("gain")
-    trees = join(_parse_trees(text, data.n_classes), data.n_classes, gain, log_odds=True)
-    return Boosted(text.encode(), trees)
+    trees = _parse_trees(text, data.n_classes)
+    if is_multilabel:
+        trees += intercepts(data.prior_log_odds())
+    return Boosted(text.encode(), join(trees, data, gain, log_odds=True))
+
+
+def _logistic_loss(data: TrainingData) -> Callable[[Floats, object], tuple[Floats, Floats]]:
+    """Return the slope and the curvature of each label's loss, as a function of the scores."""
+    priors, weights = data.prior_log_odds(), data.row_weights()[:, np.newaxis]
+
+    def derivatives(scores: Floats, _rows: object) -> tuple[Floats, Floats]:
+        probabilities = sigmoid(scores + priors)
+        return weights * (probabilities - data.y), weights * probabilities * (1 - probabilities)
+
+    return derivatives
 
 
 def load(blobs: Blobs) -> Boosted:
-    """Return the saved classifier, without importing LightGBM."""
+    """Return the saved estimator, without importing LightGBM."""
     return Boosted(blobs[FILE], load_ensemble(blobs))
 
 

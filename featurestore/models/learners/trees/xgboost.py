@@ -6,9 +6,22 @@ from typing import Any
 import numpy as np
 
 from featurestore.errors import import_extra
-from featurestore.models.learners.base import Learner, Parameters, by_name, hyperparameter
+from featurestore.models.learners import threads
+from featurestore.models.learners.base import Learner, Parameters, by_name, hyperparameter, progress
 from featurestore.models.learners.inputs import TrainingData
-from featurestore.models.learners.trees.ensemble import LEAF, Ensemble, Tree, join, load_ensemble
+from featurestore.models.learners.trees.ensemble import (
+    LEAF,
+    Ensemble,
+    Tree,
+    intercepts,
+    join,
+    load_ensemble,
+)
+from featurestore.models.tasks import (
+    MULTICLASS,
+    MULTILABEL,
+    REGRESSION,
+)
 
 EXTRA = ("xgboost", "xgboost")
 
@@ -35,19 +48,34 @@ PARAMETERS = by_name(
     hyperparameter("reg_lambda", 1.0, "L2 penalty on leaf scores", search=(1.0, 10.0)),
     hyperparameter("max_bin", 256, "Most bins that a column is cut into", 2, 65535),
 )
-# Every class starts from the same score, so the trees alone give the log-odds.
-FIXED_SETTINGS = {"objective": "multi:softprob", "tree_method": "hist", "base_score": 0.5}
+# Every output starts from a score of zero, so the trees alone give the log-odds or the value.
+OBJECTIVES = {
+    MULTICLASS: {"objective": "multi:softprob", "base_score": 0.5},
+    MULTILABEL: {"objective": "binary:logistic", "base_score": 0.5},
+    REGRESSION: {"objective": "reg:squarederror", "base_score": 0.0},
+}
 
 
 def boost(data: TrainingData, parameters: Parameters, seed: int) -> Any:
-    """Return the trained `xgboost.Booster`."""
+    """Return the trained `xgboost.Booster`. A regression's is of the targets less their mean."""
     xgboost = import_extra(*EXTRA)
-    settings = {**parameters, **FIXED_SETTINGS, "num_class": data.n_classes, "seed": seed}
+    settings = {**parameters, **OBJECTIVES[data.task], "tree_method": "hist", "seed": seed}
+    settings["nthread"] = threads.allowed()
+    if data.task == MULTICLASS:
+        settings["num_class"] = data.n_classes
     rounds = settings.pop("trees")
     rows = xgboost.QuantileDMatrix(
-        data.inputs(), data.y, weight=data.row_weights(), max_bin=settings["max_bin"]
+        data.inputs(),
+        data.y - data.y.mean() if data.task == REGRESSION else data.y.astype(np.float32),
+        weight=data.row_weights(),
+        max_bin=settings["max_bin"],
+        nthread=settings["nthread"],
     )
-    return xgboost.train(settings, rows, rounds)
+    booster, report = xgboost.Booster(settings, [rows]), progress("Round", rounds)
+    for number in range(rounds):
+        booster.update(rows, number)
+        report(number + 1)
+    return booster
 
 
 def train(data: TrainingData, parameters: Parameters, seed: int) -> Ensemble:
@@ -57,7 +85,9 @@ def train(data: TrainingData, parameters: Parameters, seed: int) -> Ensemble:
     trees = [_tree(*pair) for pair in zip(model["trees"], model["tree_info"], strict=True)]
     gains = booster.get_score(importance_type="total_gain")
     gain = np.array([gains.get(f"f{column}", 0.0) for column in range(booster.num_features())])
-    return join(trees, data.n_classes, gain, log_odds=True)
+    if data.task == REGRESSION:
+        trees += intercepts(data.y.mean(keepdims=True))
+    return join(trees, data, gain, log_odds=True)
 
 
 def _tree(nodes: dict[str, Any], served_class: int) -> Tree:

@@ -53,7 +53,7 @@ def test_the_third_tree_turns_to_the_confusion_that_is_left_and_the_vote_weighs_
     assert [each.tree.tree_.threshold[0] for each in three] == [1.5, 1.5, 2.5]
     beliefs = [each.tree.predict_proba(X) for each in three]
     expected = np.average(beliefs, axis=0, weights=[each.say for each in three])
-    np.testing.assert_allclose(LEARNER.fit(ROWS, parameters).probabilities(X), expected)
+    np.testing.assert_allclose(LEARNER.fit(ROWS, parameters).predict(X), expected)
     assert expected.argmax(axis=1).tolist() == [0, 0, 1, 2]
 
 
