@@ -211,6 +211,6 @@ def _predictions(
         windows = tables[table].sort_by([("segment", "ascending"), (counter, "ascending")])
         usable = segments["segment"].take(np.unique(rows.case_of_row))
         windows = windows.filter(np.isin(windows["segment"], usable))
-        codes = predictor.classifier.probabilities(rows.inputs(slice(None))).argmax(axis=1)
+        codes = predictor.by_row(rows).argmax(axis=1)
         votes = PlottedSpans(windows["start_s"].to_numpy(), windows["end_s"].to_numpy(), codes)
     return PlottedPredictions(version.reference, version.classes, predicted, votes)

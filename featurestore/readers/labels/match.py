@@ -108,6 +108,8 @@ def match_ids(written: list[str], record_ids: Iterable[str], folder: str = "") -
             break
         # A looser reading may not take a recording that a stricter one has found.
         candidates = known if spelling is _composed else known - set(meant.values())
+        if spelling is _without_tag:
+            candidates = set(filter(TAGGED_NUMBER.search, candidates))
         found, unclear = _match_by_name(waiting, candidates, prefix, spelling, meant)
         if found and spelling is _without_zeros:
             logger.info(f"Matched {counted(len(found), 'id')} that had lost their leading zeros.")
