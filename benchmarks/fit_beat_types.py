@@ -1,0 +1,279 @@
+"""Fit the beat classifier's networks, and write them into the package.
+
+    python -m benchmarks.fit_beat_types DATA              fit on everything
+    python -m benchmarks.fit_beat_types DATA --folds 4    score on records that a fit didn't see
+
+DATA holds mitdb, svdb, cpsc2021 and ptbxl-folds. The beats are the detector's own, so the networks
+also learn what its false ones look like.
+"""
+
+import argparse
+import itertools
+import json
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from benchmarks.beat_type_examples import (
+    UNSCORED,
+    Example,
+    holters,
+    made_harder,
+    resting_leads,
+    simulated,
+)
+from featurestore._jit.arrays import Floats, Indices, Singles
+from featurestore.signal.beat_types import (
+    BEAT_TYPES,
+    NORMAL,
+    SUPRAVENTRICULAR,
+    UNKNOWN,
+)
+from featurestore.signal.beat_types.classifier import (
+    WEIGHTS_FILE,
+    BeatNetworks,
+    likeliest,
+    probabilities,
+)
+from featurestore.signal.beat_types.context import (
+    FALSE_BEAT,
+    N_BELIEFS,
+    Timing,
+    find_families,
+    first_beliefs,
+    gather_inputs,
+    gather_interval_inputs,
+    measure_timing,
+)
+from featurestore.signal.beat_types.shapes import Shapes, measure_shapes
+from featurestore.signal.qrs.detect import detect_beats
+from featurestore.signal.qrs.r_peaks import refine_peaks
+
+TOLERANCE_S = 0.15
+PIECES_S = (10, 10, 30, 30, 30, 30, 60, 300)
+SIMULATED_COUNT = 900
+PACED_RECORDS = ("102", "104")
+UNITS = {"signal": (64, 32), "intervals": (32, 32)}
+EPOCHS = (4, 8)
+BATCH_SIZE = 512
+LEARNING_RATE, WEIGHT_DECAY, INPUT_NOISE = 0.006, 0.1, 0.15
+CLASS_WEIGHTS = np.array([1.0, 2.0, 1.5, 0.7, 1.0])
+# A subject's beats of one class count fully up to about this many, and then as their root.
+FULL_COUNT = 300
+SAMPLED_SHARE = 0.12
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """An example as the networks see it, and the true class of each beat that was detected."""
+
+    source: str
+    subject: str
+    shapes: Shapes
+    timing: Timing
+    classes: Indices
+    marked: Indices | None
+    """For a record that is scored, the types of all its true beats."""
+
+
+def lesson_of(example: Example, all_are: int | None = None, is_scored: bool = False) -> Lesson:
+    """Detect the example's beats, and give each the type of the true beat that it matches."""
+    signal, fs_hz = np.nan_to_num(example.signal), example.fs_hz
+    beats = detect_beats(signal, fs_hz)
+    positions = refine_peaks(signal, fs_hz, beats)
+    classes = np.full(len(beats), FALSE_BEAT if all_are is None else all_are)
+    if len(example.beats) and len(beats):
+        nearest = np.searchsorted((beats[1:] + beats[:-1]) / 2, example.beats)
+        is_found = np.abs(beats[nearest] - example.beats) <= TOLERANCE_S * fs_hz
+        classes[nearest[is_found]] = example.types[is_found]
+    return Lesson(
+        example.source,
+        example.subject,
+        measure_shapes(signal, fs_hz, positions),
+        measure_timing(np.diff(positions) / fs_hz),
+        classes,
+        example.types if is_scored else None,
+    )
+
+
+def lessons_in(data: Path) -> list[Lesson]:
+    """Return each example as it is, and the Holters' also in pieces that were made harder."""
+    random, lessons = np.random.default_rng(0), []
+    for example in holters(data):
+        is_scored = example.is_first_lead and example.subject not in PACED_RECORDS
+        lessons.append(lesson_of(example, is_scored=is_scored))
+        lessons += [lesson_of(made_harder(piece, random)) for piece in _pieces(example, random)]
+    lessons += [lesson_of(example, kind) for example, kind in resting_leads(data, random)]
+    lessons += map(lesson_of, simulated(SIMULATED_COUNT, random))
+    return [lesson for lesson in lessons if len(lesson.classes) > 1]
+
+
+def _pieces(example: Example, random: np.random.Generator) -> Iterator[Example]:
+    """Yield the pieces that hold other than normal beats, and some of the rest."""
+    start = 0
+    while (stop := start + round(random.choice(PIECES_S) * example.fs_hz)) < len(example.signal):
+        piece, start = example.between(start, stop), stop
+        if (piece.types > NORMAL).mean() > 0.02 or random.random() < 0.3:
+            yield piece
+
+
+def signal_inputs(lesson: Lesson, beliefs: Singles) -> Singles:
+    """Return the inputs of the networks that have the signal."""
+    families = find_families(lesson.shapes, lesson.timing)
+    return gather_inputs(lesson.shapes, lesson.timing, families, beliefs)
+
+
+def interval_inputs(lesson: Lesson, beliefs: Singles) -> Singles:
+    """Return the inputs of the networks that have only intervals."""
+    return gather_interval_inputs(lesson.timing, beliefs)
+
+
+INPUTS: dict[str, Callable[[Lesson, Singles], Singles]] = {
+    "signal": signal_inputs,
+    "intervals": interval_inputs,
+}
+# What each class is called where there is no signal.
+WITHOUT_SIGNAL = np.array(
+    [NORMAL, SUPRAVENTRICULAR, SUPRAVENTRICULAR, NORMAL, FALSE_BEAT, UNSCORED]
+)
+
+
+def fit(lessons: Sequence[Lesson], name: str) -> BeatNetworks:
+    """Return a network for each round, each fitted on what those before it believe."""
+    random, rounds = np.random.default_rng(0), []
+    torch.manual_seed(0)
+    classes = [
+        each.classes if name == "signal" else WITHOUT_SIGNAL[each.classes] for each in lessons
+    ]
+    weights = _beat_weights(lessons, classes)
+    beliefs = [first_beliefs(lesson.timing) for lesson in lessons]
+    for epochs in EPOCHS:
+        parts = []
+        for i, lesson in enumerate(lessons):
+            if rounds:
+                beliefs[i] = probabilities(INPUTS[name](lesson, beliefs[i]), *rounds[-1])
+            # Most beats are plainly normal. A sample of those does, if each counts for the rest.
+            doubt = 1 - beliefs[i][np.arange(len(classes[i])), classes[i]]
+            chance = np.minimum((SAMPLED_SHARE + 5 * doubt + (classes[i] > 0)) * weights[i], 1)
+            kept = random.random(len(chance)) < chance
+            inputs = INPUTS[name](lesson, beliefs[i])[kept]
+            parts.append((inputs, classes[i][kept], weights[i][kept] / chance[kept]))
+        rounds.append(_fit_round(*map(np.concatenate, zip(*parts, strict=True)), name, epochs))
+    return BeatNetworks(*map(np.array, zip(*rounds, strict=True)))
+
+
+def _beat_weights(lessons: Sequence[Lesson], classes: Sequence[Indices]) -> list[Floats]:
+    """Return weights under which a few hearts with thousands of ectopic beats don't prevail."""
+    counts: dict[tuple[str, str], Indices] = {}
+    for lesson, own in zip(lessons, classes, strict=True):
+        key = lesson.source, lesson.subject
+        counts[key] = counts.get(key, 0) + np.bincount(own[own >= 0], minlength=N_BELIEFS)
+    weights = []
+    for lesson, own in zip(lessons, classes, strict=True):
+        by_class = CLASS_WEIGHTS / np.sqrt(1 + counts[lesson.source, lesson.subject] / FULL_COUNT)
+        by_class[NORMAL] = max(by_class[NORMAL], 0.6)
+        weights.append(np.where(own == UNSCORED, 0.0, by_class[own]))
+    return weights
+
+
+def _fit_round(
+    inputs: Singles, classes: Indices, weights: Floats, name: str, epochs: int
+) -> list[Singles]:
+    """Return the layers of a network, with the scaling of its inputs folded into the first."""
+    mean, spread = inputs.mean(axis=0), inputs.std(axis=0) + 0.02
+    x, y = torch.from_numpy((inputs - mean) / spread), torch.from_numpy(classes)
+    w = torch.from_numpy(weights / weights.mean()).float()
+    sizes = (x.shape[1], *UNITS[name], N_BELIEFS)
+    layers = [torch.nn.Linear(a, b) for a, b in itertools.pairwise(sizes)]
+    network = torch.nn.Sequential(layers[0], torch.nn.ReLU(), layers[1], torch.nn.ReLU(), layers[2])
+    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=WEIGHT_DECAY, fused=True)
+    steps = epochs * -(-len(x) // BATCH_SIZE)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, LEARNING_RATE, total_steps=steps)
+    noise = INPUT_NOISE * torch.randn(16 * BATCH_SIZE, x.shape[1])
+    for _ in range(epochs):
+        for batch in torch.randperm(len(x)).split(BATCH_SIZE):
+            first = int(torch.randint(len(noise) - BATCH_SIZE, ()))
+            scores = network(x[batch] + noise[first : first + len(batch)])
+            losses = torch.nn.functional.cross_entropy(scores, y[batch], reduction="none")
+            optimiser.zero_grad()
+            (losses * w[batch]).mean().backward()
+            optimiser.step()
+            schedule.step()
+    matrices = [torch.vstack([each.weight.T, each.bias]).detach().numpy() for each in layers]
+    matrices[0][:-1] /= spread[:, None]
+    matrices[0][-1] -= mean @ matrices[0][:-1]
+    return [np.ascontiguousarray(matrix.round(3)) for matrix in matrices]
+
+
+def beliefs_in(lesson: Lesson, name: str, networks: BeatNetworks) -> Singles:
+    """Return what the networks believe of each beat of a lesson."""
+    beliefs = first_beliefs(lesson.timing)
+    for layers in zip(*networks, strict=True):
+        beliefs = probabilities(INPUTS[name](lesson, beliefs), *layers)
+    return beliefs
+
+
+def fold_of(source: str, subject: str, folds: int) -> int:
+    """Return the fold that holds all of a subject's ECG."""
+    return zlib.crc32(f"{source}/{subject}".encode()) % folds
+
+
+def networks_by_fold(lessons: Sequence[Lesson], name: str, folds: int) -> list[BeatNetworks]:
+    """Return, for each fold, networks that were fitted on the others."""
+    return [
+        fit([each for each in lessons if fold_of(each.source, each.subject, folds) != fold], name)
+        for fold in range(folds)
+    ]
+
+
+def scores(lessons: Sequence[Lesson], networks: Sequence[BeatNetworks]) -> dict[str, str]:
+    """Return sensitivity / precision in per cent. Missed and false beats count against them."""
+    counts: dict[str, Indices] = {}
+    for lesson in lessons:
+        if lesson.marked is not None:
+            unseen = networks[fold_of(lesson.source, lesson.subject, len(networks))]
+            types = likeliest(beliefs_in(lesson, "signal", unseen))
+            for kind in range(UNKNOWN):
+                called = (types == kind) & (lesson.classes != UNSCORED)
+                row = [called & (lesson.classes == kind), lesson.marked == kind, called]
+                key = f"{lesson.source} {BEAT_TYPES[kind]}"
+                counts[key] = counts.get(key, 0) + np.array([flags.sum() for flags in row])
+    return {
+        key: f"{100 * right / marked:.1f} / {100 * right / called:.1f} of {marked}"
+        for key, (right, marked, called) in counts.items()
+    }
+
+
+def main() -> None:
+    """Fit or score, as the command line says."""
+    parser = argparse.ArgumentParser(description="Fit the beat classifier.")
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--folds", type=int, help="cross-validate by subject, and write nothing")
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    lessons = lessons_in(arguments.data)
+    if arguments.folds:
+        networks = networks_by_fold(lessons, "signal", arguments.folds)
+        print(json.dumps(scores(lessons, networks), indent=2))
+    else:
+        write({name: fit(lessons, name) for name in INPUTS})
+
+
+def write(networks: dict[str, BeatNetworks]) -> None:
+    """Write the networks into the package."""
+    stored = {
+        name: {
+            layer: values.astype(float).round(3).tolist()
+            for layer, values in each._asdict().items()
+        }
+        for name, each in networks.items()
+    }
+    WEIGHTS_FILE.write_text(json.dumps(stored, separators=(",", ":")).replace("],", "],\n") + "\n")
+
+
+if __name__ == "__main__":
+    main()

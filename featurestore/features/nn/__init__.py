@@ -1,0 +1,1 @@
+"""`nn`: heart rate variability from normal-to-normal intervals."""
