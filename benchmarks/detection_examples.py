@@ -1,61 +1,75 @@
-"""Annotated ECG for fitting the beat detector: real pieces, and the same made harder."""
+"""Annotated ECG for fitting the QRS detector: real pieces, simulated ones, and both made harder."""
 
+import csv
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import chain
+from dataclasses import replace
+from itertools import chain, groupby
 from pathlib import Path
 
 import numpy as np
 import wfdb
-from scipy.signal import oaconvolve
 
-from benchmarks.detection_scores import BEAT_SYMBOLS
+from benchmarks.detection_edits import FS_HZ, Example, leads_made_harder, made_harder
+from benchmarks.detection_scores import BEAT_SYMBOLS, records_in
 from featurestore._jit.arrays import Floats, Indices
-from featurestore.signal.filters import bandpass, moving_average
-from featurestore.signal.simulation import simulate
+from featurestore.signal.filters import bandpass, resample
+from featurestore.signal.qrs.detect import detect_beats
+from featurestore.signal.simulation import Episode, simulate, simulate_leads
 
-PIECE_S = 40
-SIMULATED_COUNT = 600
-HARDER_COPIES = 3
+PIECE_S = 30
+SIMULATED_COUNT = 1200
+# How many harder copies each example gets. Few people stand behind the many pieces of Holters.
+HARDER_COPIES = {"mitdb": 2, "svdb": 1, "cpsc2021": 5, "ludb": 3, "ptbxl": 2, "simulated": 2}
 MOTION_FS_HZ = 360.0
 # nstdb adds noise for two minutes in every four, from the fifth minute on.
 MOTION_SPANS_S = [(start, start + 120) for start in (300, 540, 780)]
+# PTB-XL has no beat marks. A beat is where this many of its 12 leads have one, and a record is
+# used only if no other place has more than a few.
+LEAST_VOTES, MOST_STRAY_VOTES = 9, 4
+SIMULATED_RHYTHMS = ("normal", "normal", "af", "af", "ectopic", "block", "bigeminy")
+SIMULATED_EPISODES = {
+    "vt": (110, 260),
+    "svt": (130, 240),
+    "paced": (50, 110),
+    "flutter": (40, 150),
+    "complete_block": (20, 50),
+    "standstill": (1, 1),
+    "pause": (1, 1),
+}
 
 
-@dataclass(frozen=True)
-class Example:
-    """A piece of one lead, with its true beats."""
-
-    subject: str
-    signal: Floats
-    fs_hz: float
-    beats: Indices
-    ventricular: Indices
-
-    def around(self, beats: Indices, centre_s: float, width_s: float) -> Floats:
-        """Return a weight for each sample: a smooth bump of height 1 at a lag from each beat."""
-        radius = round(width_s * self.fs_hz)
-        marks = np.zeros(len(self.signal))
-        marks[np.clip(beats + round(centre_s * self.fs_hz), 0, len(marks) - 1)] = 1
-        plateau = (moving_average(marks, radius) > 1e-9).astype(float)
-        return moving_average(moving_average(plateau, radius // 4), radius // 4)
-
-
-def training_examples(data: Path) -> Iterator[Example]:
+def training_examples(data: Path, seed: int = 0) -> Iterator[Example]:
     """Yield each real or simulated example as it is, and then made harder in several ways."""
-    random, motion = np.random.default_rng(0), electrode_motion(data)
-    for example in chain(real_examples(data), simulated_examples(SIMULATED_COUNT, random)):
+    random, motion = np.random.default_rng(seed), electrode_motion(data)
+    for example in chain(real_examples(data, random), simulated_examples(SIMULATED_COUNT, random)):
         yield example
-        if len(example.beats):
-            yield from (made_harder(example, motion, random) for _ in range(HARDER_COPIES))
+        for _ in range(HARDER_COPIES[example.subject.split("/")[0]]):
+            yield made_harder(example, motion, random)
 
 
-def real_examples(data: Path) -> Iterator[Example]:
-    """Yield both leads of mitdb and cpsc2021 in pieces, and all twelve of ludb."""
-    for header in sorted([*data.glob("mitdb/*.hea"), *data.glob("cpsc2021/*.hea")]):
-        yield from _holter_pieces(header.with_suffix(""))
-    for header in sorted(data.glob("ludb/*.hea")):
-        yield from _resting_leads(header.with_suffix(""))
+def lead_groups(data: Path, seed: int = 0) -> Iterator[list[Example]]:
+    """Yield two or three simultaneous leads, as they are or each with faults of its own."""
+    random, motion = np.random.default_rng(seed), electrode_motion(data)
+    examples = real_examples(data, random)
+    for _, same in groupby(examples, lambda each: (each.subject, each.beats.tobytes())):
+        leads = list(same)[:3]
+        if len(leads) > 1 and len(leads[0].beats) > 3:
+            yield leads
+            yield leads_made_harder(leads, motion, random)
+
+
+def real_examples(data: Path, random: np.random.Generator) -> Iterator[Example]:
+    """Yield both leads of the Holters in pieces, and leads of ludb and of PTB-XL's first fold."""
+    for database in ("mitdb", "svdb", "cpsc2021"):
+        for path in records_in(data / database):
+            yield from _holter_pieces(path)
+    for path in records_in(data / "ludb"):
+        yield from _ludb_leads(path)
+    with (data / "ptbxl-folds/ptbxl_database.csv").open(encoding="utf-8") as file:
+        for row in csv.DictReader(file):
+            if row["strat_fold"] == "1":
+                path = data / "ptbxl-folds" / row["filename_lr"]
+                yield from _ptbxl_leads(path, f"ptbxl/{row['patient_id']}", random)
 
 
 def subject_of(record: Path) -> str:
@@ -65,6 +79,14 @@ def subject_of(record: Path) -> str:
     if record.parent.name == "nstdb":
         return f"mitdb/{record.name[:3]}"
     return f"{record.parent.name}/{record.name}"
+
+
+def _example(subject: str, lead: Floats, fs_hz: float, beats: Indices, wide: Indices) -> Example:
+    signal = resample(np.nan_to_num(lead).astype(float), fs_hz, FS_HZ)
+    marks = (
+        np.minimum(each * FS_HZ / fs_hz, len(signal) - 1).astype(int) for each in (beats, wide)
+    )
+    return Example(subject, signal, FS_HZ, *marks)
 
 
 def _holter_pieces(path: Path) -> Iterator[Example]:
@@ -77,10 +99,10 @@ def _holter_pieces(path: Path) -> Iterator[Example]:
         beats = notes.sample[inside & np.isin(symbols, BEAT_SYMBOLS)] - start
         ventricular = notes.sample[inside & (symbols == "V")] - start
         for lead in record.p_signal[start : start + length].T:
-            yield Example(subject_of(path), lead.copy(), float(record.fs), beats, ventricular)
+            yield _example(subject_of(path), lead, record.fs, beats, ventricular)
 
 
-def _resting_leads(path: Path) -> Iterator[Example]:
+def _ludb_leads(path: Path) -> Iterator[Example]:
     record = wfdb.rdrecord(path)
     for name, lead in zip(record.sig_name, record.p_signal.T, strict=True):
         notes = wfdb.rdann(str(path), name)
@@ -89,22 +111,67 @@ def _resting_leads(path: Path) -> Iterator[Example]:
             # The first and last beats of a record aren't marked.
             margin = np.diff(beats).min() * 6 // 10
             start, stop = max(beats[0] - margin, 0), beats[-1] + margin
-            piece = lead[start:stop].copy()
-            yield Example(subject_of(path), piece, float(record.fs), beats - start, beats[:0])
+            yield _example(subject_of(path), lead[start:stop], record.fs, beats - start, beats[:0])
+
+
+def agreed_beats(leads: Floats, fs_hz: float) -> Indices | None:
+    """Return the beats that the shipped detector finds in most of 12 leads; None if in doubt."""
+    marks = np.sort(np.concatenate([detect_beats(lead.copy(), fs_hz) for lead in leads.T]))
+    places = np.split(marks, np.flatnonzero(np.diff(marks) > 0.07 * fs_hz) + 1)
+    margin = 0.15 * fs_hz
+    places = [each for each in places if len(each) and margin < each[0] < len(leads) - margin]
+    beats = np.array([np.median(each) for each in places if len(each) >= LEAST_VOTES], np.int64)
+    if len(beats) < 3 or any(MOST_STRAY_VOTES < len(each) < LEAST_VOTES for each in places):
+        return None
+    return beats
+
+
+def _ptbxl_leads(path: Path, subject: str, random: np.random.Generator) -> Iterator[Example]:
+    """Yield two leads, and the one among some mixtures of leads whose QRS complex is smallest.
+
+    Such a mixture is what an electrode at right angles to the QRS axis records.
+    """
+    record = wfdb.rdrecord(path)
+    if (beats := agreed_beats(record.p_signal, record.fs)) is None:
+        return
+    margin = round(0.25 * record.fs)
+    beats = beats[(margin <= beats) & (beats < record.sig_len - margin)] - margin
+    leads = record.p_signal[margin:-margin]
+    mixtures = leads @ (random.normal(size=(12, 8)) * (random.random((12, 8)) < 0.4))
+    slopes = np.diff(mixtures, axis=0) ** 2
+    near = np.abs(np.arange(len(slopes))[:, None] - beats).min(axis=1) < 0.06 * record.fs
+    smallest = np.argmin((slopes[near].sum(axis=0) + 1e-9) / (slopes.sum(axis=0) + 1e-9))
+    for lead in (*leads.T[random.choice(12, 2, replace=False)], mixtures[:, smallest]):
+        yield _example(subject, lead, record.fs, beats, beats[:0])
 
 
 def simulated_examples(count: int, random: np.random.Generator) -> Iterator[Example]:
-    """Yield simulated ECG from 28 to 230 beats a minute, rates that the databases lack."""
-    for seed in range(count):
-        ecg = simulate(
-            random.choice(["normal", "af", "ectopic"]),
-            fs_hz=250.0,
-            duration_s=random.choice([4, 10, 30]),
-            seed=1_000_000 + seed,
-            heart_rate_bpm=random.uniform(28, 230),
-            noise_mv=random.choice([0, 0.01, 0.03]),
-        )
-        yield Example("simulated", ecg.signal, ecg.fs_hz, ecg.beats, ecg.beats[ecg.symbols == "V"])
+    """Yield simulated ECG from 18 to 340 beats a minute, in rhythms that the databases lack."""
+    for seed in range(1_000_000, 1_000_000 + count):
+        rhythm, rate_bpm = random.choice(SIMULATED_RHYTHMS), np.exp(random.uniform(2.9, 5.83))
+        duration_s, episodes = random.choice([10, 20, 30]), []
+        if rhythm != "normal":
+            rate_bpm = np.clip(rate_bpm, 25, 190)
+        if 45 < rate_bpm < 130 and random.random() < 0.8:
+            kind = random.choice(list(SIMULATED_EPISODES))
+            start_s, span_s = random.uniform([-0.3, 0.2], [0.6, 0.7 if "s" in kind else 1.5])
+            rate = random.uniform(*SIMULATED_EPISODES[kind])
+            episodes = [Episode(kind, start_s * duration_s, span_s * duration_s, rate)]
+        options = {
+            "fs_hz": FS_HZ,
+            "duration_s": duration_s,
+            "seed": seed,
+            "heart_rate_bpm": rate_bpm,
+            "noise_mv": random.choice([0, 0.01, 0.03]),
+            "episodes": episodes,
+            "shape": {"t_mv": random.uniform(-1.0, 1.6)} if random.random() < 0.3 else {},
+        }
+        if random.random() < 0.6:
+            ecg = simulate(rhythm, **options)
+        else:  # Lead II or a chest lead: in the others a simulated complex may vanish.
+            ecg = simulate_leads(rhythm, **options)
+            ecg = replace(ecg, signal=ecg.signal[:, random.choice([1, 6, 7, 8, 9])].copy())
+        yield Example("simulated", ecg.signal, FS_HZ, ecg.beats, ecg.beats[ecg.symbols == "V"])
 
 
 def electrode_motion(data: Path) -> Floats:
@@ -112,183 +179,8 @@ def electrode_motion(data: Path) -> Floats:
     noisy, clean = (wfdb.rdrecord(data / name).p_signal for name in ("nstdb/118e00", "mitdb/118"))
     spans = (np.array(MOTION_SPANS_S) * MOTION_FS_HZ).astype(int)
     spells = [
-        bandpass(added[start:stop].copy(), MOTION_FS_HZ, 0.3, 150.0)
+        resample(bandpass(added[start:stop].copy(), MOTION_FS_HZ, 0.3, 150.0), MOTION_FS_HZ, FS_HZ)
         for added in (noisy - clean).T
         for start, stop in spans
     ]
     return np.concatenate([spell / spell.std() for spell in spells])
-
-
-def made_harder(example: Example, motion: Floats, random: np.random.Generator) -> Example:
-    """Return the example with a random choice of the faults that detectors stumble on."""
-    example = replace(example, signal=bandpass(example.signal, example.fs_hz, 0.5, 100.0, 1))
-    size = np.median(np.abs(example.signal)[example.around(example.beats, 0, 0.05) > 0.5]) * 4
-    for share, change in CHANGES:
-        if random.random() < share and len(example.beats) > 2:
-            example = change(example, random)
-    noise = _noise(example, motion, random)
-    return replace(
-        example,
-        signal=example.signal + size * noise,
-        fs_hz=example.fs_hz * np.exp(random.uniform(-0.25, 0.25)),
-    )
-
-
-def _taller_t_waves(example: Example, random: np.random.Generator) -> Example:
-    gain = 1 + random.uniform(0.5, 3) * example.around(example.beats, 0.27, 0.12)
-    gain = 1 + (gain - 1) * (1 - example.around(example.beats, 0, 0.09))
-    return replace(example, signal=example.signal * gain)
-
-
-def _taller_ectopic_beats(example: Example, random: np.random.Generator) -> Example:
-    gain = 1 + random.uniform(0.5, 3) * example.around(example.ventricular, 0.12, 0.22)
-    return replace(example, signal=example.signal * gain)
-
-
-def _drifting_size(example: Example, random: np.random.Generator) -> Example:
-    knots = np.sort(random.uniform(0, len(example.signal), 12))
-    gain = np.exp(np.interp(np.arange(len(example.signal)), knots, random.normal(0, 0.6, 12)))
-    return replace(example, signal=example.signal * gain)
-
-
-def _blocked_beats(example: Example, random: np.random.Generator) -> Example:
-    """Some complexes go with their T waves, singly or as a pause. Their P waves stay."""
-    gone = random.random(len(example.beats)) < random.choice([0.05, 0.3])
-    first = random.integers(len(gone))
-    gone[first : first + random.integers(1, 9)] = True
-    weight = np.minimum(1.5 * example.around(example.beats[gone], 0.17, 0.26), 1)
-    weight *= 1 - example.around(example.beats[~gone], 0, 0.08)
-    return replace(example, signal=example.signal * (1 - weight), beats=example.beats[~gone])
-
-
-def _odd_beats(example: Example, random: np.random.Generator) -> Example:
-    """Some beats give way to early, wide ones of a made-up form, singly or in short runs."""
-    beats, fs_hz = example.beats, example.fs_hz
-    n_forms = 3
-    numbers = np.flatnonzero(random.random(len(beats) - 1) < random.choice([0.04, 0.1, 0.4]))
-    if random.random() < 0.2:  # Bigeminy or trigeminy, of one form.
-        numbers, n_forms = np.arange(0, len(beats) - 1, random.choice([2, 2, 3])), 1
-    numbers = numbers[np.diff(numbers, prepend=-2) > 1]
-    gone, kept = beats[numbers + 1], np.delete(beats, numbers + 1)
-    weight = np.minimum(1.5 * example.around(gone, 0.14, 0.28), 1)
-    signal = example.signal * (1 - weight * (1 - example.around(kept, 0, 0.08)))
-    size = np.median(np.abs(example.signal[np.minimum(beats, len(signal) - 1)]))
-    forms = [size * _odd_form(fs_hz, random) for _ in range(n_forms)]
-    added, ends = [], np.append(beats, len(signal))[numbers + 2]
-    for start, due, end in zip(beats[numbers], gone, ends, strict=True):
-        at = start + max(0.32 * fs_hz, (due - start) * random.uniform(0.45, 1.0))
-        for _ in range(random.choice([1, 1, 1, 2, 4]) if n_forms > 1 else 1):
-            form = forms[random.integers(n_forms)]
-            first = round(at) - len(form) // 2
-            if at < end - 0.33 * fs_hz and 0 <= first < len(signal) - len(form):
-                signal[first : first + len(form)] += form
-                added.append(round(at))
-            at += random.uniform(0.28, 0.5) * fs_hz
-    return replace(example, signal=signal, beats=np.sort([*kept, *added]).astype(np.int64))
-
-
-def _paced_rhythm(example: Example, random: np.random.Generator) -> Example:
-    """Every beat is of one made-up form, perhaps behind a pacemaker's spikes."""
-    fs_hz, marks = example.fs_hz, np.zeros(len(example.signal))
-    form = _odd_form(fs_hz, random)
-    form /= np.abs(form).max()
-    for lag_s in (random.uniform(0.03, 0.08), random.uniform(0.18, 0.3)):
-        if random.random() < 0.4:
-            form[round((0.5 - lag_s) * fs_hz)] += random.normal(0, 0.006 * fs_hz)
-    beats = example.beats[np.diff(example.beats, prepend=-fs_hz) > 0.4 * fs_hz]
-    marks[beats] = np.abs(example.signal[example.beats]).mean()
-    signal = oaconvolve(marks, form, "same") + 0.3 * example.signal * (
-        1 - example.around(example.beats, 0.05, 0.2)
-    )
-    return replace(example, signal=signal, beats=beats)
-
-
-def _odd_form(fs_hz: float, random: np.random.Generator) -> Floats:
-    """Return a second of signal: a main lobe in its middle, a notch, and an opposite T wave."""
-    time_s, width_s = np.arange(-0.5, 0.5, 1 / fs_hz), random.uniform(0.012, 0.045)
-    lobes = [
-        (1.0, 0.0, width_s),
-        (random.uniform(-0.8, 0.6), random.uniform(-0.06, 0.06), width_s * random.uniform(0.4, 1)),
-        (random.uniform(-0.2, 0.2), random.uniform(-0.05, 0.05), 0.008),
-        (random.uniform(-0.6, -0.15), random.uniform(0.18, 0.3), random.uniform(0.04, 0.07)),
-    ]
-    form = sum(height * np.exp(-0.5 * ((time_s - at) / width) ** 2) for height, at, width in lobes)
-    return form * random.choice([-1, 1]) * np.exp(random.uniform(-1.0, 1.9))
-
-
-def _irregular_rhythm(example: Example, random: np.random.Generator) -> Example:
-    """The beats are cut apart and laid down again at random intervals, as in fibrillation."""
-    beats, fs_hz = example.beats[1:-1], example.fs_hz
-    spread_s = random.uniform(0.08, 0.6)
-    intervals = (0.25 + random.gamma(3, spread_s / 3, len(beats))) * fs_hz
-    moved = np.cumsum(intervals).astype(np.int64) + round(0.1 * fs_hz)
-    signal = np.zeros(moved[-1] + round(0.5 * fs_hz))
-    lead, taper = round(0.1 * fs_hz), 0.04 * fs_hz
-    for beat, following, at in zip(beats, example.beats[2:], moved, strict=True):
-        piece = example.signal[max(beat - lead, 0) : min(following - lead, beat + 4 * lead)]
-        edge = np.minimum(np.arange(len(piece)), np.arange(len(piece))[::-1])
-        signal[at - lead :][: len(piece)] += (
-            piece * np.minimum(edge / taper, 1) * random.lognormal(0, 0.15)
-        )
-    return replace(example, signal=signal, beats=moved)
-
-
-def _lead_off(example: Example, random: np.random.Generator) -> Example:
-    start, stop = np.sort(random.uniform(-0.3, 1.3, 2) * len(example.signal)).astype(int).clip(0)
-    signal = example.signal.copy()
-    signal[start:stop] = 0
-    return replace(
-        example,
-        signal=signal,
-        beats=example.beats[(example.beats < start) | (example.beats >= stop)],
-    )
-
-
-def _ragged_complexes(example: Example, random: np.random.Generator) -> Example:
-    """Noise on the complexes alone, as fragmented conduction or a ringing notch filter leaves."""
-    weight = example.around(example.beats, 0, random.uniform(0.06, 0.14))
-    size = random.uniform(0.2, 1.0) * np.sqrt(
-        np.mean((weight * example.signal) ** 2) / weight.mean()
-    )
-    noise = bandpass(random.normal(size=len(weight)), example.fs_hz, 10.0, 70.0, 1)
-    return replace(example, signal=example.signal + size * weight * noise / noise.std())
-
-
-def _narrow_band(example: Example, random: np.random.Generator) -> Example:
-    return replace(
-        example, signal=bandpass(example.signal, example.fs_hz, 0.5, random.integers(15, 40))
-    )
-
-
-CHANGES = (
-    (0.2, _taller_t_waves),
-    (0.3, _taller_ectopic_beats),
-    (0.07, _paced_rhythm),
-    (0.2, _irregular_rhythm),
-    (0.4, _odd_beats),
-    (0.08, _ragged_complexes),
-    (0.15, _drifting_size),
-    (0.15, _blocked_beats),
-    (0.03, _lead_off),
-    (0.1, _narrow_band),
-)
-
-
-def _noise(example: Example, motion: Floats, random: np.random.Generator) -> Floats:
-    """Return hiss, with or without electrode motion, muscle noise and pops, for beats of size 1."""
-    count, fs_hz = len(example.signal), example.fs_hz
-    noise = random.normal(0, random.uniform(0.002, 0.02), count)
-    knots = np.linspace(0, count, 16)
-    bursts = np.interp(np.arange(count), knots, random.random(16) < random.choice([0.3, 1.0]))
-    if random.random() < 0.3:
-        step = MOTION_FS_HZ / fs_hz * random.uniform(0.8, 1.3)
-        positions = random.integers(len(motion)) + step * np.arange(count)
-        noise += random.uniform(0.2, 2.0) * bursts * motion[positions.astype(int) % len(motion)]
-    if random.random() < 0.25:
-        muscle = bandpass(random.normal(size=count), fs_hz, random.integers(5, 25), 90.0)
-        noise += random.uniform(0.05, 0.35) * bursts * muscle
-    if random.random() < 0.1:
-        for start in random.integers(count, size=1 + count // round(6 * fs_hz)):
-            decay = np.arange(count - start) / (fs_hz * np.exp(random.uniform(-5, -1)))
-            noise[start:] += random.normal(0, 2) * np.exp(-np.minimum(decay, 30))
-    return noise

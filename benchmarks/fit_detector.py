@@ -1,151 +1,252 @@
-"""Fit the default beat detector's weights, and write them into the package.
+"""Fit the default QRS detector's weights, and write them into the package.
 
     python -m benchmarks.fit_detector DATA
 
-DATA holds mitdb, nstdb, cpsc2021 and ludb. The detector is a conditional random field: the fit
-raises the probability of each example's true sequence of candidates among all sequences.
+DATA holds mitdb, svdb, nstdb, cpsc2021, ludb and ptbxl-folds. The waveform network is fitted first,
+by logistic loss. The context and interval networks are a conditional random field: the fit raises
+the probability of each example's true sequence of candidates among all sequences. The leads' votes
+are fitted last, in the same way.
 """
 
 import argparse
 import json
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy.special import expit
 
-from benchmarks.detection_examples import Example, training_examples
+from benchmarks.detection_edits import Example
+from benchmarks.detection_examples import lead_groups, training_examples
 from featurestore._jit.arrays import Floats, Indices, Singles
 from featurestore._jit.jit import kernel
-from featurestore.signal.qrs.anchors import (
-    BIN_OF_INTERVAL,
-    LONGEST_INTERVAL,
-    SHORTEST_INTERVAL,
-    first_anchors,
+from featurestore.signal.gaps import bridge_gaps, usable_stretches
+from featurestore.signal.qrs import fusion, network_inputs
+from featurestore.signal.qrs.candidates import (
+    MAIN,
+    N_INPUTS,
+    N_MEASURES,
+    REFRACTORY_PERIOD,
+    WORK_HZ,
+    Candidates,
+    at_work_rate,
+    find_candidates,
 )
-from featurestore.signal.qrs.candidates import WORK_HZ, Candidates, at_work_rate, find_candidates
-from featurestore.signal.qrs.detect import (
-    WEIGHTS_FILE,
-    DetectorNetwork,
-    DetectorWeights,
-    best_sequence,
-)
-from featurestore.signal.qrs.network_inputs import NetworkInputs, gather_evidence
+from featurestore.signal.qrs.detect import decide_by, first_anchors
+from featurestore.signal.qrs.networks import WEIGHTS_FILE, DetectorWeights, Perceptron
+from featurestore.signal.qrs.sequence import BIN_OF_INTERVAL, LONGEST_INTERVAL, N_BINS
 
-CANDIDATE_UNITS = 32
-INTERVAL_UNITS = 12
-BATCH_SIZE = 16
-LEARNING_RATE = 0.01
-WEIGHT_DECAY = 0.02
+WAVEFORM_UNITS, CONTEXT_UNITS, INTERVAL_UNITS, VOTE_UNITS = (64, 32), (64, 32), (32, 32), (32, 32)
+BATCH_SIZE = 24
+LEARNING_RATE = 0.006
+WEIGHT_DECAY = 0.03
 WARM_UP_STEPS = 50
-# First on the detector's first guesses, then on those and on its own first answers.
-EPOCHS = (2, 4)
+# For the waveform network, for the context and interval networks, and for the leads' votes.
+EPOCHS = (4, 3)
+VOTE_EPOCHS = 4
+# This share of the examples is seen as the detector's second pass sees it.
+SECOND_PASS_SHARE = 0.4
 # A marked beat is the highest candidate within this, each 60 ms away costing one step of level.
-FURTHEST_MARK_S = 0.14
+FURTHEST_MARK_S = 0.13
 MARK_SCATTER_S = 0.06
+# A complex whose peak is this near a gap or an end can't be told from a glitch, and is no beat.
+EDGE_S = 0.024
 # No two beats have more candidates between them than this, but across a long pause.
 MOST_SKIPPED = 63
 # Examples with more errors than this weigh less: often their beats show only in the other lead.
 TOLERATED_ERRORS = 4
 
+Case = TypeVar("Case")
 
-@dataclass(frozen=True)
-class Lesson:
-    """An example as the networks see it, and the numbers of its true candidates."""
+
+class Lesson(NamedTuple):
+    """An example at the working rate."""
 
     subject: str
-    found: Candidates
-    evidence: NetworkInputs
-    truth: Indices
+    coarse: Singles
+    stretches: Floats
+    marks: Floats
+
+    def candidates(self) -> Candidates:
+        """Return its candidates, which take less time to find again than memory to keep."""
+        return find_candidates(self.coarse, self.stretches)
 
 
 def prepare(examples: Iterable[Example]) -> list[Lesson]:
-    """Return a lesson for each example that has any candidate."""
+    """Return a lesson for each example."""
     lessons = []
     for example in examples:
-        found = find_candidates(at_work_rate(example.signal, example.fs_hz))
-        anchors = first_anchors(found)
-        if len(anchors):
-            truth = _true_candidates(found, example.beats * WORK_HZ / example.fs_hz)
-            lessons.append(Lesson(example.subject, found, gather_evidence(found, anchors), truth))
+        fs_hz, beats = example.fs_hz, example.beats[:, None]
+        stretches, step = usable_stretches(example.signal, fs_hz), fs_hz / WORK_HZ
+        coarse = at_work_rate(bridge_gaps(example.signal, stretches), fs_hz)
+        depths = np.minimum(beats - stretches[:, 0], stretches[:, 1] - beats)
+        marks = example.beats[(depths > EDGE_S * fs_hz).any(axis=1)]
+        lessons.append(Lesson(example.subject, coarse, stretches / step, marks / step))
     return lessons
 
 
-def fit(lessons: list[Lesson]) -> DetectorWeights:
-    """Return the weights that these lessons teach."""
+def fit(lessons: Sequence[Lesson], epochs: tuple[int, int] = EPOCHS) -> DetectorWeights:
+    """Return the weights that these lessons teach. The leads' network is left for `fit_votes`."""
     random = np.random.default_rng(0)
+    context_inputs = network_inputs.N_CONTEXT_MEASURES + network_inputs.N_TEMPLATE_MEASURES
     weights = DetectorWeights(
-        _untrained(CANDIDATE_UNITS, len(lessons[0].evidence.on_candidates), random),
-        _untrained(INTERVAL_UNITS, len(lessons[0].evidence.on_intervals), random),
+        _untrained(N_INPUTS, WAVEFORM_UNITS, random),
+        _untrained(context_inputs + N_MEASURES + WAVEFORM_UNITS[1], CONTEXT_UNITS, random),
+        _untrained(network_inputs.N_INTERVAL_INPUTS, INTERVAL_UNITS, random),
+        _untrained(fusion.N_VOTE_INPUTS, VOTE_UNITS, np.random.default_rng(0)),
     )
-    _descend(weights, lessons, EPOCHS[0], random)
-    _descend(weights, lessons + [_revised(each, weights) for each in lessons], EPOCHS[1], random)
+    _descend(
+        [*weights.waveform],
+        lambda batch: _waveform_gradients(batch, weights.waveform),
+        _batches(lessons, epochs[0], random),
+    )
+    _descend(
+        [*weights.context, *weights.intervals],
+        lambda batch: _sequence_gradients(batch, weights, random),
+        _batches(lessons, epochs[1], random),
+    )
     return weights
 
 
-def _true_candidates(found: Candidates, marks: Floats) -> Indices:
-    chosen: list[int] = []
-    for mark in marks:
-        distance_s = np.abs(found.samples - mark) / WORK_HZ
-        merit = found.main - (distance_s / MARK_SCATTER_S) ** 2
-        best = int(np.argmax(np.where(distance_s < FURTHEST_MARK_S, merit, -np.inf)))
-        interval = found.samples[best] - found.samples[chosen[-1]] if chosen else np.inf
-        if distance_s[best] < FURTHEST_MARK_S and interval >= SHORTEST_INTERVAL:
-            chosen.append(best)
-    return np.array(chosen, np.int64)
-
-
-def _untrained(units: int, inputs: int, random: np.random.Generator) -> DetectorNetwork:
-    return DetectorNetwork(
-        hidden=random.normal(0, 0.15, (units, inputs)).astype(np.float32),
-        bias=np.zeros(units, np.float32),
-        output=random.normal(0, 0.2, units).astype(np.float32),
+def fit_votes(groups: Iterable[list[Example]], weights: DetectorWeights) -> None:
+    """Fit `weights.leads` in place, to groups of simultaneous leads."""
+    cases = []
+    for group in groups:
+        leads = [fusion.judge_lead(each.signal, each.fs_hz, weights) for each in group]
+        if leads := [lead for lead in leads if len(lead.decision.chosen)]:
+            ballot, marks = fusion.ballot_of(leads), group[0].beats * WORK_HZ / group[0].fs_hz
+            any_level = np.zeros_like(leads[0].found.levels)
+            cases.append((ballot, _true_candidates(ballot.samples, any_level, marks)))
+    _descend(
+        [*weights.leads],
+        lambda batch: _vote_gradients(batch, weights.leads),
+        _batches(cases, VOTE_EPOCHS, np.random.default_rng(0)),
     )
 
 
-def _revised(lesson: Lesson, weights: DetectorWeights) -> Lesson:
-    """Return the lesson as the detector's second pass sees it."""
-    found, evidence = lesson.found, lesson.evidence
-    anchors = best_sequence(found.samples, evidence.groups, *weights.scores(evidence))
-    return replace(lesson, evidence=gather_evidence(found, anchors)) if len(anchors) else lesson
+def _untrained(inputs: int, units: tuple[int, int], random: np.random.Generator) -> Perceptron:
+    shapes = ((inputs + 1, units[0]), (units[0] + 1, units[1]), (units[1] + 1,))
+    return Perceptron(
+        *(random.normal(0, shape[0] ** -0.5, shape).astype(np.float32) for shape in shapes)
+    )
+
+
+def _batches(lessons: Sequence[Case], epochs: int, random: np.random.Generator) -> list[list[Case]]:
+    order = np.concatenate([random.permutation(len(lessons)) for _ in range(epochs)])
+    return [[lessons[i] for i in part] for part in np.array_split(order, len(order) // BATCH_SIZE)]
 
 
 def _descend(
-    weights: DetectorWeights, lessons: list[Lesson], epochs: int, random: np.random.Generator
+    parameters: list[Singles],
+    gradients_of: Callable[[list[Case]], list[Singles]],
+    batches: list[list[Case]],
 ) -> None:
-    """Change the weights in place by AdamW, at a rate that falls to zero."""
-    parameters = [*weights.candidates, *weights.intervals]
+    """Change the parameters in place by AdamW, at a rate that falls to zero."""
     moments = [(np.zeros_like(each), np.zeros_like(each)) for each in parameters]
-    order = np.concatenate([random.permutation(len(lessons)) for _ in range(epochs)])
-    batches = np.array_split(order, len(order) // BATCH_SIZE)
     for step, batch in enumerate(batches, start=1):
         rate = LEARNING_RATE * min(step / WARM_UP_STEPS, 1 - step / len(batches))
-        gradients = zip(*(gradients_of(lessons[number], weights) for number in batch), strict=True)
-        for parameter, (mean, square), parts in zip(parameters, moments, gradients, strict=True):
-            gradient = sum(parts)
+        gradients = gradients_of(batch)
+        for parameter, (mean, square), gradient in zip(parameters, moments, gradients, strict=True):
             mean += 0.1 * (gradient - mean)
             square += max(0.01, 1 / step) * (gradient**2 - square)
             parameter -= rate * (mean / (np.sqrt(square) + 1e-6) + WEIGHT_DECAY * parameter)
+            # Dead units decay towards denormal numbers, on which a processor crawls.
+            for array in (parameter, mean, square):
+                array[np.abs(array) < 1e-15] = 0
 
 
-def gradients_of(lesson: Lesson, weights: DetectorWeights) -> list[Singles]:
-    """Return the gradient of the lesson's loss for each array of the weights."""
-    samples, evidence, truth = lesson.found.samples, lesson.evidence, lesson.truth
-    on_candidates, on_bins = expected_counts(samples, evidence.groups, *weights.scores(evidence))
-    on_candidates[truth] -= 1
-    true_bins = BIN_OF_INTERVAL[np.minimum(np.diff(samples[truth]), LONGEST_INTERVAL)]
-    np.subtract.at(on_bins, (evidence.groups[truth[1:]], true_bins), 1)
-    weight = 1 / np.sqrt(1 + np.abs(on_candidates).sum() / TOLERATED_ERRORS)
-    return [
-        *_backpropagate(weights.candidates, evidence.on_candidates, weight * on_candidates),
-        *_backpropagate(weights.intervals, evidence.on_intervals, weight * on_bins.ravel()),
-    ]
+class _Pass:
+    """A network run over the rows of several lessons, which can then be backpropagated."""
+
+    def __init__(self, network: Perceptron, inputs: list[Singles]) -> None:
+        self._network, self._layers = network, [np.concatenate(inputs)]
+        for weights in (network.first, network.second):
+            self._layers.append(np.maximum(self._layers[-1] @ weights[:-1] + weights[-1], 0))
+        outputs = self._layers[-1] @ network.output[:-1] + network.output[-1]
+        self.outputs = np.split(outputs, np.cumsum([len(each) for each in inputs])[:-1])
+
+    def gradients(self, errors: list[Floats]) -> list[Singles]:
+        """Return the loss's gradient for each array, given that for each lesson's outputs."""
+        outer, gradients = np.concatenate(errors).astype(np.float32)[:, None], []
+        for weights, layer in zip(self._network[::-1], self._layers[::-1], strict=True):
+            gradients.append(np.vstack([layer.T @ outer, outer.sum(axis=0)]).reshape(weights.shape))
+            if layer is not self._layers[0]:
+                outer = (outer @ weights[:-1].reshape(len(weights) - 1, -1).T) * (layer > 0)
+        return gradients[::-1]
 
 
-def _backpropagate(network: DetectorNetwork, inputs: Singles, errors: Floats) -> list[Singles]:
-    activations, outer = network.activations(inputs), errors.astype(np.float32)
-    inner = (activations > 0) * network.output[:, None] * outer
-    return [inner @ inputs.T, inner.sum(axis=1), activations @ outer]
+def _waveform_gradients(batch: list[Lesson], network: Perceptron) -> list[Singles]:
+    found = [lesson.candidates() for lesson in batch]
+    run, errors = _Pass(network, [each.inputs for each in found]), []
+    for lesson, each, log_odds in zip(batch, found, run.outputs, strict=True):
+        error = expit(log_odds.astype(float))
+        error[_true_candidates(each.samples, each.levels, lesson.marks)] -= 1
+        errors.append(error * _weight_of(error))
+    return run.gradients(errors)
+
+
+def _sequence_gradients(
+    batch: list[Lesson], weights: DetectorWeights, random: np.random.Generator
+) -> list[Singles]:
+    cases = []
+    for lesson in batch:
+        found = network_inputs.shortlist(lesson.coarse, lesson.candidates(), weights.waveform)
+        anchors = first_anchors(found)
+        if random.random() < SECOND_PASS_SHARE:
+            anchors = decide_by(anchors, found, weights).chosen
+        if len(anchors):
+            truth = _true_candidates(found.samples, found.levels, lesson.marks)
+            cases.append((found.samples, truth, network_inputs.network_inputs(found, anchors)))
+    context = _Pass(weights.context, [inputs.on_candidates for *_, inputs in cases])
+    intervals = _Pass(weights.intervals, [inputs.on_intervals for *_, inputs in cases])
+    on_candidates, on_intervals = [], []
+    for (samples, truth, inputs), scores, by_bin in zip(
+        cases, context.outputs, intervals.outputs, strict=True
+    ):
+        error, on_bins = expected_counts(samples, inputs.groups, scores, by_bin.reshape(-1, N_BINS))
+        error[truth] -= 1
+        true_bins = BIN_OF_INTERVAL[np.minimum(np.diff(samples[truth]), LONGEST_INTERVAL)]
+        np.subtract.at(on_bins, (inputs.groups[truth[1:]], true_bins), 1)
+        on_candidates.append(error * _weight_of(error))
+        on_intervals.append(on_bins.ravel() * _weight_of(error))
+    return [*context.gradients(on_candidates), *intervals.gradients(on_intervals)]
+
+
+def _vote_gradients(
+    batch: list[tuple[fusion.Ballot, Indices]], network: Perceptron
+) -> list[Singles]:
+    run = _Pass(network, [ballot.inputs.reshape(-1, fusion.N_VOTE_INPUTS) for ballot, _ in batch])
+    errors = []
+    for (ballot, truth), votes in zip(batch, run.outputs, strict=True):
+        sums = (votes.reshape(ballot.is_present.shape) * ballot.is_present).sum(axis=0)
+        groups = np.arange(len(sums))
+        error = expected_counts(ballot.samples, groups, sums, ballot.interval_scores)[0]
+        error[truth] -= 1
+        errors.append((ballot.is_present * error * _weight_of(error)).ravel())
+    return run.gradients(errors)
+
+
+def _weight_of(errors: Floats) -> float:
+    return float(1 / np.sqrt(1 + np.abs(errors).sum() / TOLERATED_ERRORS))
+
+
+@kernel
+def _true_candidates(samples: Indices, levels: Singles, marks: Floats) -> Indices:
+    chosen, count = np.empty(len(marks), np.int64), 0
+    for mark in marks:
+        best, highest = -1, -np.inf
+        for i, sample in enumerate(samples):
+            distance_s = abs(sample - mark) / WORK_HZ
+            merit = levels[MAIN, sample] - (distance_s / MARK_SCATTER_S) ** 2
+            if distance_s < FURTHEST_MARK_S and merit > highest:
+                best, highest = i, merit
+        if best >= 0 and (
+            count == 0 or samples[best] - samples[chosen[count - 1]] >= REFRACTORY_PERIOD
+        ):
+            chosen[count] = best
+            count += 1
+    return chosen[:count]
 
 
 @kernel
@@ -163,7 +264,7 @@ def expected_counts(
             interval = samples[i] - samples[i - back]
             bins[i, back] = BIN_OF_INTERVAL[min(interval, LONGEST_INTERVAL)]
             total = log_totals[i - back] + interval_scores[groups[i], bins[i, back]]
-            origins[i, back] = total if interval >= SHORTEST_INTERVAL else -np.inf
+            origins[i, back] = total if interval >= REFRACTORY_PERIOD else -np.inf
         log_totals[i] = scores[i] + _normalise(origins[i, : i + 1])
     # The last entry stands for the sequence with no beats.
     expected = np.append(log_totals, 0.0)
@@ -187,16 +288,19 @@ def _normalise(logs: Floats) -> float:
     return top + np.log(total)
 
 
-def _as_json(weights: DetectorWeights) -> str:
-    """Return the weights with a line for each hidden unit."""
+def as_json(weights: DetectorWeights) -> str:
+    """Return the weights with a line for each input of a layer."""
     networks = {
         name: {part: array.astype(float).round(4).tolist() for part, array in net._asdict().items()}
         for name, net in weights._asdict().items()
     }
-    return json.dumps(networks).replace("], ", "],\n") + "\n"
+    return json.dumps(networks, separators=(",", ":")).replace("],", "],\n") + "\n"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
-    WEIGHTS_FILE.write_text(_as_json(fit(prepare(training_examples(parser.parse_args().data)))))
+    data = parser.parse_args().data
+    fitted = fit(prepare(training_examples(data)))
+    fit_votes(lead_groups(data), fitted)
+    WEIGHTS_FILE.write_text(as_json(fitted))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import delineation_examples, detection_examples, fit_detector
+from benchmarks import delineation_examples, detection_edits, detection_examples, fit_detector
 from benchmarks.detection_scores import compare
 from featurestore.signal.delineation import cnn
 from featurestore.signal.qrs.detect import detect_beats
@@ -14,10 +14,10 @@ def test_a_detector_fitted_on_simulated_ecg_finds_other_simulated_beats():
     random = np.random.default_rng(0)
     motion = random.normal(size=10_000)
     examples = [
-        detection_examples.made_harder(example, motion, random)
+        detection_edits.made_harder(example, motion, random)
         for example in detection_examples.simulated_examples(100, random)
     ]
-    weights = fit_detector.fit(fit_detector.prepare(examples) * 2)
+    weights = fit_detector.fit(fit_detector.prepare(examples) * 4)
     ecg = simulate("ectopic")
     beats = detect_beats(ecg.signal, ecg.fs_hz, weights=weights)
     assert compare(ecg.beats, beats, ecg.fs_hz).f1_percent > 95

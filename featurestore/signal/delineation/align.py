@@ -4,9 +4,9 @@ import numpy as np
 
 from featurestore._jit.arrays import ABSENT, Floats, Indices, Singles
 from featurestore._jit.jit import kernel, vector_kernel
-from featurestore._jit.numeric import extreme_index
+from featurestore._jit.numeric import extreme_index, highest
 from featurestore._jit.simd import filled, load_or, store
-from featurestore.signal.delineation.templates import LENGTH, R_INDEX, TINY
+from featurestore.signal.delineation.templates import LENGTH, QRS_START, QRS_STOP, R_INDEX, TINY
 from featurestore.signal.delineation.waves import (
     N_POINTS,
     P_OFFSET,
@@ -26,6 +26,9 @@ from featurestore.signal.qrs.r_peaks import vertex_offset
 # Flutter and fibrillation leave bumps that are half like a P wave. Hardly a beat lacks a T wave.
 LEAST_P_PROBABILITY = 0.75
 LEAST_T_PROBABILITY = 0.1
+# Where no P wave leads the complex, as in paced rhythm, the network may take the tail of the T wave
+# for one. That departs from a straight line by less than this share of the complex's height.
+LEAST_P_HEIGHT = 0.007
 # In samples (24 ms): anything shorter is a spike, with no room for a peak between its bounds.
 SHORTEST_WAVE = 3
 # A beat's wave is sought this many samples (48 ms) to either side of the template's.
@@ -54,8 +57,10 @@ def fit_beats(
     lags[QRS_ONSET], lags[QRS_OFFSET] = qrs_onset - R_INDEX, qrs_offset - R_INDEX
     p_probability = (probabilities[0] + probabilities[1]) / 2
     t_probability = (probabilities[-2] + probabilities[-1]) / 2
-    if p_probability > LEAST_P_PROBABILITY:
-        onset, offset = p_onset, min(p_offset, qrs_onset)
+    onset, offset = p_onset, min(p_offset, qrs_onset)
+    least_height = LEAST_P_HEIGHT * _height_of(template[QRS_START : QRS_STOP + 1])
+    p_height = _height_of(template[round(onset) : round(offset) + 1])
+    if p_probability > LEAST_P_PROBABILITY and p_height > least_height:
         _fit_wave(
             rows, owned, template, (onset, offset), (0.0, qrs_onset), LEAST_P_SHARE, lags[P_ONSET:]
         )
@@ -99,14 +104,27 @@ def _fit_wave(
 
 
 @kernel
-def _peak_of(slopes: Singles) -> float:
-    """Return where a wave is furthest from the line between its ends, on whichever side."""
+def _above_chord(slopes: Singles) -> Floats:
+    """Return how far each sample of a wave lies above the line between its ends."""
     drift = 0.0
     for k in range(1, len(slopes)):
         drift += (slopes[k - 1] + slopes[k]) / (2 * (len(slopes) - 1))
     levels = np.zeros(len(slopes))
     for k in range(1, len(slopes)):
         levels[k] = levels[k - 1] + (slopes[k - 1] + slopes[k]) / 2 - drift
+    return levels
+
+
+@kernel
+def _height_of(slopes: Singles) -> float:
+    levels = _above_chord(slopes)
+    return highest(levels, 1.0) + highest(levels, -1.0)
+
+
+@kernel
+def _peak_of(slopes: Singles) -> float:
+    """Return where a wave is furthest from the line between its ends, on whichever side."""
+    levels = _above_chord(slopes)
     top, bottom = (
         extreme_index(levels, 1, len(levels) - 1, 1.0),
         extreme_index(levels, 1, len(levels) - 1, -1.0),

@@ -1,8 +1,8 @@
-"""Anchors, which are a first guess at the beats, and what is usual among them.
+"""Anchors, which are the first guess at the beats, and what is usual among them.
 
 Anchors are taken eight at a time, and each such group is described together with the group on
 either side. So the standard that a candidate is held to is local, it looks ahead as well as back,
-and no single artefact can move it.
+it reaches across a pause, and no single artefact can move it.
 """
 
 import numpy as np
@@ -10,58 +10,27 @@ import numpy as np
 from featurestore._jit.arrays import Floats, Indices, Singles
 from featurestore._jit.jit import kernel, vector_kernel
 from featurestore._jit.numeric import matrix_product, median, quantile, take_rows, transposed
-from featurestore._jit.simd import filled, higher, load_or, lower, store
-from featurestore.signal.qrs.candidates import (
-    BEAT_REACH,
-    SHAPE_LENGTH,
-    WORK_HZ,
-    Candidates,
-    highest_after,
-    highest_before,
-)
+from featurestore._jit.simd import filled, higher, load, load_or, lower, store
+from featurestore.signal.qrs.candidates import HALF_ALIKE_LEVEL, LEAST_ENERGY, SHAPE_LENGTH
+from featurestore.signal.qrs.sequence import BIN_OF_INTERVAL, LOG_SECONDS, LONGEST_INTERVAL, N_BINS
 
 WIDTH = 16
 GROUP_SIZE = 8
 NEIGHBOURHOOD = 3 * GROUP_SIZE
-# An anchor has nothing higher within 0.22 s, and a third of the amplitude of the beats around it.
-ANCHOR_DISTANCE = round(0.22 * WORK_HZ)
-ANCHOR_LEVEL = -2.2
-# Or it has 60 % of their amplitude in the sharp band.
-SHARP_ANCHOR_LEVEL = -1.0
-# Beats that differ in level by this much, and in nothing else, are half alike.
-HALF_ALIKE_LEVEL = 2.0
 # Intervals that differ by 3 % are as regular as this rate can tell.
 LEAST_IRREGULARITY = 0.03
 
-# Intervals are judged in bins 7 % apart, from the refractory period to a pause.
-SHORTEST_INTERVAL = round(0.2 * WORK_HZ)
-LONGEST_INTERVAL = round(2.8 * WORK_HZ)
-N_BINS = 40
-LOG_SECONDS = np.log(np.arange(LONGEST_INTERVAL + 1).clip(1) / WORK_HZ)
-BIN_LOG_SECONDS = np.linspace(LOG_SECONDS[SHORTEST_INTERVAL], LOG_SECONDS[-1], N_BINS)
-BIN_OF_INTERVAL = np.abs(LOG_SECONDS[:, None] - BIN_LOG_SECONDS).argmin(axis=1)
-
-
-@kernel
-def first_anchors(found: Candidates) -> Indices:
-    """Return the numbers of the candidates that plainly stand out."""
-    samples, main, sharp = found.samples, found.main, found.sharp
-    anchors = np.empty(len(samples), np.int64)
-    count = 0
-    for i in range(len(samples)):
-        before = highest_before(samples, main, i, ANCHOR_DISTANCE)
-        if before < main[i] >= highest_after(samples, main, i, ANCHOR_DISTANCE):
-            anchors[count] = i
-            count += main[i] >= found.ceiling[i] + ANCHOR_LEVEL or _is_sharpest(samples, sharp, i)
-    return anchors[:count]
-
-
-@kernel
-def _is_sharpest(samples: Indices, sharp: Floats, index: int) -> bool:
-    """A normal beat may be small beside wide ectopic ones, but not in the sharp band."""
-    before = highest_before(samples, sharp, index, BEAT_REACH)
-    after = highest_after(samples, sharp, index, BEAT_REACH)
-    return sharp[index] >= max(before, after) + SHARP_ANCHOR_LEVEL
+# A candidate is a patch of 128 ms, which is laid on the template at each of these lags from its
+# QRS complex: 32 where the P wave lies (from -350 ms), 32 across the complex, and 64 on the T wave.
+PATCH = 16
+FIRST_LAG = -44
+P_LAGS, QRS_LAGS, T_LAGS = 32, 32, 64
+N_LAGS = P_LAGS + QRS_LAGS + T_LAGS
+T_START = N_LAGS - T_LAGS - 4
+TEMPLATE_LENGTH = N_LAGS + PATCH
+# Zeros before and after the slopes, so that a template can be cut around any sample.
+PADDING = TEMPLATE_LENGTH
+N_TEMPLATE_MEASURES = 9
 
 
 @kernel
@@ -124,14 +93,15 @@ def usual_rhythms(samples: Indices, anchors: Indices) -> tuple[Floats, Floats, F
 
 @kernel
 def likenesses(
-    shapes: Singles, levels: Floats, anchors: Indices, groups: Indices
-) -> tuple[Singles, Singles]:
-    """Return each candidate's best correlation with an anchor, and its third best likeness.
+    shapes: Singles, levels: Floats, log_odds: Floats, anchors: Indices, groups: Indices
+) -> Singles:
+    """Return three rows that say how each candidate matches single anchors.
 
-    Likeness takes in size as well. Comparing with single anchors, not with their mean, lets beats
-    of several forms each find their own kind.
+    They are its best correlation; its third best likeness, which takes in size as well; and the
+    mean log odds of the anchors that it is like. Comparing with single anchors, not with their
+    mean, lets beats of several morphologies each find their own kind.
     """
-    best, third_best = np.empty(len(shapes), np.float32), np.empty(len(shapes), np.float32)
+    matches = np.empty((3, len(shapes)), np.float32)
     singles, stop = levels.astype(np.float32), 0
     for group in range(_count_groups(anchors)):
         start, neighbours = stop, _neighbours(anchors, group)
@@ -142,8 +112,8 @@ def likenesses(
         for row, anchor in enumerate(neighbours):
             if start <= anchor < stop:
                 table[row, anchor - start] = 0  # no anchor vouches for itself
-        _best_matches(table, neighbours, singles, start, best[:stop], third_best[:stop])
-    return best, third_best
+        _best_matches(table, neighbours, singles, log_odds, start, matches)
+    return matches
 
 
 @vector_kernel
@@ -151,21 +121,113 @@ def _best_matches(
     table: Singles,
     anchors: Indices,
     levels: Singles,
+    log_odds: Floats,
     start: int,
-    best: Singles,
-    third_best: Singles,
+    matches: Singles,
 ) -> None:
-    """Fill in both from `start` on, from those candidates' correlations with each anchor."""
-    for i in range(start, len(best), WIDTH):
-        closest = first = second = third = filled(levels, WIDTH, 0)
-        own_levels = load_or(levels, i, WIDTH, 0)
+    """Fill in the matches from `start` on, from those candidates' correlations with each anchor."""
+    stop = start + table.shape[1]
+    for i in range(start, stop, WIDTH):
+        zero = closest = first = second = third = votes = filled(levels, WIDTH, 0)
+        own_levels, voters = load_or(levels, i, WIDTH, 0), filled(levels, WIDTH, 0.1)
         for row, anchor in enumerate(anchors):
             correlations = load_or(table[row], i - start, WIDTH, 0)
             misfits = (own_levels - levels[anchor]) / HALF_ALIKE_LEVEL
-            alike = correlations / (1 + misfits * misfits)
+            alike = higher(zero, correlations / (1 + misfits * misfits))
             closest = higher(closest, correlations)
             third = higher(third, lower(second, alike))
             second = higher(second, lower(first, alike))
             first = higher(first, alike)
-        store(best, i, closest)
-        store(third_best, i, third)
+            weights = (alike * alike) * (alike * alike)
+            votes, voters = votes + weights * weights * log_odds[anchor], voters + weights * weights
+        store(matches[0, :stop], i, closest)
+        store(matches[1, :stop], i, third)
+        store(matches[2, :stop], i, votes / voters)
+
+
+@vector_kernel
+def template_matches(
+    slopes: Singles, samples: Indices, anchors: Indices, groups: Indices
+) -> Singles:
+    """Return a row for each candidate: how it fits the P, QRS and T of the anchors' mean beat.
+
+    `slopes` has `PADDING` at both ends. A fit of a to b is 2ab / (aa + bb), a correlation that
+    minds their size. So a blocked P wave is known by its likeness to the conducted ones.
+    """
+    matches = np.empty((len(samples), N_TEMPLATE_MEASURES), np.float32)
+    fits, stop, passed = np.empty(N_LAGS, np.float32), 0, 0
+    for group in range(_count_groups(anchors)):
+        template = _mean_beat(slopes, samples, _neighbours(anchors, group))
+        energies = _patch_energies(template)
+        p_energy = load(energies, 0, P_LAGS).max()
+        t_energy = load(energies, T_START, T_LAGS).max()
+        start = stop
+        while stop < len(groups) and groups[stop] == group:
+            stop += 1
+        for i in range(start, stop):
+            around = slopes[PADDING + samples[i] + FIRST_LAG - PATCH // 2 :]
+            energy = _fit_patch(around[-FIRST_LAG:], template, energies, fits)
+            while passed < len(anchors) and anchors[passed] < i:
+                passed += 1
+            following = passed + (passed < len(anchors) and anchors[passed] == i)
+            since = samples[i] - samples[anchors[passed - 1]] if passed else N_LAGS
+            until = samples[anchors[following]] - samples[i] if following < len(anchors) else N_LAGS
+            measures = (
+                # Is it the template's P wave, its complex or its T wave?
+                load(fits, 0, P_LAGS).max(),
+                load(fits, -FIRST_LAG - 4, 8).max(),
+                load(fits, T_START, T_LAGS).max(),
+                (energy - p_energy) / (energy + p_energy),
+                (energy - t_energy) / (energy + t_energy),
+                # Is it what lies this far from every other anchor?
+                fits[since - FIRST_LAG] if since - FIRST_LAG < N_LAGS else np.float32(0),
+                fits[-until - FIRST_LAG] if until <= -FIRST_LAG else np.float32(0),
+                # Does the usual P wave lead it, and the usual T wave follow it?
+                _fit(around, template, PATCH // 2, P_LAGS),
+                _fit(around, template, PATCH // 2 + T_START, 48),
+            )
+            for column, measure in enumerate(measures):
+                matches[i, column] = measure
+    return matches
+
+
+@vector_kernel
+def _mean_beat(slopes: Singles, samples: Indices, anchors: Indices) -> Singles:
+    template, share = np.zeros(TEMPLATE_LENGTH, np.float32), np.float32(1 / len(anchors))
+    for anchor in anchors:
+        beat = slopes[PADDING + samples[anchor] + FIRST_LAG - PATCH // 2 :]
+        for k in range(0, TEMPLATE_LENGTH, WIDTH):
+            store(template, k, load(template, k, WIDTH) + share * load(beat, k, WIDTH))
+    return template
+
+
+@vector_kernel
+def _patch_energies(template: Singles) -> Singles:
+    energies = np.empty(N_LAGS, np.float32)
+    for lag in range(0, N_LAGS, WIDTH):
+        sums = filled(template, WIDTH, LEAST_ENERGY)
+        for k in range(PATCH):
+            sums = sums + load(template, lag + k, WIDTH) * load(template, lag + k, WIDTH)
+        store(energies, lag, sums)
+    return energies
+
+
+@vector_kernel
+def _fit_patch(patch: Singles, template: Singles, energies: Singles, fits: Singles) -> np.float32:
+    """Write the patch's fit to the template at each lag, and return its energy."""
+    energy = (load(patch, 0, PATCH) * load(patch, 0, PATCH)).sum()
+    for lag in range(0, N_LAGS, T_LAGS):
+        products = filled(template, T_LAGS, 0)
+        for k in range(PATCH):
+            products = products + patch[k] * load(template, lag + k, T_LAGS)
+        store(fits, lag, 2 * products / (energy + load(energies, lag, T_LAGS)))
+    return np.float32(energy)
+
+
+@vector_kernel
+def _fit(first: Singles, second: Singles, start: int, length: int) -> np.float32:
+    products, energies = filled(first, WIDTH, 0), filled(first, WIDTH, LEAST_ENERGY)
+    for k in range(start, start + length, WIDTH):
+        a, b = load(first, k, WIDTH), load(second, k, WIDTH)
+        products, energies = products + a * b, energies + a * a + b * b
+    return np.float32(2 * products.sum() / energies.sum())

@@ -1,4 +1,8 @@
-"""Every bump of a signal that could be a QRS complex, and what it looks like."""
+"""Every bump of a signal that could be a QRS complex, and what it looks like by itself.
+
+Every measure is a ratio or a time, so none depends on the signal's scale, offset or polarity.
+A change to any of them calls for new weights: run benchmarks/fit_detector.py.
+"""
 
 from typing import NamedTuple
 
@@ -8,6 +12,7 @@ from featurestore._jit.arrays import Floats, Indices, Singles
 from featurestore._jit.jit import kernel, vector_kernel
 from featurestore._jit.simd import load, store
 from featurestore.signal.filters import convolve, moving_average, rebin
+from featurestore.signal.mains import without_hum
 from featurestore.signal.qrs.r_peaks import vertex_offset
 
 # Beats are sought at this one rate, so that one set of weights serves every recording.
@@ -21,11 +26,10 @@ def _band_taps(low_hz: float, high_hz: float, radius: int) -> Floats:
     return high / high.sum() - low / low.sum()
 
 
-# Most of any complex; what is left of a narrow one above electrode motion and T waves, yet below
-# mains hum; and what a wide one shares with those.
-MAIN_TAPS = _band_taps(5.5, 22.0, 15)
-SHARP_TAPS = _band_taps(16.0, 36.0, 11)
-SLOW_TAPS = _band_taps(2.0, 8.0, 19)
+# Three bands: most of any complex; what is left of a narrow one above electrode motion and
+# T waves, yet below mains hum; and what a wide one shares with those.
+MAIN, SHARP, SLOW = 0, 1, 2
+BAND_TAPS = (_band_taps(5.5, 22.0, 15), _band_taps(16.0, 36.0, 11), _band_taps(2.0, 8.0, 19))
 # Merges the lobes of one complex into one bump.
 ENVELOPE_TAPS = np.hanning(17)[1:-1] / np.hanning(17).sum()
 # Far below what a converter resolves, in a signal whose largest value is 1.
@@ -34,8 +38,17 @@ LEAST_ENERGY = np.float32(1e-16)
 # Levels are natural logarithms of energy: a step of 2 is a factor of e in amplitude.
 # A bump with a twelfth of the amplitude of beats on both sides of it is not worth weighing.
 FAINTEST_LEVEL = -5.0
+# Differences of level count up to a factor of 33 in amplitude.
+LARGEST_DIFFERENCE = 7.0
 # Holds a beat at any rate from 30 a minute.
 BEAT_REACH = round(2.0 * WORK_HZ)
+# How far a T wave lies behind its complex, and a P wave or a pacing spike ahead of it.
+T_REACH = round(0.45 * WORK_HZ)
+P_REACH = round(0.3 * WORK_HZ)
+# No two beats are closer. It is an interval at 375 a minute.
+REFRACTORY_PERIOD = round(0.16 * WORK_HZ)
+# In a pause, the size of the beats is remembered over this many times `BEAT_REACH` (40 s).
+MEMORY = 20
 # The background is the mean level within 0.6 s, from every eighth sample.
 BACKGROUND_STRIDE = 8
 BACKGROUND_RADIUS = 9
@@ -44,47 +57,50 @@ ALIGNMENT_REACH = round(0.04 * WORK_HZ)
 SHAPE_LENGTH = 32
 # A shape is the main band with this much of the two others, where most noise lies.
 SHAPE_SIDE_WEIGHT = np.float32(0.5)
+# The surroundings are every fourth sample from 0.45 s before a candidate to 0.55 s after it.
+SURROUNDINGS_STRIDE = 4
+SURROUNDINGS_START = -14 * SURROUNDINGS_STRIDE
+# Bumps that differ in level by this much, and in nothing else, are half alike.
+HALF_ALIKE_LEVEL = 2.0
+# A bump's like is sought within an interval of a tachycardia, and within one of a slow rhythm.
+FAST_INTERVAL = round(0.55 * WORK_HZ)
+SLOW_INTERVAL = round(1.4 * WORK_HZ)
+# A row of inputs starts with these measures, of which the first three are the prominence in each
+# band. The shape, the slow band's surroundings and those of the main band's level follow.
+N_MEASURES = 25
+N_INPUTS = N_MEASURES + 3 * SHAPE_LENGTH
 
 
 class Candidates(NamedTuple):
     """One entry for each bump, in order of time."""
 
     samples: Indices
-    main: Floats
-    """The level in the main band. `sharp` and `slow` are those in the others."""
-    main_background: Floats
-    sharp: Floats
-    sharp_background: Floats
-    slow: Floats
-    slow_background: Floats
-    shoulder: Floats
-    """The higher of the levels in the main band 0.1 s before and after."""
-    ceiling: Floats
-    """The highest level in the 2 s before or in the 2 s after, whichever is lower."""
+    inputs: Singles
+    """A row for each, which is what a network knows of it."""
     shapes: Singles
     """A row of unit length for each: a quarter of a second around the bump."""
-    main_levels: Singles
-    """The level of every sample of the signal."""
+    levels: Singles
+    """A row for each band, with the level of every sample of the signal."""
 
 
 def at_work_rate(signal: Floats, fs_hz: float) -> Singles:
-    """Return a finite signal as beats and waves are sought in it."""
-    return rebin(signal, fs_hz / WORK_HZ)
+    """Return a finite signal as beats and waves are sought in it: without hum, at `WORK_HZ`."""
+    return rebin(without_hum(signal, fs_hz), fs_hz / WORK_HZ)
 
 
-def find_candidates(signal: Singles) -> Candidates:
-    """Return the candidates of a signal at the working rate."""
-    bands, energies = _bands(signal)
+def find_candidates(coarse: Singles, stretches: Floats) -> Candidates:
+    """Return the candidates of a signal at the working rate, whose stretches are at that rate."""
+    bands, energies = _bands(coarse)
     # NumPy's logarithm is vectorised, and a kernel's is not.
-    return _candidates(bands, np.log(energies, out=energies))
+    return _candidates(bands, np.log(energies, out=energies), stretches)
 
 
 @kernel
 def _bands(signal: Singles) -> tuple[Singles, Singles]:
-    """Return the main, the sharp and the slow band in a row each, and likewise their energies."""
+    """Return a row for each band, and likewise their energies."""
     bands = np.empty((3, len(signal)), np.float32)
     energies = np.empty((3, len(signal)), np.float32)
-    for row, taps in enumerate((MAIN_TAPS, SHARP_TAPS, SLOW_TAPS)):
+    for row, taps in enumerate(BAND_TAPS):
         band = convolve(signal, taps)
         for i in range(len(band)):
             bands[row, i] = band[i]
@@ -96,113 +112,228 @@ def _bands(signal: Singles) -> tuple[Singles, Singles]:
 
 
 @kernel
-def _candidates(bands: Singles, levels: Singles) -> Candidates:
-    samples, ceiling = _bumps(levels[0])
-    main, main_background = _level_and_background(levels[0], samples)
-    sharp, sharp_background = _level_and_background(levels[1], samples)
-    slow, slow_background = _level_and_background(levels[2], samples)
-    return Candidates(
-        samples=samples,
-        main=main,
-        main_background=main_background,
-        sharp=sharp,
-        sharp_background=sharp_background,
-        slow=slow,
-        slow_background=slow_background,
-        shoulder=_shoulders(levels[0], samples),
-        ceiling=ceiling,
-        shapes=_shapes(bands[0], bands[1], bands[2], samples),
-        main_levels=levels[0],
-    )
+def _candidates(bands: Singles, levels: Singles, stretches: Floats) -> Candidates:
+    samples, ceilings = _bumps(levels[MAIN], stretches)
+    inputs = np.empty((len(samples), N_INPUTS), np.float32)
+    _measure(samples, ceilings, levels, stretches, inputs)
+    shapes = _cut_out(samples, bands, levels[MAIN], inputs)
+    _measure_recurrence(samples, shapes, levels[MAIN], inputs)
+    return Candidates(samples, inputs, shapes, levels)
 
 
 @kernel
-def _bumps(levels: Singles) -> tuple[Indices, Floats]:
-    """Return the local maxima that aren't too faint, and their ceilings."""
+def _bumps(levels: Singles, stretches: Floats) -> tuple[Indices, Floats]:
+    """Return the local maxima outside the gaps that aren't too faint, and their ceilings.
+
+    A ceiling is the highest level in the 2 s before or in the 2 s after. The lower of the two is
+    taken, so that an artefact hides none of its neighbours.
+    """
     samples, count = np.empty(len(levels), np.int64), np.uint64(0)
-    for i in range(len(levels) - 2):
-        samples[count] = i + 1
-        count += np.uint64((levels[i] < levels[i + 1]) & (levels[i + 1] >= levels[i + 2]))
-    heights = np.empty(count)
-    for i in range(len(heights)):
-        heights[i] = levels[samples[i]]
-    ceilings = _ceilings(samples[: len(heights)], heights, len(levels))
+    for row in range(len(stretches)):
+        stop = min(int(stretches[row, 1]), len(levels) - 1)
+        for i in range(int(stretches[row, 0]), stop - 1):
+            samples[count] = i + 1
+            count += np.uint64((levels[i] < levels[i + 1]) & (levels[i + 1] >= levels[i + 2]))
+    samples = samples[: np.int64(count)]
+    heights, ceilings = values_at(levels, samples), np.empty(len(samples))
+    for i, sample in enumerate(samples):
+        before = highest_before(samples, heights, i, BEAT_REACH)
+        after = highest_after(samples, heights, i, BEAT_REACH)
+        # The short side at an end of the signal may hold no beat.
+        is_near_end = min(sample, len(levels) - sample) < BEAT_REACH // 2
+        ceilings[i] = max(heights[i], max(before, after) if is_near_end else min(before, after))
     kept = 0
-    for i in range(len(heights)):
+    for i in range(len(samples)):
         samples[kept], ceilings[kept] = samples[i], ceilings[i]
         kept += heights[i] > ceilings[i] + FAINTEST_LEVEL
     return samples[:kept].copy(), ceilings[:kept]
 
 
 @kernel
-def highest_before(samples: Indices, levels: Floats, index: int, reach: int) -> float:
-    """Return the highest level of the candidates up to `reach` samples before one."""
+def values_at(values: Singles, places: Indices) -> Floats:
+    """Return `values[places]`."""
+    taken = np.empty(len(places))
+    for i, place in enumerate(places):
+        taken[i] = values[place]
+    return taken
+
+
+@kernel
+def highest_before(samples: Indices, values: Floats, index: int, reach: int) -> float:
+    """Return the highest value of the candidates up to `reach` samples before one."""
     highest, other = -np.inf, index - 1
     while other >= 0 and samples[index] - samples[other] <= reach:
-        highest, other = max(highest, levels[other]), other - 1
+        highest, other = max(highest, values[other]), other - 1
     return highest
 
 
 @kernel
-def highest_after(samples: Indices, levels: Floats, index: int, reach: int) -> float:
-    """Return the highest level of the candidates up to `reach` samples after one."""
+def highest_after(samples: Indices, values: Floats, index: int, reach: int) -> float:
+    """Return the highest value of the candidates up to `reach` samples after one."""
     highest, other = -np.inf, index + 1
     while other < len(samples) and samples[other] - samples[index] <= reach:
-        highest, other = max(highest, levels[other]), other + 1
+        highest, other = max(highest, values[other]), other + 1
     return highest
 
 
 @kernel
-def _ceilings(samples: Indices, levels: Floats, length: int) -> Floats:
-    """The lower of the two sides is taken, so that an artefact hides none of its neighbours."""
-    ceilings = np.empty(len(samples))
-    for i, sample in enumerate(samples):
-        before = highest_before(samples, levels, i, BEAT_REACH)
-        after = highest_after(samples, levels, i, BEAT_REACH)
-        # The short side at an end of the signal may hold no beat.
-        is_near_end = min(sample, length - sample) < BEAT_REACH // 2
-        ceilings[i] = max(levels[i], max(before, after) if is_near_end else min(before, after))
-    return ceilings
+def as_input(difference: float) -> float:
+    """Return a difference of levels or of log odds at a size that suits a network."""
+    return min(max(difference, -LARGEST_DIFFERENCE), LARGEST_DIFFERENCE) / 2
 
 
 @kernel
-def _level_and_background(levels: Singles, samples: Indices) -> tuple[Floats, Floats]:
+def _measure(
+    samples: Indices, ceilings: Floats, levels: Singles, stretches: Floats, inputs: Singles
+) -> None:
+    """Fill in each candidate's measures, but for the last four."""
+    main, sharp = values_at(levels[MAIN], samples), values_at(levels[SHARP], samples)
+    for band in range(len(levels)):
+        background = _background(levels[band])
+        for i, sample in enumerate(samples):
+            # Does it stand out of the noise?
+            prominence = levels[band, sample] - background[sample // BACKGROUND_STRIDE]
+            inputs[i, band] = as_input(prominence)
+    main_tops, main_memory = _tops(samples, main, levels.shape[1])
+    sharp_tops, sharp_memory = _tops(samples, sharp, levels.shape[1])
+    last, row = levels.shape[1] - 1, 0
+    for i, sample in enumerate(samples):
+        while stretches[row, 1] < sample:
+            row += 1
+        since, until = sample - stretches[row, 0], stretches[row, 1] - sample
+        span = sample // BEAT_REACH
+        early, late = max(sample - SHOULDER, 0), min(sample + SHOULDER, last)
+        twin = max(
+            highest_before(samples, main, i, REFRACTORY_PERIOD),
+            highest_after(samples, main, i, REFRACTORY_PERIOD),
+        )
+        differences = (
+            # Has it the spectrum and the width of a complex?
+            2 * (sharp[i] - main[i] + 1),
+            2 * (levels[SLOW, sample] - main[i]),
+            main[i] - max(levels[MAIN, early], levels[MAIN, late]),
+            # Is it as large as what is near, and as the beats beyond a pause?
+            main[i] - ceilings[i],
+            main[i] - main_tops[span],
+            sharp[i] - sharp_tops[span],
+            main[i] - main_memory[span],
+            sharp[i] - sharp_memory[span],
+            # Is it a lobe, the T wave or the P wave of something larger?
+            min(2 * (main[i] - twin), 2.0),
+            min(main[i] - highest_before(samples, main, i, T_REACH), 3.0),
+            min(main[i] - highest_after(samples, main, i, P_REACH), 3.0),
+            min(sharp[i] - highest_before(samples, sharp, i, T_REACH), 3.0),
+            min(sharp[i] - highest_after(samples, sharp, i, P_REACH), 3.0),
+            # May a gap or an end hide that complex, or have made the bump itself?
+            4 * max(1 - since / (1.5 * T_REACH), 0.0),
+            4 * max(1 - until / (1.5 * P_REACH), 0.0),
+            6 * max(1 - since / SHOULDER, 0.0),
+            6 * max(1 - until / SHOULDER, 0.0),
+            # Is the recording too short to tell?
+            4 * max(1 - last / (4 * BEAT_REACH), 0.0),
+        )
+        for column, difference in enumerate(differences):
+            inputs[i, len(levels) + column] = as_input(difference)
+
+
+@kernel
+def _background(levels: Singles) -> Floats:
     sparse = np.empty((len(levels) + BACKGROUND_STRIDE - 1) // BACKGROUND_STRIDE)
     for i in range(len(sparse)):
         sparse[i] = levels[i * BACKGROUND_STRIDE]
-    means = moving_average(sparse, BACKGROUND_RADIUS)
-    own, background = np.empty(len(samples)), np.empty(len(samples))
-    for i, sample in enumerate(samples):
-        own[i], background[i] = levels[sample], means[sample // BACKGROUND_STRIDE]
-    return own, background
+    return moving_average(sparse, BACKGROUND_RADIUS)
 
 
 @kernel
-def _shoulders(levels: Singles, samples: Indices) -> Floats:
-    shoulders, last = np.empty(len(samples)), len(levels) - 1
+def _tops(samples: Indices, levels: Floats, length: int) -> tuple[Floats, Floats]:
+    """Return two levels for each span of `BEAT_REACH`, from the highest candidate of each span.
+
+    One is the second highest of the five nearest spans, and the other the third within `MEMORY`.
+    """
+    tops = np.full(length // BEAT_REACH + 1, -np.inf)
     for i, sample in enumerate(samples):
-        shoulders[i] = max(levels[max(sample - SHOULDER, 0)], levels[min(sample + SHOULDER, last)])
-    return shoulders
+        tops[sample // BEAT_REACH] = max(tops[sample // BEAT_REACH], levels[i])
+    near, far = np.empty(len(tops)), np.empty(len(tops))
+    for span in range(len(tops)):
+        near[span] = _ranked(tops[max(span - 2, 0) : span + 3], 1)
+        far[span] = _ranked(tops[max(span - MEMORY, 0) : span + MEMORY + 1], 2)
+    return near, far
+
+
+@kernel
+def _ranked(values: Floats, rank: int) -> float:
+    """Return the second (1) or third (2) highest finite value, or the lowest of too few."""
+    first = second = third = -np.inf
+    for value in values:
+        third = max(third, min(second, value))
+        second = max(second, min(first, value))
+        first = max(first, value)
+    if rank == 2 and third > -np.inf:
+        return third
+    return second if second > -np.inf else first
 
 
 @vector_kernel
-def _shapes(main: Singles, sharp: Singles, slow: Singles, samples: Indices) -> Singles:
-    """Each is centred on its largest lobe, between samples, so that like beats line up."""
-    margin = SHAPE_LENGTH
+def _cut_out(samples: Indices, bands: Singles, levels: Singles, inputs: Singles) -> Singles:
+    """Return the shapes, and fill in the inputs that are waveforms, each with its main lobe up.
+
+    A shape is centred on its largest lobe, between samples, so that like beats line up.
+    """
+    main, sharp, slow, margin = bands[MAIN], bands[SHARP], bands[SLOW], SHAPE_LENGTH
     blend = np.zeros(len(main) + 2 * margin, np.float32)
-    inside = blend[margin:]
+    inside, last = blend[margin:], len(main) - 1
     for i in range(len(main)):
         inside[i] = main[i] + SHAPE_SIDE_WEIGHT * (sharp[i] + slow[i])
     shapes = np.empty((len(samples), SHAPE_LENGTH), np.float32)
     for i, sample in enumerate(samples):
-        start = _largest_lobe(main, sample) + margin - SHAPE_LENGTH // 2
+        lobe = _largest_lobe(main, sample)
+        start, row = lobe + margin - SHAPE_LENGTH // 2, inputs[i, N_MEASURES:]
         early, late = (
             load(blend, int(start), SHAPE_LENGTH),
             load(blend, int(start) + 1, SHAPE_LENGTH),
         )
         shape = early + (start - int(start)) * (late - early)
-        store(shapes[i], 0, shape * (1 / np.sqrt(LEAST_ENERGY + (shape * shape).sum())))
+        scale = 1 / np.sqrt(LEAST_ENERGY + (shape * shape).sum())
+        store(shapes[i], 0, shape * scale)
+        scale *= 4.0 if main[round(lobe)] >= 0 else -4.0
+        store(row, 0, shape * scale)
+        for k in range(SHAPE_LENGTH):
+            place = np.uint64(
+                min(max(sample + SURROUNDINGS_START + k * SURROUNDINGS_STRIDE, 0), last)
+            )
+            row[SHAPE_LENGTH + k], row[2 * SHAPE_LENGTH + k] = slow[place], levels[place]
+        # Compressed, so that a P wave beside a complex shows, as does a complex beside a P wave.
+        waves = load(row, SHAPE_LENGTH, SHAPE_LENGTH) * (2 * scale)
+        store(row, SHAPE_LENGTH, 2 * waves / (1 + abs(waves)))
+        heights = (load(row, 2 * SHAPE_LENGTH, SHAPE_LENGTH) - levels[sample] + 2) / 4
+        store(row, 2 * SHAPE_LENGTH, 2 * heights / (1 + abs(heights)))
     return shapes
+
+
+@vector_kernel
+def _measure_recurrence(
+    samples: Indices, shapes: Singles, levels: Singles, inputs: Singles
+) -> None:
+    """Fill in the last four measures: the best likeness to an earlier and to a later candidate.
+
+    The waves of ventricular tachycardia differ from electrode motion in little but that they recur.
+    """
+    flat, first = shapes.reshape(-1), N_MEASURES - 4
+    for i in range(len(samples)):
+        for column in range(first, N_MEASURES):
+            inputs[i, column] = -1.0
+        shape, other = load(flat, i * SHAPE_LENGTH, SHAPE_LENGTH), i - 1
+        while other >= 0 and samples[i] - samples[other] <= SLOW_INTERVAL:
+            interval = samples[i] - samples[other]
+            misfit = (levels[samples[i]] - levels[samples[other]]) / HALF_ALIKE_LEVEL
+            alike = (shape * load(flat, other * SHAPE_LENGTH, SHAPE_LENGTH)).sum()
+            alike = max(alike / (1 + misfit * misfit), 0.0) * (interval >= REFRACTORY_PERIOD)
+            # The scale opens out near 1, where a true recurrence lies.
+            value = 2 * alike * alike + 2 * alike**8 - 1
+            column = first + 2 * (interval > FAST_INTERVAL)
+            inputs[i, column] = max(inputs[i, column], value)
+            inputs[other, column + 1] = max(inputs[other, column + 1], value)
+            other -= 1
 
 
 @kernel

@@ -1,90 +1,53 @@
-"""The default beat detector.
+"""The default QRS detector.
 
-Every bump in the band of the QRS complex is a candidate. Two small networks turn the evidence on
-each candidate, and on each length of interval, into scores. The beats are the sequence of
-candidates whose scores, with those of the intervals between them, have the highest sum.
+Every bump in the band of the QRS complex is a candidate. One small network judges each by its
+waveform, which gives a first guess at the beats. A second judges it against the P, QRS and T waves
+of those, and a third judges each length of RR interval. The beats are the sequence of candidates
+whose scores, with those of the intervals between them, have the highest sum.
 """
 
-import functools
-import json
 import math
-from pathlib import Path
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from featurestore._jit.arrays import ABSENT, Floats, Indices, Singles
-from featurestore._jit.jit import kernel, vector_kernel
-from featurestore._jit.numeric import matrix_product, median
+from featurestore._jit.jit import kernel
+from featurestore.signal.filters import rebin
 from featurestore.signal.gaps import bridge_gaps, stretch_numbers, usable_stretches
-from featurestore.signal.qrs.anchors import (
-    BIN_OF_INTERVAL,
-    LONGEST_INTERVAL,
-    N_BINS,
-    SHORTEST_INTERVAL,
-    first_anchors,
+from featurestore.signal.mains import without_hum
+from featurestore.signal.qrs.candidates import (
+    REFRACTORY_PERIOD,
+    WORK_HZ,
+    Candidates,
+    find_candidates,
 )
-from featurestore.signal.qrs.candidates import WORK_HZ, Candidates, at_work_rate, find_candidates
-from featurestore.signal.qrs.network_inputs import NetworkInputs, gather_evidence
+from featurestore.signal.qrs.network_inputs import Shortlist, network_inputs, shortlist
+from featurestore.signal.qrs.networks import DetectorWeights, forward, shipped_weights
 from featurestore.signal.qrs.r_peaks import climb_to_peaks, dominant_peaks
+from featurestore.signal.qrs.sequence import N_BINS, best_sequence
 
-WEIGHTS_FILE = Path(__file__).with_name("detector.json")
-# A first guess that was wrong this often was a poor standard, so the answer becomes the standard.
+# A candidate is an anchor if its waveform has this much chance (log odds; 38 %) of being a beat.
+ANCHOR_LOG_ODDS = -0.5
+# A first guess that was wrong this often was a poor standard, so the result becomes the standard.
 DOUBTFUL_SHARE = 0.05
-# Ragged complexes that match none of their neighbours score like noise, and are then all lost. So
-# if most anchors are rejected, each candidate gets this bonus, and that answer holds if its beats
-# stand further above the background than the peaks of noise do.
-LENIENCY = 1.5
-LEAST_PROMINENCE = 1.6
-# A long signal is taken in blocks, which overlap by as much as the evidence on a beat reaches.
-# Extraction reads a file in the same blocks, and so finds the same beats.
+# A long signal is taken in blocks, which overlap by about as much as the evidence on a beat
+# reaches. Extraction reads a file in the same blocks, and so finds the same beats.
 BLOCK_S = 600.0
 OVERLAP_S = 30.0
 # A block decides this far past its end, and two marks closer than a refractory period are one beat.
 SEAM_S = 2.0
-SAME_BEAT_S = 0.2
+SAME_BEAT_S = REFRACTORY_PERIOD / WORK_HZ
 
 
-class DetectorNetwork(NamedTuple):
-    """One hidden layer of rectified units."""
+class Decision(NamedTuple):
+    """The scores of a shortlist, as `best_sequence` takes them, and what it chose."""
 
-    hidden: Singles
-    bias: Singles
-    output: Singles
-
-    def activations(self, evidence: Singles) -> Singles:
-        """Return a row for each hidden unit, and a column for each column of the evidence."""
-        return np.maximum(self.hidden @ evidence + self.bias[:, None], 0)
-
-    def scores(self, evidence: Singles) -> Singles:
-        """Return a score for each column of the evidence."""
-        return self.output @ self.activations(evidence)
-
-
-class DetectorWeights(NamedTuple):
-    """All that the detector has learned. benchmarks/fit_detector.py fits it."""
-
-    candidates: DetectorNetwork
-    intervals: DetectorNetwork
-
-    def scores(self, evidence: NetworkInputs) -> tuple[Singles, Singles]:
-        """Return the score of each candidate, and for each group a row of those of intervals."""
-        by_bin = self.intervals.scores(evidence.on_intervals).reshape(-1, N_BINS)
-        return self.candidates.scores(evidence.on_candidates), by_bin
-
-
-@functools.cache
-def shipped_weights() -> DetectorWeights:
-    """Return the weights that come with the package."""
-    stored = json.loads(WEIGHTS_FILE.read_text())
-    return DetectorWeights(
-        *(
-            DetectorNetwork(
-                *(np.array(stored[name][part], np.float32) for part in DetectorNetwork._fields)
-            )
-            for name in DetectorWeights._fields
-        )
-    )
+    groups: Indices
+    scores: Singles
+    interval_scores: Singles
+    chosen: Indices
 
 
 def detect_beats(
@@ -99,16 +62,32 @@ def detect_beats(
     A caller that has bridged the gaps already passes that signal and its usable stretches, and
     one that has that signal `at_work_rate` passes it as `coarse`.
     """
-    fs_hz = float(fs_hz)
+    fs_hz, weights = float(fs_hz), weights or shipped_weights()
     if stretches is None:
         stretches = usable_stretches(signal, fs_hz)
         signal = bridge_gaps(signal, stretches)
-    weights = weights or shipped_weights()
-    if len(signal) <= math.ceil(BLOCK_S * fs_hz) + 2 * round(OVERLAP_S * fs_hz):
-        beats = _detect(signal, fs_hz, weights, coarse)
-    else:
-        beats = _detect_in_blocks(signal, fs_hz, weights)
-    return beats[stretch_numbers(beats, stretches) != ABSENT]
+
+    def detect(start: int, stop: int) -> Indices:
+        if stop - start == len(signal):
+            return _detect(signal, fs_hz, stretches, weights, coarse)
+        inside = np.clip(stretches - start, 0, stop - start)
+        return _detect(signal[start:stop], fs_hz, inside[inside[:, 0] < inside[:, 1]], weights)
+
+    return in_blocks(detect, len(signal), fs_hz)
+
+
+def in_blocks(detect: Callable[[int, int], Indices], length: int, fs_hz: float) -> Indices:
+    """Return a signal's beats. `detect(start, stop)` gives those of a part, from its start."""
+    overlap = round(OVERLAP_S * fs_hz)
+    if length <= math.ceil(BLOCK_S * fs_hz) + 2 * overlap:
+        return detect(0, length)
+    beats = np.empty(0, np.int64)
+    for block in range(math.ceil(length / (BLOCK_S * fs_hz))):
+        start, stop = round(block * BLOCK_S * fs_hz), round((block + 1) * BLOCK_S * fs_hz)
+        origin = max(start - overlap, 0)
+        detected = origin + detect(origin, min(stop + overlap, length))
+        beats = continue_beats(beats, detected[detected < stop + SEAM_S * fs_hz], start, fs_hz)
+    return beats
 
 
 def continue_beats(settled: Indices, detected: Indices, start: int, fs_hz: float) -> Indices:
@@ -120,77 +99,80 @@ def continue_beats(settled: Indices, detected: Indices, start: int, fs_hz: float
     return np.concatenate([settled, detected[detected >= earliest]])
 
 
-def _detect_in_blocks(signal: Floats, fs_hz: float, weights: DetectorWeights) -> Indices:
-    overlap = round(OVERLAP_S * fs_hz)
-    beats = np.empty(0, np.int64)
-    for block in range(math.ceil(len(signal) / (BLOCK_S * fs_hz))):
-        start, stop = round(block * BLOCK_S * fs_hz), round((block + 1) * BLOCK_S * fs_hz)
-        origin = max(start - overlap, 0)
-        detected = origin + _detect(signal[origin : stop + overlap], fs_hz, weights)
-        beats = continue_beats(beats, detected[detected < stop + SEAM_S * fs_hz], start, fs_hz)
-    return beats
-
-
 def _detect(
-    signal: Floats, fs_hz: float, weights: DetectorWeights, coarse: Singles | None = None
+    signal: Floats,
+    fs_hz: float,
+    stretches: Indices,
+    weights: DetectorWeights,
+    coarse: Singles | None = None,
 ) -> Indices:
-    coarse = at_work_rate(signal, fs_hz) if coarse is None else coarse
-    return _place_beats(signal, fs_hz, coarse, find_candidates(coarse), weights)
+    signal, step = without_hum(signal, fs_hz), fs_hz / WORK_HZ
+    coarse = rebin(signal, step) if coarse is None else coarse
+    found = find_candidates(coarse, stretches / step)
+    beats = distinct(_find_r_peaks(signal, fs_hz, coarse, found, weights), fs_hz)
+    return beats[stretch_numbers(beats, stretches) != ABSENT]
 
 
 @kernel
-def _place_beats(
+def _find_r_peaks(
     signal: Floats, fs_hz: float, coarse: Singles, found: Candidates, weights: DetectorWeights
 ) -> Indices:
+    listed = shortlist(coarse, found, weights.waveform)
+    return place_r_peaks(signal, fs_hz, coarse, listed.samples[decide(listed, weights).chosen])
+
+
+@kernel
+def place_r_peaks(signal: Floats, fs_hz: float, coarse: Singles, centres: Indices) -> Indices:
+    """Return the R peak in the signal of each complex that is centred on a sample of `coarse`."""
     step = fs_hz / WORK_HZ
-    peaks, signs = dominant_peaks(coarse, WORK_HZ, found.samples[choose_beats(found, weights)])
+    peaks, signs = dominant_peaks(coarse, WORK_HZ, centres)
     return climb_to_peaks(signal, fs_hz, peaks * step, signs, int(2 * step) + 1)
 
 
 @kernel
-def choose_beats(found: Candidates, weights: DetectorWeights) -> Indices:
-    """Return the numbers of the candidates that are beats."""
+def distinct(peaks: Indices, fs_hz: float) -> Indices:
+    """Return the R peaks less the repeats: two candidates may climb to one peak between them."""
+    kept, count = np.empty(len(peaks), np.int64), 0
+    for peak in peaks:
+        kept[count] = peak
+        count += count == 0 or peak - kept[count - 1] > SAME_BEAT_S / 2 * fs_hz
+    return kept[:count]
+
+
+@kernel
+def decide(found: Shortlist, weights: DetectorWeights) -> Decision:
+    """Return which of the candidates are beats."""
     anchors = first_anchors(found)
-    chosen = _choose_by(anchors, found, weights, 0.0)
-    if _count_changes(anchors, chosen) > DOUBTFUL_SHARE * len(anchors):
-        chosen = _choose_by(chosen, found, weights, 0.0)
-    if 2 * len(chosen) < len(anchors):
-        lenient = _choose_by(anchors, found, weights, LENIENCY)
-        if _usual_prominence(found, lenient) > LEAST_PROMINENCE:
-            return lenient
-    return chosen
+    decision = decide_by(anchors, found, weights)
+    if _count_changes(anchors, decision.chosen) > DOUBTFUL_SHARE * len(anchors):
+        decision = decide_by(decision.chosen, found, weights)
+    return decision
 
 
 @kernel
-def _choose_by(
-    anchors: Indices, found: Candidates, weights: DetectorWeights, bonus: float
-) -> Indices:
+def first_anchors(found: Shortlist) -> Indices:
+    """Return the numbers of the candidates that are beats by their waveforms alone."""
+    scores = np.empty(len(found.samples), np.float32)
+    for i in range(len(scores)):
+        scores[i] = found.log_odds[i] - ANCHOR_LOG_ODDS
+    any_rhythm = np.zeros((1, N_BINS), np.float32)
+    return best_sequence(found.samples, np.zeros(len(scores), np.int64), scores, any_rhythm)
+
+
+@kernel
+def decide_by(anchors: Indices, found: Shortlist, weights: DetectorWeights) -> Decision:
+    """Return the decision that follows if the anchors are the standard."""
+    count = len(found.samples)
     if len(anchors) == 0:
-        return anchors
-    evidence = gather_evidence(found, anchors)
-    scores = _scores(weights.candidates, evidence.on_candidates, bonus)
-    by_bin = _scores(weights.intervals, evidence.on_intervals, 0.0)
-    return best_sequence(found.samples, evidence.groups, scores, by_bin.reshape(-1, N_BINS))
-
-
-@vector_kernel
-def _scores(network: DetectorNetwork, evidence: Singles, bonus: float) -> Singles:
-    """Return `network.scores(evidence) + bonus`."""
-    sums = matrix_product(network.hidden, evidence)
-    scores = np.full(evidence.shape[1], np.float32(bonus))
-    for unit in range(len(sums)):
-        bias, weight = network.bias[unit], network.output[unit]
-        for i in range(len(scores)):
-            scores[i] += weight * max(sums[unit, i] + bias, np.float32(0))
-    return scores
-
-
-@kernel
-def _usual_prominence(found: Candidates, chosen: Indices) -> float:
-    prominences = np.empty(len(chosen))
-    for i, number in enumerate(chosen):
-        prominences[i] = found.main[number] - found.main_background[number]
-    return median(prominences)
+        scores = np.full(count, np.float32(-np.inf))
+        return Decision(
+            np.zeros(count, np.int64), scores, np.zeros((1, N_BINS), np.float32), anchors
+        )
+    inputs = network_inputs(found, anchors)
+    scores = forward(weights.context, inputs.on_candidates)[0]
+    by_bin = forward(weights.intervals, inputs.on_intervals)[0].reshape(-1, N_BINS)
+    chosen = best_sequence(found.samples, inputs.groups, scores, by_bin)
+    return Decision(inputs.groups, scores, by_bin, chosen)
 
 
 @kernel
@@ -202,36 +184,3 @@ def _count_changes(before: Indices, after: Indices) -> int:
             place += 1
         shared += place < len(after) and after[place] == number
     return len(before) + len(after) - 2 * shared
-
-
-@kernel
-def best_sequence(
-    samples: Indices, groups: Indices, scores: Singles, interval_scores: Singles
-) -> Indices:
-    """Return the numbers of the candidates on the path with the highest sum (Viterbi's method)."""
-    count = len(samples)
-    totals, previous = np.empty(count), np.empty(count, np.int64)
-    # Candidates before `recent` are all a pause away, so only the best of them matters.
-    recent, best_distant, last = 0, ABSENT, ABSENT
-    for i in range(count):
-        while samples[i] - samples[recent] > LONGEST_INTERVAL:
-            if best_distant == ABSENT or totals[recent] > totals[best_distant]:
-                best_distant = recent
-            recent += 1
-        by_bin = interval_scores[groups[i]]
-        best, origin = 0.0, ABSENT
-        if best_distant != ABSENT and totals[best_distant] + by_bin[-1] > best:
-            best, origin = totals[best_distant] + by_bin[-1], best_distant
-        for j in range(recent, i):
-            interval = samples[i] - samples[j]
-            total = totals[j] + by_bin[BIN_OF_INTERVAL[interval]]
-            if interval >= SHORTEST_INTERVAL and total > best:
-                best, origin = total, j
-        totals[i], previous[i] = best + scores[i], origin
-        if totals[i] > (0.0 if last == ABSENT else totals[last]):
-            last = i
-    path, start = np.empty(count, np.int64), count
-    while last != ABSENT:
-        start -= 1
-        path[start], last = last, previous[last]
-    return path[start:]

@@ -1,7 +1,6 @@
-"""What speaks for a candidate being a beat, and for an interval being one between two beats.
+"""What the recording's own beats say of each candidate, and of each length of RR interval.
 
-Every measure is a ratio or a time, so none depends on the signal's scale, offset or polarity.
-A change to any of them calls for new weights: run benchmarks/fit_detector.py.
+A change to any measure calls for new weights: run benchmarks/fit_detector.py.
 """
 
 from typing import NamedTuple
@@ -10,75 +9,166 @@ import numpy as np
 
 from featurestore._jit.arrays import Floats, Indices, Singles
 from featurestore._jit.jit import kernel
-from featurestore._jit.numeric import quantile
-from featurestore._jit.simd import higher, load, load_or, lower, store, where
+from featurestore._jit.numeric import quantile, take_rows
+from featurestore.signal.filters import convolve
 from featurestore.signal.qrs.anchors import (
-    BIN_LOG_SECONDS,
-    N_BINS,
+    N_TEMPLATE_MEASURES,
+    PADDING,
     group_numbers,
     likenesses,
+    template_matches,
     usual,
     usual_rhythms,
 )
 from featurestore.signal.qrs.candidates import (
     BEAT_REACH,
+    MAIN,
+    N_MEASURES,
+    P_REACH,
+    SHARP,
     SHOULDER,
+    SLOW,
+    T_REACH,
     WORK_HZ,
     Candidates,
+    as_input,
     highest_after,
     highest_before,
+    values_at,
 )
+from featurestore.signal.qrs.networks import Perceptron, forward
+from featurestore.signal.qrs.sequence import BIN_LOG_SECONDS, N_BINS
 
-# How far a T wave lies behind its complex, and a P wave or a pacing spike ahead of it.
-T_REACH = round(0.45 * WORK_HZ)
-P_REACH = round(0.3 * WORK_HZ)
-# Differences of level count up to a factor of 20 in amplitude, and a plain one is a factor of 4.5.
-LARGEST_DIFFERENCE = 6.0
-PLAIN_DIFFERENCE = 3.0
-# Added before a logarithm is taken: below these, a mismatch or a share says nothing more.
+# A candidate whose waveform has less than one chance in 400 of being a beat is weighed no further.
+LEAST_LOG_ODDS = -6.0
+# The slope under a low-pass that keeps P and T waves, and is blind to baseline wander.
+SLOPE_TAPS = np.convolve([-0.5, 0.0, 0.5], np.array([1, 2, 3, 2, 1]) / 9)
+# Added before a logarithm is taken: below this, a mismatch says nothing more.
 LEAST_MISMATCH = 0.02
-LEAST_SHARE = 0.03
 # Clutter is sought among this many candidates on either side.
-CLUTTER_REACH = 12
-WIDTH = 16
-# How many rows of the evidence on candidates each kind of measure fills, in this order.
-N_ON_SIZE, N_ON_NEIGHBOURS, N_ON_LIKENESS = 14, 9, 5
+CLUTTER_REACH = 8
+N_CONTEXT_MEASURES = 23
+N_INTERVAL_INPUTS = 8
+
+
+class Shortlist(NamedTuple):
+    """The candidates that the waveform network has not ruled out."""
+
+    samples: Indices
+    log_odds: Floats
+    descriptions: Singles
+    """A row for each: its own measures, and then that network's last hidden units."""
+    shapes: Singles
+    levels: Singles
+    slopes: Singles
+    """The slope at every sample of the signal, with `PADDING` at both ends."""
 
 
 class NetworkInputs(NamedTuple):
-    """The inputs of the detector's two networks, with a row for each measure."""
+    """The inputs of the context network and of the interval network."""
 
     on_candidates: Singles
     on_intervals: Singles
-    """A column for each bin of the first group, then of the second, and so on."""
+    """A row for each bin of the first group, then of the second, and so on."""
     groups: Indices
     """The group of each candidate."""
 
 
 @kernel
-def gather_evidence(found: Candidates, anchors: Indices) -> NetworkInputs:
-    """Return the evidence as it looks if the anchors, of which there must be one, are beats."""
-    groups = group_numbers(anchors, len(found.samples))
-    correlation, likeness = likenesses(found.shapes, found.main, anchors, groups)
-    mismatch, unlikeness = _log_shortfalls(correlation), _log_shortfalls(likeness)
-    usual_unlikeness = usual(unlikeness, anchors, 0.5)
-    interval, irregularity, shares = usual_rhythms(found.samples, anchors)
-    evidence = np.empty((N_ON_SIZE + N_ON_NEIGHBOURS + N_ON_LIKENESS, len(groups)), np.float32)
-    _on_size(found, anchors, groups, evidence)
-    _on_neighbours(found, anchors, evidence[N_ON_SIZE:])
+def shortlist(coarse: Singles, found: Candidates, network: Perceptron) -> Shortlist:
+    """Return the candidates whose waveform may be that of a beat."""
+    log_odds, hidden = forward(network, found.inputs)
+    kept, count = np.empty(len(log_odds), np.int64), 0
+    for i in range(len(log_odds)):
+        kept[count] = i
+        count += log_odds[i] > LEAST_LOG_ODDS
+    kept, samples = kept[:count], np.empty(count, np.int64)
+    descriptions = np.empty((count, N_MEASURES + hidden.shape[1]), np.float32)
+    for i, number in enumerate(kept):
+        samples[i] = found.samples[number]
+        _copy(found.inputs[number, :N_MEASURES], descriptions[i])
+        _copy(hidden[number], descriptions[i, N_MEASURES:])
+    slopes = np.zeros(len(coarse) + 2 * PADDING, np.float32)
+    _copy(convolve(coarse, SLOPE_TAPS), slopes[PADDING:])
+    shapes = take_rows(found.shapes, kept)
+    return Shortlist(samples, values_at(log_odds, kept), descriptions, shapes, found.levels, slopes)
+
+
+@kernel
+def _copy(source: Singles, target: Singles) -> None:
+    for k in range(len(source)):
+        target[k] = source[k]
+
+
+@kernel
+def network_inputs(found: Shortlist, anchors: Indices) -> NetworkInputs:
+    """Return the inputs as they are if the anchors, of which there must be one, are beats."""
+    samples, log_odds, levels = found.samples, found.log_odds, found.levels
+    groups = group_numbers(anchors, len(samples))
+    main, sharp = values_at(levels[MAIN], samples), values_at(levels[SHARP], samples)
+    slow = values_at(levels[SLOW], samples)
+    matches = likenesses(found.shapes, main, log_odds, anchors, groups)
+    mismatch, unlikeness = _log_shortfalls(matches[0]), _log_shortfalls(matches[1])
+    usual_main, small_main = usual(main, anchors, 0.5), usual(main, anchors, 0.25)
+    usual_sharp, usual_slow = usual(sharp, anchors, 0.5), usual(slow, anchors, 0.5)
+    usual_odds, usual_unlikeness = usual(log_odds, anchors, 0.35), usual(unlikeness, anchors, 0.5)
+    usual_prominence = usual(_column(found.descriptions, MAIN), anchors, 0.5)
+    usual_slow_prominence = usual(_column(found.descriptions, SLOW), anchors, 0.5)
+    overall_main = quantile(usual_main, 0.75)
+    interval, irregularity, shares = usual_rhythms(samples, anchors)
+    clutter = _clutter(samples, main, anchors)
+    since_anchor, novelty_since = _place_in_cycle(samples, levels[MAIN], anchors, -1)
+    until_anchor, novelty_until = _place_in_cycle(samples, levels[MAIN], anchors, 1)
+    fits = template_matches(found.slopes, samples, anchors, groups)
+    width = N_CONTEXT_MEASURES + N_TEMPLATE_MEASURES
+    inputs = np.empty((len(samples), width + found.descriptions.shape[1]), np.float32)
     for i, group in enumerate(groups):
-        # Does it look like the beats here? Do they look like each other, and keep a rhythm?
         measures = (
-            mismatch[i],
-            unlikeness[i],
-            usual_unlikeness[group],
-            irregularity[group],
-            interval[group],
+            # Did its waveform look like a beat? Did those of its kind, and of its rivals?
+            log_odds[i] * 0.7,
+            matches[2, i] * 0.7,
+            highest_before(samples, log_odds, i, T_REACH) * 0.7,
+            highest_after(samples, log_odds, i, P_REACH) * 0.7,
+            # Is it as large as the beats here? As the small ones, if ectopic beats tower?
+            main[i] - usual_main[group],
+            main[i] - small_main[group],
+            sharp[i] - usual_sharp[group],
+            slow[i] - usual_slow[group],
+            # Is it far smaller than the beats elsewhere, as the hiss of a loose lead is?
+            min(main[i] - overall_main + 3, 0.0),
+            # Is it one bump among many, or something that comes with every beat?
+            main[i] - clutter[i],
+            2 * since_anchor[i],
+            novelty_since[i],
+            2 * until_anchor[i],
+            novelty_until[i],
+            # Does it look like the beats here?
+            2 * mismatch[i] + 3,
+            2 * unlikeness[i] + 3,
+            # Are they plain to see, like each other, and in a rhythm?
+            usual_odds[group] - 4,
+            2 * usual_prominence[group] - 3,
+            2 * usual_slow_prominence[group] - 2,
+            2 * usual_unlikeness[group] + 4,
+            2 * irregularity[group] + 5,
+            4 * interval[group],
+            12 / np.sqrt(min(len(anchors), 24)) - 2.5,
         )
-        for row, measure in enumerate(measures):
-            evidence[N_ON_SIZE + N_ON_NEIGHBOURS + row, i] = measure
-    on_intervals = _on_intervals(interval, irregularity, shares, usual_unlikeness)
-    return NetworkInputs(evidence, on_intervals, groups)
+        for column, measure in enumerate(measures):
+            inputs[i, column] = as_input(measure)
+        for column in range(N_TEMPLATE_MEASURES):
+            inputs[i, N_CONTEXT_MEASURES + column] = 2 * fits[i, column]
+        _copy(found.descriptions[i], inputs[i, width:])
+    clarity = (usual_unlikeness, usual_odds, usual_prominence)
+    return NetworkInputs(inputs, _on_intervals(interval, irregularity, shares, clarity), groups)
+
+
+@kernel
+def _column(rows: Singles, number: int) -> Floats:
+    column = np.empty(len(rows))
+    for i in range(len(rows)):
+        column[i] = rows[i, number]
+    return column
 
 
 @kernel
@@ -90,109 +180,43 @@ def _log_shortfalls(matches: Singles) -> Floats:
 
 
 @kernel
-def _on_size(found: Candidates, anchors: Indices, groups: Indices, evidence: Singles) -> None:
-    main, sharp, slow = found.main, found.sharp, found.slow
-    prominence, slow_prominence = np.empty(len(main)), np.empty(len(main))
-    for i in range(len(main)):
-        prominence[i] = main[i] - found.main_background[i]
-        slow_prominence[i] = slow[i] - found.slow_background[i]
-    usual_main, small_main = usual(main, anchors, 0.5), usual(main, anchors, 0.25)
-    usual_sharp, usual_slow = usual(sharp, anchors, 0.5), usual(slow, anchors, 0.5)
-    usual_prominence = usual(prominence, anchors, 0.5)
-    usual_slow_prominence = usual(slow_prominence, anchors, 0.5)
-    overall_main = quantile(usual_main, 0.75)
-    for i, group in enumerate(groups):
-        measures = (
-            # Is it as large as the beats here? As the small ones, if ectopic beats tower?
-            main[i] - usual_main[group],
-            main[i] - small_main[group],
-            sharp[i] - usual_sharp[group],
-            slow[i] - usual_slow[group],
-            main[i] - found.ceiling[i],
-            # Is it far smaller than the beats elsewhere, as the hiss of a loose lead is?
-            min(main[i] - overall_main + PLAIN_DIFFERENCE, 0.0),
-            # Has it the spectrum and the width of a complex?
-            sharp[i] - main[i],
-            slow[i] - main[i],
-            main[i] - found.shoulder[i],
-            # Does it stand out of the noise? Do the beats here?
-            prominence[i],
-            sharp[i] - found.sharp_background[i],
-            slow_prominence[i],
-            usual_prominence[group],
-            usual_slow_prominence[group],
-        )
-        for row, measure in enumerate(measures):
-            evidence[row, i] = _limited(measure)
-
-
-@kernel
-def _on_neighbours(found: Candidates, anchors: Indices, evidence: Singles) -> None:
-    """Is it one bump among many, or the T or the P wave of something larger?"""
-    samples, main, sharp, main_levels = found.samples, found.main, found.sharp, found.main_levels
-    above_clutter = _above_clutter(samples, main, anchors)
-    since_anchor, novelty_since = _place_in_cycle(samples, main_levels, anchors, -1)
-    until_anchor, novelty_until = _place_in_cycle(samples, main_levels, anchors, 1)
-    for i in range(len(samples)):
-        measures = (
-            above_clutter[i],
-            min(main[i] - highest_before(samples, main, i, T_REACH), PLAIN_DIFFERENCE),
-            min(main[i] - highest_after(samples, main, i, P_REACH), PLAIN_DIFFERENCE),
-            min(sharp[i] - highest_before(samples, sharp, i, T_REACH), PLAIN_DIFFERENCE),
-            min(sharp[i] - highest_after(samples, sharp, i, P_REACH), PLAIN_DIFFERENCE),
-            since_anchor[i],
-            novelty_since[i],
-            until_anchor[i],
-            novelty_until[i],
-        )
-        for row, measure in enumerate(measures):
-            evidence[row, i] = _limited(measure)
-
-
-@kernel
-def _limited(difference: float) -> float:
-    return min(max(difference, -LARGEST_DIFFERENCE), LARGEST_DIFFERENCE)
-
-
-@kernel
 def _on_intervals(
-    interval: Floats, irregularity: Floats, shares: Floats, unlikeness: Floats
+    interval: Floats, irregularity: Floats, shares: Floats, clarity: tuple[Floats, Floats, Floats]
 ) -> Singles:
-    evidence = np.empty((6, len(interval) * N_BINS), np.float32)
-    for column in range(evidence.shape[1]):
-        group, own = divmod(column, N_BINS)
+    """The plainer the beats are, the less their rhythm has to say."""
+    unlikeness, log_odds, prominence = clarity
+    inputs = np.empty((len(interval) * N_BINS, N_INTERVAL_INPUTS), np.float32)
+    for row in range(len(inputs)):
+        group, own = divmod(row, N_BINS)
         measures = (
             BIN_LOG_SECONDS[own],
-            BIN_LOG_SECONDS[own] - interval[group],
-            abs(BIN_LOG_SECONDS[own] - interval[group]),
-            np.log(shares[group, own] + LEAST_SHARE),
-            irregularity[group],
-            unlikeness[group],
+            2 * (BIN_LOG_SECONDS[own] - interval[group]),
+            2 * abs(BIN_LOG_SECONDS[own] - interval[group]) - 1,
+            np.sqrt(shares[group, own]) * 4 - 1,
+            irregularity[group] + 2.5,
+            unlikeness[group] + 2,
+            as_input(log_odds[group] - 4),
+            prominence[group] - 1.5,
         )
-        for row, measure in enumerate(measures):
-            evidence[row, column] = measure
-    return evidence
+        for column, measure in enumerate(measures):
+            inputs[row, column] = measure
+    return inputs
 
 
 @kernel
-def _above_clutter(samples: Indices, levels: Floats, anchors: Indices) -> Floats:
-    """Return each level less the second highest nearby that is no anchor's."""
-    size = len(levels) + 2 * CLUTTER_REACH + WIDTH
-    times, clutter, above = np.zeros(size), np.full(size, -np.inf), np.empty(len(levels))
-    for i in range(len(levels)):
-        times[CLUTTER_REACH + i], clutter[CLUTTER_REACH + i] = samples[i], levels[i]
+def _clutter(samples: Indices, levels: Floats, anchors: Indices) -> Floats:
+    """Return the second highest level near each candidate that is no anchor's."""
+    others, clutter = levels.copy(), np.empty(len(levels))
     for anchor in anchors:
-        clutter[CLUTTER_REACH + anchor] = -np.inf
-    for i in range(0, len(levels), WIDTH):
-        own_times, own = load(times, CLUTTER_REACH + i, WIDTH), load_or(levels, i, WIDTH, 0)
-        first = second = own - LARGEST_DIFFERENCE
-        for other in range(i, i + 2 * CLUTTER_REACH + 1):
-            apart = abs(load(times, other, WIDTH) - own_times)
-            beyond_shoulder = where(apart > SHOULDER, load(clutter, other, WIDTH), -np.inf)
-            near = where(apart < BEAT_REACH, beyond_shoulder, -np.inf)
-            first, second = higher(first, near), higher(second, lower(first, near))
-        store(above, i, own - second)
-    return above
+        others[anchor] = -np.inf
+    for i, sample in enumerate(samples):
+        first = second = -np.inf
+        for other in range(max(i - CLUTTER_REACH, 0), min(i + CLUTTER_REACH + 1, len(samples))):
+            apart = abs(samples[other] - sample)
+            level = others[other] if (apart > SHOULDER) & (apart < BEAT_REACH) else -np.inf
+            first, second = max(first, level), max(second, min(first, level))
+        clutter[i] = second
+    return clutter
 
 
 @kernel

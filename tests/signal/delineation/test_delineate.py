@@ -118,3 +118,9 @@ def test_no_point_lies_in_a_gap_or_beyond_it():
     waves = delineate(signal, ecg.fs_hz, np.delete(ecg.beats, [11, 12, 13]))
     assert waves.t_peak[10] == waves.t_offset[10] == waves.p_peak[11] == ABSENT
     assert ABSENT not in (waves.p_peak[10], waves.qrs_onset[11], waves.t_offset[11])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_paced_beats_have_no_p_wave(seed):
+    ecg = simulate("paced", seed=seed)
+    assert (delineate(ecg.signal, ecg.fs_hz, ecg.beats).p_peak == ABSENT).all()

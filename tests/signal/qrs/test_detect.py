@@ -1,18 +1,10 @@
-import itertools
-
 import numpy as np
 import pytest
 
 from benchmarks.detection_scores import compare
-from featurestore.signal.qrs.anchors import (
-    BIN_OF_INTERVAL,
-    LONGEST_INTERVAL,
-    N_BINS,
-    SHORTEST_INTERVAL,
-)
-from featurestore.signal.qrs.detect import best_sequence, detect_beats
+from featurestore.signal.qrs.detect import detect_beats
 from featurestore.signal.qrs.r_peaks import is_inverted, refine_peaks
-from featurestore.signal.simulation import simulate
+from featurestore.signal.simulation import Episode, simulate
 
 FS_HZ = 300.0
 TIME_S = np.arange(9000) / FS_HZ
@@ -49,7 +41,7 @@ def test_every_simulated_beat_is_found_on_its_peak(rhythm, fs_hz):
     assert_finds_inner_beats(simulate(rhythm, fs_hz=fs_hz, seed=3))
 
 
-@pytest.mark.parametrize("rate_bpm", [30, 45, 120, 180, 220])
+@pytest.mark.parametrize("rate_bpm", [20, 25, 45, 120, 180, 220, 280, 330])
 def test_any_heart_rate_is_followed(rate_bpm):
     assert_finds_inner_beats(simulate(heart_rate_bpm=rate_bpm))
 
@@ -131,17 +123,53 @@ def test_polarity_follows_most_beats():
     assert is_inverted(-signal, FS_HZ, beats)
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_the_best_sequence_is_the_best_of_all(seed):
-    random = np.random.default_rng(seed)
-    samples = random.choice([10, 30, 100, 400], 8).cumsum()
-    scores, by_bin = (random.normal(size=size).astype(np.float32) for size in (8, (1, N_BINS)))
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("rhythm", ["block", "complete_block"])
+def test_blocked_p_waves_are_no_beats(rhythm, seed):
+    assert_finds_inner_beats(simulate(rhythm, seed=seed, shape={"p_mv": 0.25, "r_mv": 0.7}))
 
-    def total(path):
-        intervals = np.diff(samples[path]).clip(max=LONGEST_INTERVAL)
-        allowed = (intervals >= SHORTEST_INTERVAL).all()
-        return scores[path].sum() + by_bin[0, BIN_OF_INTERVAL[intervals]].sum() if allowed else -1
 
-    paths = [list(path) for size in range(9) for path in itertools.combinations(range(8), size)]
-    found = best_sequence(samples, np.zeros(8, np.int64), scores, by_bin)
-    assert found.tolist() == max(paths, key=total)
+@pytest.mark.parametrize("kind", ["pause", "standstill"])
+@pytest.mark.parametrize("pause_s", [3, 12, 70])
+def test_a_pause_stays_empty(kind, pause_s):
+    assert_finds_inner_beats(simulate(duration_s=120, episodes=[Episode(kind, 25, pause_s)]))
+
+
+@pytest.mark.parametrize("t_mv", [-1.5, 1.0, 1.8])
+@pytest.mark.parametrize(("rhythm", "rate_bpm"), [("normal", 67), ("normal", 110), ("af", 42)])
+def test_large_t_waves_are_no_beats(rhythm, rate_bpm, t_mv):
+    shape = {"r_mv": 0.9, "t_mv": t_mv}
+    assert_finds_inner_beats(simulate(rhythm, heart_rate_bpm=rate_bpm, shape=shape, noise_mv=0.02))
+
+
+@pytest.mark.parametrize(
+    ("kind", "rate_bpm"), [("vt", 150), ("vt", 230), ("svt", 210), ("flutter", 50), ("paced", 70)]
+)
+def test_a_run_of_another_rhythm_is_followed(kind, rate_bpm):
+    assert_finds_inner_beats(simulate(seed=2, episodes=[Episode(kind, 10, 10, rate_bpm)]))
+
+
+@pytest.mark.parametrize("lag_s", [0.03, 0.08, 0.15])
+def test_the_t_wave_of_a_complex_in_a_dropout_is_no_beat(lag_s):
+    signal = bumps(BEATS_S, 1, 0.01) + bumps(BEATS_S + 0.27, 0.7, 0.04) + hiss(0.01)
+    signal[(BEATS_S[10] + 0.5 < TIME_S) & (BEATS_S[13] + lag_s > TIME_S)] = np.nan
+    assert_finds(signal, np.delete(BEATS_S, [11, 12, 13]) * FS_HZ)
+
+
+@pytest.mark.parametrize("mains_hz", [50, 59.9])
+def test_hum_twice_as_tall_as_the_beats_adds_none_and_moves_none(mains_hz):
+    hum = 2 * np.sin(2 * np.pi * mains_hz * TIME_S + 1)
+    assert_finds(bumps(BEATS_S, 1, 0.01) + hum + hiss(0.01), BEATS_S * FS_HZ, within_ms=4)
+
+
+@pytest.mark.parametrize("count", [1, 4, 12])
+@pytest.mark.parametrize("step_mv", [-3, 0.5])
+def test_a_step_at_either_end_is_no_beat(count, step_mv):
+    signal = bumps(BEATS_S, 1, 0.01) + hiss(0.01)
+    signal[:count] += step_mv
+    signal[-count:] += step_mv
+    assert_finds(signal, BEATS_S * FS_HZ)
+
+
+def test_white_noise_has_no_rhythm():
+    assert len(detect_beats(hiss(0.3), FS_HZ)) < 3
