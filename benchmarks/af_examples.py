@@ -1,26 +1,30 @@
 """Series of beats that are labelled as AF or not, for fitting and for scoring."""
 
 import csv
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import wfdb
-from featurestore.signal.beat_types import classify
 from numpy.random import Generator
+from numpy.typing import NDArray
+from scipy.fft import next_fast_len
 
+from benchmarks import simulated_artefacts as artefacts
 from benchmarks.detection_examples import subject_of
 from benchmarks.detection_scores import BEAT_SYMBOLS
 from benchmarks.simulated_artefacts import log_uniform
 from featurestore._jit.arrays import Floats, Indices, Singles
 from featurestore.features.framework.segment import Segment
+from featurestore.signal.beat_types import classify
+from featurestore.signal.filters import bandpass
 from featurestore.signal.qrs.candidates import WORK_HZ, at_work_rate
 from featurestore.signal.simulation import simulate
 
 NOT_AF, AF, EITHER = range(3)
-LABEL_OF_RHYTHM = {"AFIB": AF, "AFL": EITHER}
-PIECE_S = 120
+COMPOSED_COUNT, COMPOSED_BEATS = 4_000, 80
+SHAPE_LENGTH, R_INDEX = 128, 48
 SIMULATED_COUNT = 500
 # Of the recordings that aren't AF, which far outnumber those that are.
 CINC_STRIDE = {"A": 1, "O": 2, "N": 6, "~": 2}
@@ -52,13 +56,16 @@ def labels_at(record: Path, samples: Indices) -> Indices:
         reach = 30 * notes.fs
         near = np.searchsorted(marked, samples + reach) - np.searchsorted(marked, samples - reach)
         return np.where(near > 0, NOT_AF, EITHER)
-    marks = [(-1, NOT_AF)] + [
-        (sample, LABEL_OF_RHYTHM.get(note.strip("(\0"), NOT_AF))
-        for sample, note in zip(notes.sample, notes.aux_note, strict=True)
-        if note.startswith("(")
-    ]
-    starts, labels = np.array(marks).T
-    return labels[np.searchsorted(starts, samples, "right") - 1]
+    rhythm = rhythm_at(record, samples)
+    return np.select([rhythm == "AFIB", rhythm == "AFL"], [AF, EITHER], NOT_AF)
+
+
+def rhythm_at(record: Path, samples: Indices) -> NDArray[np.str_]:
+    """Return the rhythm that is marked at each sample; "" before the first mark."""
+    notes = wfdb.rdann(str(record), "atr")
+    is_rhythm = np.char.startswith(notes.aux_note, "(")
+    names = np.array(["", *(note.strip("(\0") for note in np.array(notes.aux_note)[is_rhythm])])
+    return names[np.searchsorted(notes.sample[is_rhythm], samples, "right")]
 
 
 def interval_series(data: Path) -> dict[str, list[Series]]:
@@ -74,14 +81,16 @@ def interval_series(data: Path) -> dict[str, list[Series]]:
     return found
 
 
-def signal_series(data: Path) -> dict[str, list[Series]]:
-    """Return, by source, the detector's beats in real, edited and simulated signals."""
+def signal_series(data: Path, intervals: dict[str, list[Series]]) -> dict[str, list[Series]]:
+    """Return, by source, the detector's beats in real, composed and simulated signals."""
     random = np.random.default_rng(0)
     holters = [each for name in ("mitdb", "cpsc2021", "svdb") for each in records(data, name)]
-    whole = [series for record in holters for series in _holter(record)]
+    shapes, rhythms = list(_beat_shapes(data)), intervals["afdb"] + intervals["ltafdb"]
     return {
-        "holter": whole,
-        "irregular": [each for series in whole for each in _made_irregular(series, random)],
+        "holter": [series for record in holters for series in _holter(record)],
+        "composed": [
+            _composed(rhythms[i % len(rhythms)], shapes, random) for i in range(COMPOSED_COUNT)
+        ],
         "hand-held": list(_hand_held(data / "cinc2017")),
         "resting": list(_resting(data / "ptbxl", random)),
         "simulated": [_simulated(random) for _ in range(SIMULATED_COUNT)],
@@ -108,24 +117,88 @@ def _holter(path: Path) -> Iterator[Series]:
         yield series._replace(labels=labels_at(path, series.positions * record.fs / WORK_HZ))
 
 
-def _made_irregular(series: Series, random: Generator) -> Iterator[Series]:
-    """Yield a piece of slow sinus rhythm with baseline of random lengths put before its P waves."""
-    first = random.integers(max(len(series.positions) - PIECE_S, 1))
-    beats = slice(first, first + PIECE_S)
-    positions, intervals = series.positions[beats], series.intervals_s[beats] * WORK_HZ
-    if len(positions) < PIECE_S or series.labels.any() or np.nanmedian(intervals) < 0.72 * WORK_HZ:
-        return
-    added = random.exponential(log_uniform(0.08, 0.8, random) * WORK_HZ, PIECE_S - 1)
-    added *= (random.random(len(added)) < random.uniform(0.3, 1.3)) & (
-        intervals[:-1] > 0.7 * WORK_HZ
+class BeatShape(NamedTuple):
+    """A real lead's mean beat at the working rate, as two waves with R at `R_INDEX`."""
+
+    p_wave: Floats
+    qrst: Floats
+
+
+def _beat_shapes(data: Path) -> Iterator[BeatShape]:
+    """Yield the shape of each lead of ludb whose beats have P waves."""
+    for path in records(data, "ludb"):
+        record = wfdb.rdrecord(path)
+        for signal in record.p_signal.T:
+            segment = Segment(at_work_rate(signal.copy(), record.fs), WORK_HZ)
+            waves, beats = segment.waves, segment.beats
+            points = np.array([waves.p_onset, waves.qrs_onset, waves.t_offset])
+            room = (beats >= R_INDEX) & (beats < len(segment.signal) - SHAPE_LENGTH)
+            whole = room & (points >= 0).all(axis=0)
+            if whole.sum() < 5:
+                continue
+            rows = segment.signal[beats[whole, None] + np.arange(SHAPE_LENGTH) - R_INDEX]
+            bounds = np.median((points - beats)[:, whole], axis=1).astype(int) + R_INDEX
+            bounds, places = bounds.clip(0, SHAPE_LENGTH - 1), np.arange(SHAPE_LENGTH)
+            mean = rows.mean(axis=0)
+            mean -= np.interp(places, bounds, mean[bounds])
+            mean *= (places >= bounds[0]) * (places <= bounds[2]) / np.ptp(mean)
+            yield BeatShape(mean * (places < bounds[1]), mean * (places >= bounds[1]))
+
+
+def _composed(rhythm: Series, shapes: list[BeatShape], random: Generator) -> Series:
+    """Return an ECG made of one person's intervals and another's waves, with P waves outside AF.
+
+    The databases have few onsets of AF with a signal, and few irregular rhythms that aren't AF.
+    So pieces are often cut at an onset or an end, and some slow AF is given P waves.
+    """
+    changes = np.flatnonzero(np.diff(rhythm.labels))
+    at_change = len(changes) and random.random() < 0.4
+    middle = random.choice(changes) if at_change else random.integers(len(rhythm.labels))
+    first = np.clip(
+        middle - random.integers(COMPOSED_BEATS), 0, len(rhythm.labels) - COMPOSED_BEATS - 1
     )
-    rests = np.rint(positions[1:] - 0.3 * WORK_HZ).astype(int)
-    repeats = np.ones(int(positions[-1]), int)
-    repeats[rests] += added.astype(int)
-    repeats[: int(positions[0])] = 0
-    signal = np.repeat(series.coarse[: len(repeats)], repeats).astype(np.float64)
-    signal += random.normal(0, np.median(np.abs(np.diff(series.coarse))) / 2, len(signal))
-    yield detected(series.subject, signal, WORK_HZ, NOT_AF)
+    intervals_s = rhythm.intervals_s[first : first + COMPOSED_BEATS].clip(0.25, 4)
+    labels = rhythm.labels[first + 1 : first + 1 + COMPOSED_BEATS].copy()
+    if (labels == AF).all() and random.random() < 0.25:
+        intervals_s = intervals_s * random.uniform(0.7, 1.4) / np.median(intervals_s)
+        labels[:] = NOT_AF
+    places = R_INDEX + np.cumsum(intervals_s) * WORK_HZ
+    time = np.arange(int(places[-1]) + SHAPE_LENGTH)
+    (p_wave, qrst), (ectopic_p, ectopic_qrst) = (
+        shapes[i] for i in random.integers(len(shapes), size=2)
+    )
+    early = intervals_s < 0.8 * np.quantile(intervals_s, 0.7)
+    is_pvc = early & (
+        random.random(len(early)) < random.choice([0, 0, 0.2, 0.9]) / (1 + 3 * (labels == AF))
+    )
+    speed = np.clip(np.median(intervals_s) ** -0.4, 1, 1.5)
+    signal = np.zeros(len(time))
+    for place, label, is_early, is_ventricular in zip(places, labels, early, is_pvc, strict=True):
+        wave = qrst + (label == NOT_AF) * (
+            ectopic_p if is_early and random.random() < 0.5 else p_wave
+        )
+        near = slice(max(int(place) - R_INDEX, 0), int(place) + SHAPE_LENGTH)
+        lags = (time[near] - place) * (0.65 if is_ventricular else speed) + R_INDEX
+        signal[near] += np.interp(
+            lags, range(SHAPE_LENGTH), ectopic_qrst if is_ventricular else wave, 0, 0
+        )
+    f_waves = _at_unit_size(artefacts.fibrillation, len(time), random) * log_uniform(
+        0.004, 0.07, random
+    )
+    signal += f_waves * np.interp(time, places, labels != NOT_AF)
+    noise = random.choice([artefacts.coloured_noise, artefacts.muscle_noise])
+    signal += _at_unit_size(noise, len(time), random) * log_uniform(0.003, 0.08, random)
+    series = detected(rhythm.subject, signal, WORK_HZ, NOT_AF)
+    nearest = np.rint(np.interp(series.positions, places, range(len(places)))).astype(int)
+    return series._replace(labels=labels[nearest])
+
+
+def _at_unit_size(
+    kind: Callable[[int, Generator], Floats], count: int, random: Generator
+) -> Floats:
+    """Return a simulated signal at the working rate, whose RMS from 2 to 40 Hz is 1."""
+    signal = kind(2 * next_fast_len(count), random)[: 2 * count].reshape(-1, 2).mean(axis=1)
+    return signal / bandpass(signal, WORK_HZ, 2.0, 40.0).std()
 
 
 def _hand_held(folder: Path) -> Iterator[Series]:
@@ -137,12 +210,14 @@ def _hand_held(folder: Path) -> Iterator[Series]:
 
 
 def _resting(folder: Path, random: Generator) -> Iterator[Series]:
-    """Yield lead II and another of each AF, and of a third of the other recordings."""
+    """Yield lead II and two others of each AF, and of a third of the other recordings."""
     with (folder / "labels.csv").open() as file:
         for number, row in enumerate(csv.DictReader(file)):
             if (is_af := row["label"] == "AFIB") or number % 3 == 0:
                 record = wfdb.rdrecord(folder / row["record_id"])
-                for signal in record.p_signal.T[[1, random.integers(2, 12)]]:
+                for signal in record.p_signal.T[
+                    [1, *random.choice([0, *range(2, 12)], 2, replace=False)]
+                ]:
                     yield detected(f"ptbxl/{row['subject_id']}", signal, record.fs, int(is_af))
 
 

@@ -2,7 +2,7 @@
 
     python -m benchmarks.fit_af DATA
 
-DATA holds afdb, ltafdb, mitdb, svdb, cpsc2021, cinc2017 and ptbxl. Needs PyTorch.
+DATA holds afdb, ltafdb, mitdb, svdb, cpsc2021, cinc2017, ludb and ptbxl. Needs PyTorch.
 """
 
 import argparse
@@ -38,17 +38,17 @@ SIGNAL_LAYERS = (
 )
 INTERVAL_SHARES = {"afdb": 0.27, "ltafdb": 0.59, "mitdb": 0.08, "svdb": 0.06}
 SIGNAL_SHARES = {
-    "holter": 0.34,
-    "irregular": 0.08,
-    "hand-held": 0.36,
-    "resting": 0.14,
-    "simulated": 0.08,
+    "holter": 0.25,
+    "composed": 0.35,
+    "hand-held": 0.25,
+    "resting": 0.1,
+    "simulated": 0.05,
 }
 INTERVAL_STEPS, SIGNAL_STEPS = 3_000, 2_000
 BATCH_SIZE = 48
 LABEL_SMOOTHING = 0.02
 # Beats in the examples of a batch: recordings of 10 s are learned as well as long ones.
-INTERVAL_LENGTHS, SIGNAL_LENGTHS = (12, 32, 64, 192, 192), (8, 12, 24, 32, 32, 64)
+INTERVAL_LENGTHS, SIGNAL_LENGTHS = (12, 32, 64, 192, 192), (8, 12, 24, 32, 64, 64)
 # The rows are NOT_AF, AF and EITHER.
 ALLOWED = np.array([[True, False], [False, True], [True, True]])
 
@@ -120,9 +120,9 @@ def fit_signal(sources: Sources, interval_layers: Layers) -> Layers:
         every += [
             (af.signal_inputs(each.intervals_s, *each[3:], network), each.labels) for each in usable
         ]
-        # A third of each source's draws are of series that hold AF, if any does.
+        # Two in five of each source's draws are of series that hold AF.
         has_af = np.array([AF in each.labels for each in usable])
-        weights = np.where(has_af, 0.5 / max(has_af.sum(), 1), 1 / (~has_af).sum())
+        weights = np.where(has_af, 0.7 / max(has_af.sum(), 1), 1 / (~has_af).sum())
         shares += list(share * weights / weights.sum())
     counts = np.array([len(labels) for _, labels in every])
 
@@ -134,10 +134,6 @@ def fit_signal(sources: Sources, interval_layers: Layers) -> Layers:
             start = random.integers(counts[number] - length + 1)
             pieces.append([each[start : start + length] for each in every[number]])
         inputs, labels = map(np.array, zip(*pieces, strict=True))
-        # Onsets and ends are rare in the records, so some examples are joined to others.
-        for row in range(BATCH_SIZE // 4 if length >= 24 else 0):
-            join = random.integers(length)
-            inputs[row, join:], labels[row, join:] = inputs[-row, join:], labels[-row, join:]
         return inputs, ALLOWED[labels]
 
     return sequence_fitting.fit(SIGNAL_LAYERS, next_batch, SIGNAL_STEPS, LABEL_SMOOTHING)
@@ -147,7 +143,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
     data = parser.parse_args().data
-    by_intervals = fit_intervals(interval_series(data))
+    intervals = interval_series(data)
+    by_intervals = fit_intervals(intervals)
     sequence_fitting.write_layers(by_intervals, af.INTERVAL_WEIGHTS_FILE)
-    by_signal = fit_signal(signal_series(data), by_intervals)
+    by_signal = fit_signal(signal_series(data, intervals), by_intervals)
     sequence_fitting.write_layers(by_signal, af.SIGNAL_WEIGHTS_FILE)

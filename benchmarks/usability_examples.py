@@ -237,8 +237,8 @@ class Examples:
     def _simulated(self, label: int, kinds: Sequence[Callable[[int, Generator], Floats]]) -> Piece:
         lead_in = round(2 * FS_HZ)
         signal = kinds[self._random.integers(len(kinds))](2 * LENGTH + lead_in, self._random)
-        if label == NOT_ECG and self._random.random() < 0.3:
-            signal = np.rint(signal * log_uniform(60, 1000, self._random))
+        if self._random.random() < 0.3:
+            signal = np.rint(signal / np.ptp(signal) * log_uniform(100, 2000, self._random))
         return self._cut(_plain("", signal, FS_HZ, label), lead_in, 1.0)
 
     def _real(self, source: str, slowest: float, fastest: float) -> Piece:

@@ -30,13 +30,15 @@ REPEAT_REACH = 12
 HALF_CHANGE = 0.1
 INTERVAL_INPUTS = 7
 
-# The signal is compared in parts of 64 ms: five before the QRS, from 370 ms before R, and its own.
+# The signal is compared in five parts of 64 ms, from 370 ms before R, and then in the QRS.
 PART = 8
-ATRIAL_PARTS, QRS_PARTS = 5, 2
+ATRIAL_PARTS = 5
+QRS_START, QRS_LENGTH = ATRIAL_PARTS * PART, 16
+LENGTH = QRS_START + QRS_LENGTH
 FIRST_LAG = -46
-# With the mean of this many beats to each side.
-NEIGHBOURS = 2
-SIGNAL_INPUTS = INTERVAL_INPUTS + 2 + 2 * ATRIAL_PARTS + 1
+# A beat's template is made of this many beats to each side.
+NEIGHBOURS = 4
+SIGNAL_INPUTS = INTERVAL_INPUTS + 2 + 3 * ATRIAL_PARTS + 1
 TINY = np.float32(1e-20)
 
 
@@ -58,14 +60,13 @@ def find_af(
     beat_types: Indices,
     coarse: Singles | None = None,
     positions: Floats | None = None,
-    networks: AfNetworks | None = None,
 ) -> Flags:
     """Return whether each beat is in AF. Runs of any length count.
 
     `intervals_s` are one fewer than the beats, and NaN across a gap. `coarse` is the signal
     `at_work_rate`, and `positions` the R peaks in it; without them the intervals alone decide.
     """
-    networks = networks or shipped_networks()
+    networks = shipped_networks()
     if len(intervals_s) < FEWEST_INTERVALS:
         return np.zeros(len(beat_types), np.bool_)
     if coarse is None or positions is None:
@@ -146,36 +147,48 @@ def signal_inputs(
 
 @vector_kernel
 def atrial_inputs(coarse: Singles, positions: Floats) -> Singles:
-    """Return a row for each beat: the agreement of each part and of the QRS, then each part's size.
+    """Return a row for each beat: three numbers for each part before the QRS, and one for the QRS.
 
-    With x the beat's slopes and m the mean of its neighbours', agreement is 2 x·m / (x·x + m·m).
-    Size is the fourth root of x·x as a share of the QRS's.
+    With x the beat's slopes and m its template, each has the agreement 2 x·m / (x·x + m·m). Each
+    part also has the sizes of m and of x - m: fourth roots of their energies against the QRS's.
     """
-    length = (ATRIAL_PARTS + QRS_PARTS) * PART
-    rows = slopes_around(coarse, positions, FIRST_LAG, length)
-    inputs = np.empty((len(rows), 2 * ATRIAL_PARTS + 1), np.float32)
-    mean = np.empty(length, np.float32)
+    rows = slopes_around(coarse, positions, FIRST_LAG, LENGTH)
+    inputs = np.empty((len(rows), 3 * ATRIAL_PARTS + 1), np.float32)
+    template = np.empty(LENGTH, np.float32)
     for i in range(len(rows)):
-        first, stop = max(i - NEIGHBOURS, 0), min(i + NEIGHBOURS + 1, len(rows))
-        own, share = rows[i], np.float32(1 / max(stop - first - 1, 1))
-        for k in range(length):
-            mean[k] = -share * own[k]
-        for other in range(first, stop):
-            for k in range(length):
-                mean[k] += share * rows[other, k]
-        inputs[i, ATRIAL_PARTS], qrs = _agreement(own, mean, ATRIAL_PARTS * PART, QRS_PARTS * PART)
+        _fill_template(template, rows, i)
+        product, qrs, other = _products(rows[i], template, QRS_START, QRS_LENGTH)
+        inputs[i, -1] = 2 * product / (qrs + other)
         for part in range(ATRIAL_PARTS):
-            inputs[i, part], energy = _agreement(own, mean, part * PART, PART)
-            inputs[i, ATRIAL_PARTS + 1 + part] = np.sqrt(np.sqrt(energy / (energy + qrs)))
+            product, own, other = _products(rows[i], template, part * PART, PART)
+            residual = abs(own + other - 2 * product)
+            inputs[i, 3 * part] = 2 * product / (own + other)
+            inputs[i, 3 * part + 1] = np.sqrt(np.sqrt(other / (other + qrs)))
+            inputs[i, 3 * part + 2] = np.sqrt(np.sqrt(residual / (residual + qrs)))
     return inputs
 
 
 @vector_kernel
-def _agreement(own: Singles, mean: Singles, start: int, length: int) -> tuple[float, float]:
-    """Return the agreement of a part, and its energy."""
-    product, own_energy, mean_energy = np.float32(0), TINY, TINY
+def _fill_template(template: Singles, rows: Singles, beat: int) -> None:
+    """Average a beat's neighbours, each weighted by the square of its QRS's agreement."""
+    total = TINY
+    template[:] = 0
+    for other in range(max(beat - NEIGHBOURS, 0), min(beat + NEIGHBOURS + 1, len(rows))):
+        product, first, second = _products(rows[beat], rows[other], QRS_START, QRS_LENGTH)
+        weight = np.float32(max(2 * product / (first + second), 0.05) ** 2 * (other != beat))
+        total += weight
+        for k in range(LENGTH):
+            template[k] += weight * rows[other, k]
+    for k in range(LENGTH):
+        template[k] *= np.float32(1) / total
+
+
+@vector_kernel
+def _products(x: Singles, m: Singles, start: int, length: int) -> tuple[float, float, float]:
+    """Return x·m, x·x and m·m over a part."""
+    product, own, other = np.float32(0), TINY, TINY
     for k in range(np.uint64(start), np.uint64(start + length)):
-        product += own[k] * mean[k]
-        own_energy += own[k] * own[k]
-        mean_energy += mean[k] * mean[k]
-    return 2 * product / (own_energy + mean_energy), own_energy
+        product += x[k] * m[k]
+        own += x[k] * x[k]
+        other += m[k] * m[k]
+    return product, own, other

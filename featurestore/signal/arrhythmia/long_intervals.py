@@ -22,20 +22,23 @@ SHORTEST_INSPECTED_S = 1.8
 QRS_REACH, T_END = _samples(0.1), _samples(0.6)
 # As shares of the beats on both sides: a slope that could be a QRS, and a swing of the baseline
 # such as a saturated amplifier or a loose electrode gives.
-STEEPEST_QUIET, WIDEST_QUIET = 0.6, 1.5
+STEEPEST_QUIET, WIDEST_QUIET = 0.6, 1.0
 
 # In a shorter interval, a blocked P wave would lie on the T wave.
 SHORTEST_BLOCKED_S = 1.0
 P_LENGTH = _samples(0.16)
 # The P wave is the steepest piece that starts this long before R, which allows for a PR of 0.4 s.
 EARLIEST_P, LATEST_P = _samples(0.48), _samples(0.23)
-EARLIEST_BLOCKED_P = _samples(0.26)
+# A T wave can look just like a P wave. So a blocked one is sought after it, unless the interval
+# shows by itself that a beat was dropped: it is this many times the intervals on both sides.
+ON_T_WAVE, AFTER_T_WAVE = _samples(0.26), _samples(0.44)
+DROPPED_BEAT_RATIO = 1.5
 # A blocked P wave comes on time, within this share of the PP interval. A premature one is no block.
 PP_TOLERANCE = 0.14
 SHORTEST_PP, LONGEST_PP = _samples(0.45), _samples(1.5)
 MOST_BLOCKED = 5
 # The share of a P wave's energy that the conducted ones explain.
-LEAST_MATCH = 0.65
+LEAST_MATCH = 0.7
 # A P wave's RMS slope is at least this share of the QRS's steepest.
 FAINTEST_P = 0.012
 
@@ -56,9 +59,19 @@ def inspect_intervals(coarse: Singles, positions: Floats, intervals_s: Floats) -
         before, after = positions[i], positions[i + 1]
         if intervals_s[i] >= SHORTEST_INSPECTED_S and _is_disturbed(coarse, slopes, before, after):
             findings[i + 1] = DISTURBED
-        elif _holds_blocked_p(slopes, before, after):
-            findings[i + 1] = BLOCKED_P
+        else:
+            wait = ON_T_WAVE if lacks_a_beat(intervals_s, i) else AFTER_T_WAVE
+            findings[i + 1] = BLOCKED_P if _holds_blocked_p(slopes, before, after, wait) else PLAIN
     return findings
+
+
+@kernel
+def lacks_a_beat(intervals_s: Floats, i: int) -> bool:
+    """Return whether an interval is far longer than both of its neighbours."""
+    if not 0 < i < len(intervals_s) - 1:
+        return False
+    usual_s = intervals_s[i] / DROPPED_BEAT_RATIO
+    return intervals_s[i - 1] < usual_s and intervals_s[i + 1] < usual_s
 
 
 @kernel
@@ -68,10 +81,8 @@ def _is_disturbed(coarse: Singles, slopes: Singles, before: float, after: float)
     steepest = max(_qrs_range(slopes, first), _qrs_range(slopes, last))
     if _range(slopes, first + T_END, last - 2 * QRS_REACH) > STEEPEST_QUIET * steepest:
         return True
-    widest = WIDEST_QUIET * max(
-        _range(coarse, first - QRS_REACH, first + T_END), _qrs_range(coarse, last)
-    )
-    for start in range(first + QRS_REACH, last - QRS_REACH, int(WORK_HZ)):
+    widest = WIDEST_QUIET * min(_qrs_range(coarse, first), _qrs_range(coarse, last))
+    for start in range(first + T_END, last - QRS_REACH, int(WORK_HZ)):
         if _range(coarse, start, min(start + 2 * int(WORK_HZ), last - QRS_REACH)) > widest:
             return True
     return False
@@ -91,9 +102,9 @@ def _range(values: Singles, start: int, stop: int) -> float:
 
 
 @kernel
-def _holds_blocked_p(slopes: Singles, before: float, after: float) -> bool:
+def _holds_blocked_p(slopes: Singles, before: float, after: float, wait: int) -> bool:
     """Return whether two beats have like P waves, and more of them divide the time between."""
-    if before < EARLIEST_P:
+    if before < LATEST_P or (after - before) * (1 + PP_TOLERANCE) / 2 - LATEST_P < wait:
         return False
     own, wave = _steepest_piece(slopes, after), np.empty(P_LENGTH, np.float32)
     read_from(slopes, own, wave)
@@ -110,7 +121,7 @@ def _holds_blocked_p(slopes: Singles, before: float, after: float) -> bool:
         pp = (own - last) / cycles
         if SHORTEST_PP <= pp <= LONGEST_PP:
             # The last blocked P wave lies furthest from the T wave.
-            earliest = max(round(own - pp * (1 + PP_TOLERANCE)), round(before) + EARLIEST_BLOCKED_P)
+            earliest = max(round(own - pp * (1 + PP_TOLERANCE)), round(before) + wait)
             latest = round(own - pp * (1 - PP_TOLERANCE))
             if _best_match(slopes, wave, earliest, latest)[0] >= LEAST_MATCH:
                 return True

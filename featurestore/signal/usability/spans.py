@@ -9,6 +9,7 @@ from featurestore._jit.arrays import Flags, Floats, Indices, Singles
 from featurestore._jit.jit import kernel, vector_kernel
 from featurestore._jit.numeric import highest, median
 from featurestore.signal.gaps import stretch_numbers
+from featurestore.signal.qrs.candidates import at_work_rate
 from featurestore.signal.sequences import ConvNet, best_labels, run_network
 from featurestore.signal.usability.frames import (
     ECG,
@@ -56,18 +57,25 @@ FRAMES_WITH_A_BEAT = 4
 
 
 def find_unusable(
-    coarse: Singles, fs_hz: float, stretches: Indices, network: ConvNet | None = None
+    signal: Floats,
+    fs_hz: float,
+    stretches: Indices,
+    coarse: Singles | None = None,
+    network: ConvNet | None = None,
 ) -> Indices:
-    """Return the spans of a bridged signal, which is given `at_work_rate`.
+    """Return the spans of a bridged signal with these usable stretches.
 
-    The spans and the usable `stretches` count samples at `fs_hz`. A pause is told from noise by the
-    ECG around it, so pass minutes where there are minutes.
+    A pause is told from noise by the ECG around it, so pass minutes where there are minutes. A
+    caller that has the signal `at_work_rate` passes it as `coarse`.
     """
-    return _find_spans(coarse, float(fs_hz), stretches, network or shipped_network())
+    coarse = at_work_rate(signal, fs_hz) if coarse is None else coarse
+    return _find_spans(signal, float(fs_hz), stretches, coarse, network or shipped_network())
 
 
 @kernel
-def _find_spans(coarse: Singles, fs_hz: float, stretches: Indices, network: ConvNet) -> Indices:
+def _find_spans(
+    signal: Floats, fs_hz: float, stretches: Indices, coarse: Singles, network: ConvNet
+) -> Indices:
     band = band_by_frame(coarse)
     if len(band) < FRAMES_WITH_A_BEAT - 1 or len(stretches) == 0:
         return np.empty((0, 3), np.int64)
@@ -86,7 +94,7 @@ def _find_spans(coarse: Singles, fs_hz: float, stretches: Indices, network: Conv
             scores[frame, NOT_ECG] = -np.inf
         codes = best_labels(scores, CHANGE_COSTS)
     if _count(codes, ECG) < len(codes):
-        _mark_quiet(codes, stretch, band, coarse)
+        _mark_quiet(codes, stretch, *_peaks_and_roughness(band, signal, FRAME_S * fs_hz))
     return _as_spans(codes, FRAME_S * fs_hz, stretches)
 
 
@@ -99,9 +107,8 @@ def _count(codes: Indices, code: int) -> int:
 
 
 @kernel
-def _mark_quiet(codes: Indices, stretch: Indices, band: Singles, coarse: Singles) -> None:
+def _mark_quiet(codes: Indices, stretch: Indices, peaks: Floats, roughness: Floats) -> None:
     """Give `QUIET` to frames that are far smaller than the ECG: the network sees no size."""
-    peaks, roughness = _peaks_and_roughness(band, coarse)
     qrs_peaks, ecg_roughness = np.full(len(codes), np.nan), np.full(len(codes), np.nan)
     run = 0
     for frame in range(len(codes)):
@@ -148,14 +155,16 @@ def _return_edges(codes: Indices) -> None:
 
 
 @vector_kernel
-def _peaks_and_roughness(band: Singles, coarse: Singles) -> tuple[Floats, Floats]:
+def _peaks_and_roughness(
+    band: Singles, signal: Floats, frame_samples: float
+) -> tuple[Floats, Floats]:
     """Return each frame's peak in the band, and the sum of its unfiltered absolute differences."""
     peaks, roughness = np.zeros(len(band)), np.zeros(len(band))
     for frame in range(len(band)):
-        samples = coarse[frame * FRAME :]
+        samples = signal[int(frame * frame_samples) :][: int(frame_samples)]
         for i in range(FRAME):
             peaks[frame] = max(peaks[frame], abs(band[frame, i]))
-        for i in range(FRAME - 1):
+        for i in range(len(samples) - 1):
             roughness[frame] += abs(samples[i + 1] - samples[i])
     return peaks, roughness
 
