@@ -24,26 +24,34 @@ def compute_features(
     define: str | Iterable[str] = (),
     modules: str | os.PathLike[str] | Iterable[str | os.PathLike[str]] = (),
     segment_s: float = 30.0,
+    split_above_s: float = 120.0,
+    leads: str | Sequence[str] | None = None,
+    lead: str | None = None,
 ) -> dict[str, pa.Table]:
     """Return the tables that `extract` would store for this signal, `segments` among them.
 
     They lack only the columns `dataset` and `record_id`.
 
     Args:
-        signal: One lead in mV, of either polarity. NaN marks an invalid sample.
+        signal: One lead in mV, of either polarity; with `leads`, samples × leads. NaN marks an
+            invalid sample.
         fs: The sampling rate in Hz.
         features: Names of feature sets, or functions with `@feature_set`. By default, those that
             `extract` computes.
         define: Variants to compute as well, such as "short=windows:m=5".
         modules: Python files or modules that declare feature sets.
-        segment_s: The length of the segments that a signal over two minutes long is cut into.
+        segment_s: The length of the segments that a long signal is cut into.
+        split_above_s: A signal that is no longer than this is one segment.
+        leads: The name of each column, such as ["I", "II", "V1"]. Beats are then found in all of
+            them, and `leads` and `multilead` are default sets.
+        lead: The one of those that the single-lead sets measure. By default II, else I.
     """
-    from featurestore.api.signal import checked_rate, checked_signal
+    from featurestore.api.arrays import as_recording
     from featurestore.features.framework.runner import Batch, Work
-    from featurestore.features.framework.segmenting import InMemory
 
-    recording = InMemory(checked_signal(signal), checked_rate(fs))
-    batch = Batch(resolve(features, define, modules), segment_s, keyed=False)
+    recording = as_recording(signal, fs, leads, lead)
+    sets = resolve(features, define, modules, several_leads=leads is not None)
+    batch = Batch(sets, segment_s, split_above_s, keyed=False)
     [result] = batch.compute([Work({}, recording)])
     if isinstance(result, Exception):
         raise result

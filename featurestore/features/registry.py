@@ -1,8 +1,9 @@
 """From names, definitions and modules to feature sets."""
 
 import importlib
+import logging
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from featurestore.errors import UsageError, unknown
 from featurestore.features.framework.declaration import FeatureSet
@@ -19,8 +20,16 @@ BUILT_IN = {
     "rhythm": "featurestore.features.rhythm.declaration",
     "waveform": "featurestore.features.waveform",
     "compressed": "featurestore.features.compressed",
+    "leads": "featurestore.features.leads.declaration",
+    "multilead": "featurestore.features.multilead.declaration",
+    "lead_waveforms": "featurestore.features.leads.waveforms",
 }
 DEFAULT_NAMES = ("beats", "windows", "af", "hrv", "stats", "rhythm")
+DEFAULT_WITH_LEADS = ("leads", "multilead")
+# Users could give any other name to a set of their own before it was ours, and there theirs wins.
+FIRST_RELEASED = ("beats", "windows", "af", "hrv", "stats", "rhythm", "waveform", "compressed")
+
+logger = logging.getLogger("featurestore")
 
 Name = str | FeatureSet | UserSet
 Names = Name | Iterable[Name]
@@ -31,21 +40,25 @@ def resolve(
     definitions: str | Iterable[str] = (),
     modules: str | os.PathLike[str] | Iterable[str | os.PathLike[str]] = (),
     remembered: Iterable[str] = (),
+    *,
+    several_leads: bool = False,
+    taken: Collection[str] = (),
 ) -> list[FeatureSet]:
     """Return the sets that are named, then those that `definitions` define, each once.
 
     With no names, these are the default sets and all that the modules declare. A name may be a set
     itself, or several with commas between. `remembered` are earlier definitions, which count only
-    where they are named.
+    where they are named. `taken` are the names under which a store holds sets of the user's.
     """
     wanted = _split(names) if names is not None else None
-    known = _Known(remembered)
+    known = _Known(remembered, taken)
     declared = [each for module in _as_list(modules) for each in load_module(module)]
     for each in [*declared, *(name for name in wanted or () if isinstance(name, FeatureSet))]:
         known.add(each)
     defined = [known.add(known.define(text)) for text in _as_list(definitions)]
     if wanted is None:
-        wanted = [*DEFAULT_NAMES, *declared]
+        defaults = [*DEFAULT_NAMES, *(DEFAULT_WITH_LEADS if several_leads else ())]
+        wanted = [*filter(known.is_ours, defaults), *declared]
     sets = [known.find(name) if isinstance(name, str) else name for name in wanted]
     if not sets and not defined:
         raise UsageError("No feature set was named; name one, or leave the option out.")
@@ -72,12 +85,23 @@ def parse_definition(text: str) -> tuple[str, str, dict[str, str]]:
 class _Known:
     """The sets that one call may name."""
 
-    def __init__(self, remembered: Iterable[str]) -> None:
+    def __init__(self, remembered: Iterable[str], taken: Collection[str]) -> None:
+        self._taken = taken
         self._sets: dict[str, FeatureSet] = {}
         self._remembered = {parse_definition(text)[0]: text for text in remembered}
 
+    def is_ours(self, name: str) -> bool:
+        """Return whether a name means the built-in set, and say so if the user's own hides it."""
+        if name not in BUILT_IN or name in FIRST_RELEASED:
+            return name in BUILT_IN
+        is_hidden = name in self._taken or name in self._remembered or name in entry_point_names()
+        if is_hidden or (name in self._sets and self._sets[name] is not built_in(name)):
+            logger.info("%r is a set of your own here, so the built-in one is left out.", name)
+            return False
+        return True
+
     def add(self, new: FeatureSet) -> FeatureSet:
-        rival = built_in(new.name) if new.name in BUILT_IN else self._sets.get(new.name, new)
+        rival = built_in(new.name) if new.name in FIRST_RELEASED else self._sets.get(new.name, new)
         if (rival.revision, rival.definition) != (new.revision, new.definition):
             raise UsageError(
                 f"There is a feature set {new.name!r} already; give the new one another name."
@@ -92,13 +116,15 @@ class _Known:
     def find(self, name: str) -> FeatureSet:
         if name in self._sets:
             return self._sets[name]
-        if name in BUILT_IN:
+        if self.is_ours(name):
             return built_in(name)
         if name in self._remembered:
             return self.add(self.define(self._remembered.pop(name)))
         installed = entry_point_names()
         if name in installed:
             return self.add(load_entry_point(name))
+        if name in self._taken:
+            raise UsageError(f"{name!r} is a set of your own in this store; add its --module.")
         choices = {*BUILT_IN, *self._sets, *self._remembered, *installed}
         raise UsageError(
             f"{unknown('feature set', name, choices)} For one of your own, add --module."

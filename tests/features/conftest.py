@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 
+from featurestore import compute_features
+from featurestore.features.framework.recording import InMemory
 from featurestore.features.framework.runner import Batch, Work
 from featurestore.features.framework.segment import Segment
-from featurestore.features.framework.segmenting import InMemory
+from featurestore.signal.simulation import TWELVE_LEADS
 
 
 @pytest.fixture(scope="session")
@@ -43,3 +45,15 @@ def with_intervals():
         return segment
 
     return make
+
+
+@pytest.fixture(scope="session")
+def twelve():
+    """Compute `leads` by lead, and the row of `multilead`, of samples × leads."""
+
+    def run(signal, fs_hz=500.0, names=TWELVE_LEADS):
+        tables = compute_features(signal, fs_hz, "leads,multilead", leads=names)
+        by_lead = {row["lead"]: row for row in tables["leads"].to_pylist()}
+        return by_lead, tables["multilead"].to_pylist()[0]
+
+    return run

@@ -79,3 +79,17 @@ def test_a_wrong_definition_gets_its_cause(definitions, message):
 def test_a_wrong_name_gets_its_cause(wanted, message):
     with pytest.raises(UsageError, match=message):
         resolve(wanted)
+
+
+@pytest.mark.parametrize("name", ["nn", "summary", "leads"])
+def test_a_users_set_keeps_a_name_that_has_since_become_ours(name, caplog):
+    from featurestore import feature_set
+
+    own = feature_set(name=name, columns=["x"])(lambda segment: {"x": 1})
+    assert [each.feature_names for each in resolve([own])] == [["x"]]
+    assert resolve(None, f"{name}=windows:m=5", several_leads=True)[-1].base == "windows"
+    with caplog.at_level("INFO", "featurestore"):
+        assert name not in [each.name for each in resolve(taken=[name], several_leads=True)]
+    assert f"{name!r} is a set of your own" in caplog.text
+    with pytest.raises(UsageError, match="add its --module"):
+        resolve(name, taken=[name])

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from featurestore.errors import UsageError, listed, unknown
 
-Grain = Literal["segment", "beat", "window", "frame"]
+Grain = Literal["segment", "beat", "window", "frame", "lead", "episode", "recording"]
 Value = bool | int | float | str
 
 # Names become SQL identifiers and folder names, so they must need no quoting in either.
@@ -61,6 +61,7 @@ RECORD_KEYS = (
     Column("record_id", "The recording's path below its dataset's root.", pa.string(), False),
 )
 SEGMENT_KEY = Column("segment", "The segment's number in its recording, from 0.", INT32, False)
+LEAD_KEY = Column("lead", "The lead's standard name, or else the file's.", pa.string(), False)
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,8 @@ class FeatureSet:
 
     The function is called with a `Segment` and each parameter as a keyword. It returns a mapping
     from each column's name to a number, or, for a grain finer than the segment, to an array with
-    an entry for each row. NaN is stored as null.
+    an entry for each row. NaN is stored as null. For the grains "episode" and "recording" it is
+    called once, with the recording's `Timeline`.
     """
 
     name: str
@@ -139,6 +141,8 @@ class FeatureSet:
     """Named lists of columns, which `train --features` takes as `set.subset`."""
     needs_rhythm: bool = True
     """Whether an unusable segment gets nulls (or no rows) without the function being called."""
+    needs_signal: bool = True
+    """Whether it measures the shapes of `--lead`, and so gets only the beats that this shows."""
     code_hash: str | None = None
     """For a user's set, a hash of its code. Our own are held to their versions by a test."""
     base: str | None = None
@@ -170,10 +174,20 @@ class FeatureSet:
         return [column.name for column in self.columns if column.is_feature]
 
     @property
+    def is_of_recording(self) -> bool:
+        """Whether its rows are of a whole recording, however that is cut into segments."""
+        return self.grain in ("episode", "recording")
+
+    @property
     def position_columns(self) -> list[Column]:
         """The columns that say which row of a recording a row is."""
-        if self.grain == "segment":
-            return [SEGMENT_KEY]
+        if self.grain == "recording":
+            return []
+        if self.grain == "episode":
+            description = "The episode's number in its recording, from 0."
+            return [Column("episode_number", description, INT32, False)]
+        if self.grain in ("segment", "lead"):
+            return [SEGMENT_KEY] if self.grain == "segment" else [SEGMENT_KEY, LEAD_KEY]
         description = f"The {self.grain}'s number in its segment, from 0."
         return [SEGMENT_KEY, Column(f"{self.grain}_number", description, INT32, False)]
 
@@ -193,9 +207,8 @@ class FeatureSet:
             if key not in parameters:
                 raise UsageError(unknown(f"parameter of {self.name} named", key, parameters))
             parameters[key] = parameters[key].set_to(text)
-        return replace(
-            self, name=name, parameters=tuple(parameters.values()), base=self.base or self.name
-        )
+        changed = tuple(parameters.values())
+        return replace(self, name=name, parameters=changed, base=self.base or self.name, since=None)
 
 
 def check_name(kind: str, name: object) -> None:

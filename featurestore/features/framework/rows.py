@@ -7,16 +7,23 @@ pandas, which takes a worker or a one-file prediction longer than all of its wor
 import itertools
 import operator
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from featurestore._jit.arrays import Floats
-from featurestore.features.framework.declaration import INT32, RECORD_KEYS, Column, FeatureSet
+from featurestore.features.framework.declaration import (
+    INT32,
+    LEAD_KEY,
+    RECORD_KEYS,
+    SEGMENT_KEY,
+    Column,
+    FeatureSet,
+)
 from featurestore.features.framework.segment import Segment
-from featurestore.features.framework.status import Status
+from featurestore.features.framework.timeline import Timeline
 
 NUMPY_TYPES = {
     pa.float32(): np.float32,
@@ -47,6 +54,16 @@ def text_array(texts: Sequence[str], repeats: Sequence[int] | None = None) -> pa
         lengths = np.repeat(lengths, np.array(repeats, int))
     buffers = [None, _offsets(lengths), pa.py_buffer(b"".join(encoded))]
     return pa.Array.from_buffers(pa.string(), len(lengths), buffers)
+
+
+def word_array(codes: Floats, words: Sequence[str]) -> pa.Array:
+    """Return the ASCII word that each code stands for; null for NaN."""
+    valid = ~np.isnan(codes)
+    padded = np.array([*words, ""], np.bytes_)[np.where(valid, codes, -1).astype(np.int64)]
+    offsets = _offsets(np.strings.str_len(padded).astype(np.int32))
+    data = pa.py_buffer(padded.tobytes().replace(b"\0", b""))
+    validity = None if valid.all() else _bits(valid)
+    return pa.Array.from_buffers(pa.string(), len(codes), [validity, offsets, data])
 
 
 def list_array(rows: Sequence[NDArray[Any] | None], kind: pa.DataType) -> pa.Array:
@@ -92,11 +109,20 @@ class RowLayout:
 
     def __init__(self, feature_set: FeatureSet) -> None:
         self.feature_set = feature_set
-        self.has_one_row = feature_set.grain == "segment"
+        self.has_one_row = feature_set.grain in ("segment", "recording")
         self.lists = [each for each in feature_set.columns if pa.types.is_list(each.type)]
         self.numbers = [each for each in feature_set.columns if each not in self.lists]
         self.number_names = [column.name for column in self.numbers]
         self.amplitudes = [i for i, column in enumerate(self.numbers) if column.is_amplitude]
+
+
+class _Entry(NamedTuple):
+    """The rows that one segment, or one timeline, gave."""
+
+    keys: Keys
+    segment: int
+    n_rows: int
+    leads: Sequence[str]
 
 
 class RowBuffer:
@@ -108,7 +134,7 @@ class RowBuffer:
 
     def __init__(self, layout: RowLayout) -> None:
         self._layout = layout
-        self._segments: list[tuple[Keys, int, int]] = []  # the keys, the number, and how many rows
+        self._entries: list[_Entry] = []
         self._numbers = bytearray()
         self._lists: list[list[NDArray[Any] | None]] = [[] for _ in layout.lists]
         self._list_bytes = 0
@@ -122,35 +148,47 @@ class RowBuffer:
         """Add all of a segment's rows or none. Amplitudes are null unless it is calibrated."""
         layout = self._layout
         declared = layout.feature_set
-        if declared.needs_rhythm and segment.status is not Status.OK:
+        if declared.needs_signal:
+            segment = segment.on_lead
+        if declared.needs_rhythm and segment.reason:
             count = 1 if layout.has_one_row else 0
-            numbers = np.full((len(layout.numbers), count), np.nan)
-            lists: list[list[NDArray[Any] | None]] = [[None] * count for _ in layout.lists]
+            self._entries.append(_Entry(keys, number, count, ()))
+            self._numbers += np.full(len(layout.numbers) * count, np.nan).tobytes()
+            self._extend_lists([[None] * count for _ in layout.lists])
         else:
-            values = declared.function(segment, **declared.arguments)
-            if type(values) is Matrix and values.names == layout.number_names:
-                numbers = values.array
-            else:
-                numbers = np.array([values[name] for name in layout.number_names], np.float64)
-            if not segment.calibrated:
-                numbers[layout.amplitudes] = np.nan
-            count = 1 if layout.has_one_row else numbers.shape[1]
-            lists = [self._listed(each, values[each.name], segment) for each in layout.lists]
-        self._segments.append((keys, number, count))
+            leads = segment.leads.names if declared.grain == "lead" else ()
+            self._compute(_Entry(keys, number, 0, leads), segment, segment.calibrated)
+
+    def add_whole(self, keys: Keys, timeline: Timeline) -> None:
+        """Add all of the rows of a set that is of whole recordings, or none."""
+        self._compute(_Entry(keys, 0, 0, ()), timeline, calibrated=True)
+
+    def _compute(self, entry: _Entry, subject: Segment | Timeline, calibrated: bool) -> None:
+        layout = self._layout
+        values = layout.feature_set.function(subject, **layout.feature_set.arguments)
+        if type(values) is Matrix and values.names == layout.number_names:
+            numbers = values.array
+        else:
+            numbers = np.array([values[name] for name in layout.number_names], np.float64)
+        if not calibrated:
+            numbers[layout.amplitudes] = np.nan
+        lists = [self._listed(each, values[each.name], calibrated) for each in layout.lists]
+        count = 1 if layout.has_one_row else numbers.shape[1] if layout.numbers else len(lists[0])
+        self._entries.append(_Entry(entry.keys, entry.segment, count, entry.leads))
         self._numbers += numbers.tobytes("F")
         if lists:
             self._extend_lists(lists)
 
     def take_out(self, keys: Keys) -> "RowBuffer":
         """Remove the rows that were added with this very mapping of keys, and return them."""
-        taken, entries = RowBuffer(self._layout), self._segments
+        taken, entries = RowBuffer(self._layout), self._entries
         is_taken = np.repeat(
-            np.array([own is keys for own, _, _ in entries], np.bool_),
-            np.array([count for _, _, count in entries], np.int64),
+            np.array([entry.keys is keys for entry in entries], np.bool_),
+            np.array([entry.n_rows for entry in entries], np.int64),
         )
         numbers, lists = self._matrix(len(is_taken)), self._lists
-        taken._segments = [entry for entry in entries if entry[0] is keys]
-        self._segments = [entry for entry in entries if entry[0] is not keys]
+        taken._entries = [entry for entry in entries if entry.keys is keys]
+        self._entries = [entry for entry in entries if entry.keys is not keys]
         for buffer, is_own in ((taken, is_taken), (self, ~is_taken)):
             buffer._numbers = bytearray(numbers[is_own].tobytes())
             buffer._lists, buffer._list_bytes = [[] for _ in lists], 0
@@ -160,15 +198,15 @@ class RowBuffer:
     def table(self, key_names: Sequence[str]) -> pa.Table:
         """Return the rows as one table, with those of the record's keys that are named."""
         layout = self._layout
-        counts = [count for _, _, count in self._segments]
+        counts = [entry.n_rows for entry in self._entries]
         arrays = {
-            name: text_array([keys[name] for keys, _, _ in self._segments], counts)
+            name: text_array([entry.keys[name] for entry in self._entries], counts)
             for name in key_names
         }
         arrays |= self._positions(np.array(counts, np.int64))
         for column, values in zip(layout.numbers, self._matrix(sum(counts)).T, strict=True):
             if column.words:
-                arrays[column.name] = text_array([column.words[int(code)] for code in values])
+                arrays[column.name] = word_array(values, column.words)
             else:
                 arrays[column.name] = number_array(values, column.type)
         for column, rows in zip(layout.lists, self._lists, strict=True):
@@ -182,9 +220,9 @@ class RowBuffer:
     def _matrix(self, n_rows: int) -> Floats:
         return np.frombuffer(self._numbers).reshape(n_rows, len(self._layout.numbers))
 
-    def _listed(self, column: Column, value: Any, segment: Segment) -> list[NDArray[Any] | None]:
+    def _listed(self, column: Column, value: Any, calibrated: bool) -> list[NDArray[Any] | None]:
         rows = [value] if self._layout.has_one_row else list(value)
-        return [None] * len(rows) if column.is_amplitude and not segment.calibrated else rows
+        return [None] * len(rows) if column.is_amplitude and not calibrated else rows
 
     def _extend_lists(self, lists: Sequence[Sequence[NDArray[Any] | None]]) -> None:
         for held, rows in zip(self._lists, lists, strict=True):
@@ -192,9 +230,15 @@ class RowBuffer:
             self._list_bytes += sum(row.nbytes for row in rows if row is not None)
 
     def _positions(self, counts: NDArray[np.int64]) -> dict[str, pa.Array]:
-        numbers = np.array([number for _, number, _ in self._segments], np.int32)
+        numbers = np.array([entry.segment for entry in self._entries], np.int32)
         segments = np.repeat(numbers, counts)
-        in_segment = np.arange(len(segments)) - np.repeat(np.cumsum(counts) - counts, counts)
-        segment, *finer = self._layout.feature_set.position_columns
-        arrays = {column.name: number_array(in_segment, INT32) for column in finer}
-        return arrays | {segment.name: number_array(segments, INT32)}
+        arrays = {}
+        for column in self._layout.feature_set.position_columns:
+            if column is SEGMENT_KEY:
+                arrays[column.name] = number_array(segments, INT32)
+            elif column is LEAD_KEY:
+                arrays[column.name] = text_array([x for each in self._entries for x in each.leads])
+            else:
+                firsts = np.repeat(np.cumsum(counts) - counts, counts)
+                arrays[column.name] = number_array(np.arange(len(segments)) - firsts, INT32)
+        return arrays

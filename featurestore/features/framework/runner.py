@@ -1,22 +1,26 @@
 """The one path from recordings to feature tables, for extraction, prediction and arrays alike."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from featurestore.features.framework.declaration import RECORD_KEYS, FeatureSet
+from featurestore.features.framework.recording import InMemory, Readable
 from featurestore.features.framework.rows import Keys, RowBuffer, RowLayout
 from featurestore.features.framework.segment import Segment
-from featurestore.features.framework.segment_table import SEGMENTS
-from featurestore.features.framework.segmenting import (
+from featurestore.features.framework.segment_table import (
     DEFAULT_SEGMENT_S,
-    Readable,
-    check_segment_s,
-    cut,
+    DEFAULT_SPLIT_ABOVE_S,
+    SEGMENTS,
 )
-from featurestore.features.framework.status import Status
+from featurestore.features.framework.segmenting import Spans, check_segment_s, cut
+from featurestore.features.framework.status import Reason, Status
+from featurestore.features.framework.timeline import Timeline
+from featurestore.signal.multilead.leads import CHEST_LEADS, LIMB_LEADS, Leads
 
 Tables = dict[str, pa.Table]
 
@@ -37,6 +41,8 @@ class RecordingResult(NamedTuple):
     n_segments: int
     failures: dict[str, BaseException]
     """What each set that failed raised. The batch holds none of its rows for this recording."""
+    reasons: Counter[Reason]
+    """How many of its segments are unusable, by their reason."""
 
 
 class Work(NamedTuple):
@@ -46,6 +52,8 @@ class Work(NamedTuple):
     recording: Readable
     tables: Collection[str] | None = None
     """The tables that it is to get rows in; by default, all."""
+    spans: Spans | None = None
+    """The segments as (start, stop) in seconds, in order of their starts, if they are given."""
 
 
 @dataclass(slots=True, eq=False)
@@ -55,18 +63,23 @@ class _Progress:
     place: int
     keys: Keys
     tables: set[str]
-    status: Status = Status.UNUSABLE
     n_segments: int = 0
     failures: dict[str, BaseException] = field(default_factory=dict)
+    reasons: Counter[Reason] = field(default_factory=Counter)
     error: Exception | None = None
     is_read: bool = False
     has_spilled: bool = False
+
+    @property
+    def result(self) -> RecordingResult | Exception:
+        status = Status.OK if self.n_segments > self.reasons.total() else Status.UNUSABLE
+        return self.error or RecordingResult(status, self.n_segments, self.failures, self.reasons)
 
 
 class _Step(NamedTuple):
     progress: _Progress
     number: int
-    segment: Segment
+    subject: Segment | Timeline
 
 
 def _ignore(_place: int) -> None:
@@ -81,11 +94,17 @@ class Batch:
     """
 
     def __init__(
-        self, sets: Sequence[FeatureSet], segment_s: float = DEFAULT_SEGMENT_S, keyed: bool = True
+        self,
+        sets: Sequence[FeatureSet],
+        segment_s: float = DEFAULT_SEGMENT_S,
+        split_above_s: float = DEFAULT_SPLIT_ABOVE_S,
+        *,
+        keyed: bool = True,
     ) -> None:
-        check_segment_s(segment_s)
+        check_segment_s(segment_s, split_above_s)
         self._layouts = {each.name: RowLayout(each) for each in (SEGMENTS, *sets)}
-        self._segment_s = segment_s
+        self._of_recordings = {each.name for each in sets if each.is_of_recording}
+        self._lengths_s = segment_s, split_above_s
         self._key_names = [key.name for key in RECORD_KEYS] if keyed else []
         self._rows = self._no_rows(self._layouts)
 
@@ -109,7 +128,7 @@ class Batch:
         """
         progress = [
             _Progress(place, dict(keys), set(self._layouts if tables is None else tables))
-            for place, (keys, _, tables) in enumerate(group)
+            for place, (keys, _, tables, _) in enumerate(group)
         ]
         held_bytes = self.size_bytes
         for steps in _rounds(self._steps(group, progress, announce)):
@@ -123,10 +142,7 @@ class Batch:
                     held_bytes = self.size_bytes
         for each in progress:
             self._take_out(each, self._rows if each.error else each.failures)
-        return [
-            each.error or RecordingResult(each.status, each.n_segments, each.failures)
-            for each in progress
-        ]
+        return [each.result for each in progress]
 
     def _steps(
         self,
@@ -134,30 +150,38 @@ class Batch:
         progress: Sequence[_Progress],
         announce: Callable[[int], object],
     ) -> Iterator[_Step]:
-        """Yield the segments of all the recordings, each with its beats found."""
+        """Yield each recording's segments, with their beats found, and then its timeline."""
         for work, each in zip(group, progress, strict=True):
             announce(each.place)
+            parts: list[Timeline] | None = [] if self._of_recordings & each.tables else None
             try:
-                for number, segment in enumerate(cut(work.recording, self._segment_s)):
+                for segment in cut(work.recording, *self._lengths_s, work.spans, parts):
+                    if segment.reason:
+                        each.reasons[segment.reason] += 1
                     each.n_segments += 1
-                    if segment.status is Status.OK:
-                        each.status = Status.OK
-                    yield _Step(each, number, segment)
+                    yield _Step(each, each.n_segments - 1, segment)
                     announce(each.place)
+                if parts:
+                    yield _Step(each, 0, Timeline.joined(parts))
             except Exception as error:
                 each.error = error
             each.is_read = True
 
     def _compute_round(self, steps: Sequence[_Step], announce: Callable[[int], object]) -> None:
         for name, rows in self._rows.items():
-            for progress, number, segment in steps:
-                if name in progress.tables:
-                    announce(progress.place)
-                    try:
-                        rows.add(progress.keys, number, segment)
-                    except SET_FAILURES as error:
-                        progress.failures[name] = error
-                        progress.tables.remove(name)
+            is_of_recordings = name in self._of_recordings
+            for progress, number, subject in steps:
+                if name not in progress.tables or is_of_recordings != isinstance(subject, Timeline):
+                    continue
+                announce(progress.place)
+                try:
+                    if isinstance(subject, Timeline):
+                        rows.add_whole(progress.keys, subject)
+                    else:
+                        rows.add(progress.keys, number, subject)
+                except SET_FAILURES as error:
+                    progress.failures[name] = error
+                    progress.tables.remove(name)
 
     def _take_out(self, progress: _Progress, names: Collection[str]) -> dict[str, RowBuffer]:
         return {name: self._rows[name].take_out(progress.keys) for name in names}
@@ -177,13 +201,15 @@ class Batch:
 def _rounds(steps: Iterable[_Step]) -> Iterator[list[_Step]]:
     """Yield the steps a few at a time. A round ends only once the step after it has been read."""
     held: list[_Step] = []
-    n_samples = 0
+    n_segments = n_samples = 0
     for step in steps:
-        if len(held) >= ROUND_SEGMENTS or n_samples >= ROUND_SAMPLES:
-            yield held
-            held, n_samples = [], 0
+        if isinstance(segment := step.subject, Segment):
+            if n_segments >= ROUND_SEGMENTS or n_samples >= ROUND_SAMPLES:
+                yield held
+                held, n_segments, n_samples = [], 0, 0
+            n_segments += 1
+            n_samples += segment.n_samples * (1 + len(segment.leads))
         held.append(step)
-        n_samples += step.segment.n_samples
     yield held
 
 
@@ -196,12 +222,18 @@ def warm_up(sets: Sequence[FeatureSet]) -> None:
 
     Users' functions are not run, but all that a segment offers them is.
     """
-    from featurestore.signal.simulation import simulate
+    from featurestore.signal.simulation import simulate, simulate_leads
 
+    own = [each for each in sets if each.code_hash is None]
     ecg = simulate("ectopic")
-    segment = Segment(ecg.signal, ecg.fs_hz)
-    for declared in (SEGMENTS, *sets):
-        if declared.code_hash is None:
-            declared.function(segment, **declared.arguments)
-        else:
-            _ = segment.waves, segment.upright
+    recordings = [InMemory(ecg.signal, ecg.fs_hz)]
+    if any(each.grain == "lead" or each.name == "multilead" for each in own):
+        samples = np.ascontiguousarray(simulate_leads("ectopic", fs_hz=ecg.fs_hz).signal.T)
+        leads = Leads(LIMB_LEADS + CHEST_LEADS, samples)
+        recordings.append(InMemory(leads["II"], ecg.fs_hz, leads=leads, main_lead="II"))
+    for result in Batch(own).compute([Work({}, each) for each in recordings]):
+        for error in [result] if isinstance(result, Exception) else result.failures.values():
+            raise error
+    if len(own) < len(sets):
+        segment = Segment(ecg.signal, ecg.fs_hz)
+        _ = segment.waves, segment.upright, segment.series

@@ -1,5 +1,6 @@
 """Finding users' feature sets: in a file, in a module, or behind an entry point."""
 
+import functools
 import hashlib
 import importlib
 import sys
@@ -32,6 +33,12 @@ def load_module(reference: str) -> list[FeatureSet]:
 
 def entry_point_names() -> set[str]:
     """Return the names of the sets that installed packages offer."""
+    return _entry_point_names(tuple(sys.path))
+
+
+@functools.lru_cache(maxsize=1)
+def _entry_point_names(_path: tuple[str, ...]) -> set[str]:
+    """Reading every package's metadata takes longer than computing a recording."""
     return set(metadata.entry_points(group=ENTRY_POINT_GROUP).names)
 
 

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 Function = Callable[..., Mapping[str, Any]]
 
 # Raise this with the version of `beats`: users' sets build on the same filter, beats and waves.
-SEGMENT_VERSION = 1
+SEGMENT_VERSION = 2
 USER_GRAINS = ("segment", "beat")
 KEY_NAMES = ("dataset", "record_id", "subject_id", "recorded_at", "segment", "beat_number")
 # What a function is tried on to learn its columns: (rhythm, Hz, seconds).
@@ -80,6 +80,7 @@ class UserSet:
             function=_Guarded(self.function, tuple(descriptions), grain),
             grain=grain,
             parameters=parameters,
+            needs_signal=False,
             code_hash=fingerprint,
         )
 
@@ -93,14 +94,16 @@ class UserSet:
 
     def _try_out(self) -> tuple[list[str], Grain]:
         """Return the columns and the grain that the function gives a simulated segment."""
+        failure = None
         for segment in _trial_segments():
             try:
                 values = _checked_mapping(self.function(segment))
             except Exception as error:
-                failure = error
+                failure = failure or error
             else:
                 has_arrays = any(np.ndim(value) for value in values.values())
                 return list(values), "beat" if has_arrays else "segment"
+        assert failure is not None
         raise UsageError(
             f"The feature set {self.name!r} was tried on simulated ECG to learn its columns, and "
             f"raised {explain(failure)}; mend it, or name them: @feature_set(columns=[...])."
@@ -179,7 +182,11 @@ def _wants_float(argument: inspect.Parameter) -> bool:
 
 def _trial_segments() -> Iterator["Segment"]:
     from featurestore.features.framework.segment import Segment
-    from featurestore.signal.simulation import simulate
+    from featurestore.signal.multilead.leads import CHEST_LEADS, LIMB_LEADS, Leads
+    from featurestore.signal.simulation import simulate, simulate_leads
 
     for rhythm, fs_hz, duration_s in TRIALS:
         yield Segment(simulate(rhythm, fs_hz=fs_hz, duration_s=duration_s).signal, fs_hz)
+    ecg = simulate_leads(duration_s=10)
+    leads = Leads(LIMB_LEADS + CHEST_LEADS, ecg.signal.T)
+    yield Segment(leads["II"], ecg.fs_hz, leads=leads)

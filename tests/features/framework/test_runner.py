@@ -8,9 +8,9 @@ import pytest
 from featurestore import feature_set
 from featurestore.errors import ReadError
 from featurestore.features.framework import runner
+from featurestore.features.framework.recording import InMemory
 from featurestore.features.framework.rows import list_array, number_array, text_array
 from featurestore.features.framework.runner import Batch, Work
-from featurestore.features.framework.segmenting import InMemory
 from featurestore.features.registry import resolve
 from featurestore.signal.simulation import simulate
 

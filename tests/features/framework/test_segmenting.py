@@ -7,12 +7,19 @@ import wfdb
 from featurestore.errors import UsageError
 from featurestore.features.beats import BEATS
 from featurestore.features.framework import segment as segment_module
+from featurestore.features.framework.recording import InMemory
 from featurestore.features.framework.segment import Segment
 from featurestore.features.framework.segment_table import SEGMENTS
-from featurestore.features.framework.segmenting import InMemory, check_segment_s, cut
+from featurestore.features.framework.segmenting import check_segment_s, cut
+from featurestore.features.framework.timeline import Timeline
 from featurestore.features.registry import BUILT_IN, resolve
 from featurestore.signal.qrs.detect import detect_beats
-from featurestore.signal.simulation import simulate
+from featurestore.signal.simulation import Episode, simulate
+
+
+def own(beats, segment):
+    beats = beats - round(segment.start_s * segment.fs_hz)
+    return beats[(beats >= 0) & (beats < segment.n_samples)]
 
 
 def beats_in_blocks(signal, fs_hz, segment_s=30.0):
@@ -75,6 +82,8 @@ def test_mitdb_beats_in_blocks_and_whole_differ_by_at_most_1_in_10_000(real_data
     for header in sorted(real_data("mitdb").glob("*.hea")):
         signal = wfdb.rdrecord(header.with_suffix(""), channels=[0]).p_signal[:, 0].copy()
         whole, in_blocks = detect_beats(signal, 360.0), beats_in_blocks(signal, 360.0)
+        segments = cut(InMemory(signal, 360.0))
+        whole = whole[np.concatenate([each.shows(own(whole, each)) for each in segments])]
         different += len(np.setxor1d(whole, in_blocks))
         total += len(whole)
         # The detector's own seams fall in the same places, so look at each in a piece with none.
@@ -97,7 +106,7 @@ def test_memory_does_not_depend_on_length():
     pattern = simulate(fs_hz=100, duration_s=60).signal
 
     class Endless:
-        fs_hz, calibrated = 100.0, True
+        fs_hz, calibrated, has_signal, beat_times_s, lead_names = 100.0, True, True, None, ()
 
         def __init__(self, hours):
             self.n_samples = hours * 3600 * 100
@@ -155,3 +164,59 @@ def test_resampling_keeps_the_gaps():
     signal = simulate().signal
     signal[3000:3900] = np.nan
     assert Segment(signal, 300).resampled(150).stretches.tolist() == [[0, 1500], [1950, 4500]]
+
+
+@pytest.mark.parametrize(("start_s", "pause_s"), [(28, 4), (55, 41), (560, 70), (595, 12)])
+def test_no_interval_is_lost_at_a_segments_edge_or_a_blocks(start_s, pause_s):
+    ecg = simulate(fs_hz=125, duration_s=800, episodes=[Episode("pause", start_s, pause_s)])
+    segments = list(cut(InMemory(ecg.signal, 125.0)))
+    rr_s = np.concatenate([each.rr_s for each in segments])
+    np.testing.assert_allclose(rr_s, np.diff(ecg.times_s["r_peak"]), atol=0.01)
+    assert all(len(each.intervals_s) == max(len(each.beats) - 1, 0) for each in segments)
+
+
+def test_the_longest_interval_of_a_set_is_the_pause_that_ends_in_its_segment(tables_of):
+    ecg = simulate(fs_hz=125, duration_s=150, episodes=[Episode("pause", 25, 41)])
+    tables = tables_of(resolve("beats,stats"), ecg.signal, 125)
+    longest_ms = 1000 * np.diff(ecg.times_s["r_peak"]).max()
+    assert tables["segments"]["reason"].to_pylist() == [None, "too_few_beats", None, None, None]
+    assert tables["stats"]["rr_max_ms"][2].as_py() == pytest.approx(longest_ms, abs=10)
+    assert np.nanmax(tables["beats"]["rr_ms"].to_numpy()) == pytest.approx(longest_ms, abs=10)
+
+
+@pytest.mark.parametrize(("start_s", "stop_s"), [(590, 610), (500, 560), (100, 1290)])
+def test_no_interval_spans_lost_signal_however_many_blocks_it_covers(start_s, stop_s):
+    signal = simulate(fs_hz=100, duration_s=1400).signal
+    signal[start_s * 100 : stop_s * 100] = np.nan
+    segments = list(cut(InMemory(signal, 100.0)))
+    assert max(each.rr_s.max(initial=0) for each in segments) < 1.5
+    assert sum(each.usable_s for each in segments) == pytest.approx(1400 - (stop_s - start_s))
+
+
+def test_spans_are_the_segments_even_if_they_overlap_or_pass_the_end():
+    ecg = simulate(fs_hz=100, duration_s=2000)
+    spans = [(10.0, 70.0), (40.0, 50.0), (1500.0, 1900.0), (1990.0, 2100.0), (2500.0, 2600.0)]
+    segments = list(cut(InMemory(ecg.signal, 100.0), spans=spans))
+    assert [each.start_s for each in segments] == [10, 40, 1500, 1990, 2500]
+    assert [each.duration_s for each in segments] == [60, 10, 400, 10, 0]
+    assert [each.reason for each in segments] == [None] * 4 + ["too_few_beats"]
+    for each in segments:
+        assert np.array_equal(each.beats, own(detect_beats(ecg.signal, 100.0), each))
+
+
+@pytest.mark.parametrize(("split_above_s", "count"), [(0, 3), (89, 3), (90, 1)])
+def test_the_length_above_which_a_recording_is_cut_can_be_moved(split_above_s, count):
+    recording = InMemory(simulate(fs_hz=100, duration_s=90).signal, 100.0)
+    assert len(list(cut(recording, 30, split_above_s))) == count
+
+
+def test_the_timeline_is_the_same_however_the_recording_is_cut():
+    recording, timelines = (
+        InMemory(simulate("ectopic", fs_hz=100, duration_s=1300).signal, 100.0),
+        [],
+    )
+    for options in ({"segment_s": 30}, {"segment_s": 77.7}, {"spans": [(5, 15)]}):
+        list(cut(recording, timeline=(parts := []), **options))
+        timelines.append(vars(Timeline.joined(parts)))
+    np.testing.assert_equal(timelines[1], timelines[0])
+    np.testing.assert_equal(timelines[2], timelines[0])

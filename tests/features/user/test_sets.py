@@ -140,7 +140,7 @@ def test_a_wrong_result_gets_its_cause(result, message):
 @pytest.mark.parametrize(
     ("function", "options", "message"),
     [
-        (lambda segment: 1 / 0, {}, r"ZeroDivisionError.*test_user_sets.py, line \d+"),
+        (lambda segment: 1 / 0, {}, r"ZeroDivisionError.*test_sets.py, line \d+"),
         (lambda segment: {}, {}, "no columns"),
         (lambda segment: {"R R": 1}, {}, "can't name a column"),
         (lambda segment: {"record_id": 1}, {}, "a key of every table"),

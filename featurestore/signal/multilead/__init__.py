@@ -1,0 +1,1 @@
+"""Several leads together: the median beat, its global fiducial points, and vectors."""
