@@ -22,14 +22,18 @@ FILES_A_TASK = 32
 
 def measure(path: Path) -> bool:
     """Compute one recording's features, and return whether NeuroKit2 got through."""
+    return measure_lead(loadmat(path)["val"][0] / UNITS_PER_MV, FS_HZ)
+
+
+def measure_lead(signal: np.ndarray, fs_hz: float) -> bool:
+    """Do the same for one lead in mV."""
     warnings.simplefilter("ignore")
-    signal = loadmat(path)["val"][0] / UNITS_PER_MV
     try:
-        clean = neurokit2.ecg_clean(signal, FS_HZ)
-        peaks = neurokit2.ecg_peaks(clean, FS_HZ)[1]["ECG_R_Peaks"]
-        neurokit2.ecg_delineate(clean, peaks, FS_HZ, method="prominence")
-        neurokit2.hrv_time(peaks, FS_HZ)
-        neurokit2.hrv_frequency(peaks, FS_HZ)
+        clean = neurokit2.ecg_clean(signal, fs_hz)
+        peaks = neurokit2.ecg_peaks(clean, fs_hz)[1]["ECG_R_Peaks"]
+        neurokit2.ecg_delineate(clean, peaks, fs_hz, method="prominence")
+        neurokit2.hrv_time(peaks, fs_hz)
+        neurokit2.hrv_frequency(peaks, fs_hz)
         neurokit2.entropy_sample(np.diff(peaks))
     except Exception:
         return False

@@ -1,0 +1,1 @@
+"""`leads`: the median beat of each lead, and its waves."""

@@ -1,0 +1,1 @@
+"""`multilead`: global intervals, axes, and the criteria that need several leads."""
