@@ -2,13 +2,14 @@
 
     python -m benchmarks.detection DATA [--held-out]
 
-DATA holds mitdb, nstdb, cpsc2021 and ludb. The shipped weights were fitted on those records, so
---held-out fits others (about five minutes), and scores each record by weights that never saw its
-subject.
+DATA holds mitdb, svdb, nstdb, cpsc2021, ludb and ptbxl-folds. The shipped weights were fitted on
+those records, so --held-out fits others (about ten minutes), and scores each record, and hard cases
+made from it, by weights that never saw its subject.
 """
 
 import argparse
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -30,9 +31,12 @@ from featurestore._jit.arrays import ABSENT, Floats, Indices
 from featurestore.signal.delineation import cnn
 from featurestore.signal.delineation import delineate as delineation
 from featurestore.signal.delineation.waves import POINTS
+from featurestore.signal.gaps import bridge_gaps, usable_stretches
 from featurestore.signal.qrs import detect
+from featurestore.signal.qrs.fusion import detect_beats_in_leads
+from featurestore.signal.qrs.networks import DetectorWeights
 
-BEAT_DATABASES = ("mitdb", "nstdb", "cpsc2021")
+BEAT_DATABASES = ("mitdb", "svdb", "nstdb", "cpsc2021")
 NEUROKIT_COLUMNS = ("P_Onsets", "P_Offsets", "R_Onsets", "R_Offsets", "T_Offsets")
 
 
@@ -44,6 +48,8 @@ def our_waves(signal: Floats, fs_hz: float, method: str = "default") -> dict[str
 def _sleepecg_beats(signal: Floats, fs_hz: float) -> ArrayLike:
     import sleepecg
 
+    if np.isnan(signal).any():
+        signal = bridge_gaps(signal, usable_stretches(signal, fs_hz))
     return sleepecg.detect_heartbeats(signal, fs_hz)
 
 
@@ -96,22 +102,50 @@ def report_peers(data: Path) -> None:
         )
 
 
-def report_held_out_beats(data: Path) -> None:
-    """Print the default detector's F1 in two folds of subjects."""
-    from benchmarks import detection_examples, fit_detector
+def held_out_weights(data: Path) -> dict[Path, DetectorWeights]:
+    """Return, for each annotated record, weights fitted without its fold of the subjects."""
+    from benchmarks import fit_detector
+    from benchmarks.detection_examples import lead_groups, subject_of, training_examples
 
-    lessons = fit_detector.prepare(detection_examples.training_examples(data))
-    totals = dict.fromkeys(BEAT_DATABASES, Agreement())
-    for is_held in _folds({lesson.subject for lesson in lessons}):
+    lessons = fit_detector.prepare(training_examples(data))
+    records = [path for database in BEAT_DATABASES for path in records_in(data / database)]
+    by_record = {}
+    for is_held in _folds({subject_of(path) for path in records + records_in(data / "ludb")}):
         weights = fit_detector.fit([lesson for lesson in lessons if not is_held(lesson.subject)])
-        for database in BEAT_DATABASES:
-            records = records_in(data / database)
-            if held := [path for path in records if is_held(detection_examples.subject_of(path))]:
-                totals[database] += score_beats(
-                    held, partial(detect.detect_beats, weights=weights)
-                )[0]
-    _print_heading("Beat F1, %", *BEAT_DATABASES)
-    _print_row("default, held out", *map(_beat_cell, totals.values()))
+        groups = (group for group in lead_groups(data) if not is_held(group[0].subject))
+        fit_detector.fit_votes(groups, weights)
+        by_record |= {path: weights for path in records if is_held(subject_of(path))}
+    return dict(sorted(by_record.items()))
+
+
+def report_held_out_beats(weights: dict[Path, DetectorWeights]) -> None:
+    """Print the default detector's F1 on each lead alone, and on both together."""
+    _print_heading("Beat F1, %, held out", *BEAT_DATABASES)
+    for name, detector, leads in (
+        ("First lead", detect.detect_beats, 0),
+        ("Second lead", detect.detect_beats, 1),
+        ("Both together", detect_beats_in_leads, slice(None)),
+    ):
+        totals = dict.fromkeys(BEAT_DATABASES, Agreement())
+        for path, own in weights.items():
+            totals[path.parent.name] += score_beats([path], partial(detector, weights=own), leads)[
+                0
+            ]
+        _print_row(name, *map(_beat_cell, totals.values()))
+
+
+def report_hard_cases(weights: dict[Path, DetectorWeights]) -> None:
+    """Print, for each kind of case, the share with no error and the F1, beside sleepecg's."""
+    from benchmarks.detection_cases import KINDS, hard_cases, score_case
+
+    scores = defaultdict(list)
+    for path, own in weights.items():
+        detectors = (partial(detect.detect_beats, weights=own), _sleepecg_beats)
+        for kind, example in hard_cases(path) if path.parent.name != "nstdb" else ():
+            scores[kind].append([score_case(example, detector) for detector in detectors])
+    _print_heading("Cases without an error, % (F1, %)", "default, held out", "sleepecg")
+    for kind in KINDS:
+        _print_row(kind, *map(_cases_cell, zip(*scores[kind], strict=True)))
 
 
 def report_held_out_waves(data: Path) -> None:
@@ -146,6 +180,11 @@ def _beat_cell(agreement: Agreement) -> str:
     return f"{agreement.f1_percent:.2f}"
 
 
+def _cases_cell(agreements: tuple[Agreement, ...]) -> str:
+    faultless = np.mean([each.missed + each.invented == 0 for each in agreements])
+    return f"{100 * faultless:.1f} ({_beat_cell(sum(agreements, Agreement()))})"
+
+
 def _wave_cell(agreement: Agreement) -> str:
     return f"{agreement.f1_percent:.1f}, {round(agreement.mean_ms)} ± {agreement.sd_ms:.1f}"
 
@@ -167,7 +206,9 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", module="neurokit2")
     if arguments.held_out:
-        report_held_out_beats(arguments.data)
+        fitted = held_out_weights(arguments.data)
+        report_held_out_beats(fitted)
+        report_hard_cases(fitted)
         report_held_out_waves(arguments.data)
     else:
         report_peers(arguments.data)

@@ -47,7 +47,7 @@ def made_harder(example: Example, motion: Floats, random: np.random.Generator) -
         if random.random() < share and len(example.beats) > 3:
             example = edit(example, random)
     size = example.size if len(example.beats) else 1.0
-    if random.random() < 0.015:  # Noise alone.
+    if random.random() < 0.02:  # Noise alone.
         example = replace(example, signal=0 * example.signal, beats=example.beats[:0])
     noise = _noise(len(example.signal), motion, random)
     example = _at_another_speed(replace(example, signal=example.signal + size * noise), random)
@@ -69,7 +69,7 @@ def leads_made_harder(
     for lead in leads:
         lead = replace(lead, signal=bandpass(lead.signal, FS_HZ, 0.5, 100.0, 1))
         size = lead.size
-        for edit in (_smaller_complexes, added_t_waves, _drifting_size, _fading):
+        for edit in (smaller_complexes, added_t_waves, _drifting_size, _fading):
             lead = edit(lead, random) if random.random() < 0.12 else lead
         lead = shared(lead, np.random.default_rng(seed)) if shared else lead
         noise = size * _noise(len(lead.signal), motion, random)
@@ -119,7 +119,7 @@ def _own_hiss(example: Example, count: int, random: np.random.Generator) -> Floa
     return hiss * own / made * random.uniform(0.3, 1.1)
 
 
-def _new_rhythm(example: Example, random: np.random.Generator) -> Example:
+def new_rhythm(example: Example, random: np.random.Generator) -> Example:
     """P waves and QRS-T complexes are cut apart, and laid down again in another rhythm."""
     signal, beats = example.signal, example.beats
     lead, pr = _samples(random.uniform(0.065, 0.09)), _samples(0.3)
@@ -181,10 +181,10 @@ RHYTHM_SHARES = (0.4, 0.13, 0.22, 0.1, 0.15)
 
 def _atrial_waves(count: int, random: np.random.Generator) -> Floats:
     """Return the waves of atrial fibrillation or flutter, for complexes of size 1."""
-    rate_hz = random.uniform(4, 8) * (1 + random.choice([0.01, 0.2]) * _drift(count, 60, random))
+    rate_hz = random.uniform(3.5, 8) * (1 + random.choice([0.01, 0.2]) * _drift(count, 60, random))
     phase = 2 * np.pi * np.cumsum(rate_hz) / FS_HZ
     waves = np.sin(phase) + random.uniform(0, 0.5) * np.sin(2 * phase + random.uniform(0, 6))
-    return _log_uniform(0.01, 0.18, random) * waves * (1 + 0.3 * _drift(count, 30, random))
+    return _log_uniform(0.01, 0.3, random) * waves * (1 + 0.3 * _drift(count, 30, random))
 
 
 def _drift(count: int, knots: int, random: np.random.Generator) -> Floats:
@@ -221,7 +221,8 @@ def pause(example: Example, random: np.random.Generator) -> Example:
     return replace(example, signal=signal, beats=beats, ventricular=beats[:0])
 
 
-def _smaller_complexes(example: Example, random: np.random.Generator) -> Example:
+def smaller_complexes(example: Example, random: np.random.Generator) -> Example:
+    """The QRS complexes shrink to as little as a quarter, and the other waves stay."""
     gain = 1 - random.uniform(0.3, 0.75) * example.around(example.beats, 0, 0.085)
     return replace(example, signal=example.signal * gain)
 
@@ -241,7 +242,8 @@ def added_t_waves(example: Example, random: np.random.Generator) -> Example:
     return replace(example, signal=signal)
 
 
-def _taller_t_waves(example: Example, random: np.random.Generator) -> Example:
+def taller_t_waves(example: Example, random: np.random.Generator) -> Example:
+    """The T waves grow up to fourfold."""
     gain = 1 + random.uniform(0.5, 3) * example.around(example.beats, 0.27, 0.12)
     gain = 1 + (gain - 1) * (1 - example.around(example.beats, 0, 0.09))
     return replace(example, signal=example.signal * gain)
@@ -322,7 +324,7 @@ def _odd_form(fs_hz: float, random: np.random.Generator) -> Floats:
     return _levelled(form) * random.choice([-1, 1]) * np.exp(random.uniform(-1.0, 1.7))
 
 
-def _ventricular_tachycardia(example: Example, random: np.random.Generator) -> Example:
+def ventricular_tachycardia(example: Example, random: np.random.Generator) -> Example:
     """A run of complexes that merge into one wave, from sinusoidal to jagged, takes over."""
     beats, count, period_s = example.beats, len(example.signal), _log_uniform(0.2, 0.5, random)
     start = random.choice(beats) + _samples(0.25) if random.random() < 0.8 else 0
@@ -364,6 +366,24 @@ def _ragged_complexes(example: Example, random: np.random.Generator) -> Example:
     return replace(example, signal=example.signal + size * weight * noise / noise.std())
 
 
+def _spiky_complexes(example: Example, random: np.random.Generator) -> Example:
+    """The complexes keep little but their high frequencies, as small, fragmented ones do."""
+    high = bandpass(example.signal, FS_HZ, random.integers(12, 32), random.integers(45, 90))
+    weight = example.around(example.beats, 0, 0.09) * random.uniform(0.6, 1)
+    gain = random.uniform(0.3, 1) * example.size / replace(example, signal=high).size
+    return replace(example, signal=example.signal * (1 - weight) + min(gain, 6) * high * weight)
+
+
+def _atrial_pacing(example: Example, random: np.random.Generator) -> Example:
+    """A pacemaker's spike, as a recorder's low-pass leaves it, comes before each P wave."""
+    spikes, lead = np.zeros(len(example.signal)), _samples(random.uniform(0.14, 0.3))
+    beats = example.beats[np.diff(example.beats, prepend=0) > lead + _samples(0.3)]
+    spikes[beats - lead] = random.lognormal(0, random.uniform(0, 0.4), len(beats))
+    spikes = bandpass(spikes, FS_HZ, random.integers(1, 10), random.integers(40, 110))
+    height = example.size * random.choice([-1, 1]) * _log_uniform(0.3, 2.5, random)
+    return replace(example, signal=example.signal + height * spikes / max(spikes.max(), 1e-9))
+
+
 def _narrow_band(example: Example, random: np.random.Generator) -> Example:
     return replace(
         example, signal=bandpass(example.signal, example.fs_hz, 0.5, random.integers(15, 40))
@@ -373,12 +393,14 @@ def _narrow_band(example: Example, random: np.random.Generator) -> Example:
 EDITS = (
     (0.25, _taller_ectopic_beats),
     (0.05, _paced_rhythm),
-    (0.1, _smaller_complexes),
-    (0.15, _taller_t_waves),
-    (0.38, _new_rhythm),
+    (0.1, smaller_complexes),
+    (0.04, _spiky_complexes),
+    (0.15, taller_t_waves),
+    (0.38, new_rhythm),
     (0.14, added_t_waves),
     (0.25, _odd_beats),
-    (0.07, _ventricular_tachycardia),
+    (0.03, _atrial_pacing),
+    (0.06, ventricular_tachycardia),
     (0.06, _ragged_complexes),
     (0.1, blocked_beats),
     (0.15, _drifting_size),
@@ -405,6 +427,8 @@ def _noise(count: int, motion: Floats, random: np.random.Generator) -> Floats:
     if random.random() < 0.3:
         muscle = bandpass(random.normal(size=count), FS_HZ, random.integers(2, 25), 90.0)
         noise += _log_uniform(0.03, 0.4, random) * bursts() * muscle
+    if random.random() < 0.06:  # Tremor, or a tape recorder's flutter.
+        noise += 2 * _atrial_waves(count, random) * np.maximum(bursts(), random.integers(2))
     if random.random() < 0.2:  # Baseline wander.
         wander = _drift(count, 2 + count // _samples(_log_uniform(0.3, 3, random)), random)
         noise += _log_uniform(0.1, 2, random) * moving_average(wander, _samples(0.15))

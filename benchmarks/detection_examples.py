@@ -62,7 +62,7 @@ def real_examples(data: Path, random: np.random.Generator) -> Iterator[Example]:
     """Yield both leads of the Holters in pieces, and leads of ludb and of PTB-XL's first fold."""
     for database in ("mitdb", "svdb", "cpsc2021"):
         for path in records_in(data / database):
-            yield from _holter_pieces(path)
+            yield from holter_pieces(path)
     for path in records_in(data / "ludb"):
         yield from _ludb_leads(path)
     with (data / "ptbxl-folds/ptbxl_database.csv").open(encoding="utf-8") as file:
@@ -89,7 +89,8 @@ def _example(subject: str, lead: Floats, fs_hz: float, beats: Indices, wide: Ind
     return Example(subject, signal, FS_HZ, *marks)
 
 
-def _holter_pieces(path: Path) -> Iterator[Example]:
+def holter_pieces(path: Path) -> Iterator[Example]:
+    """Yield each piece of an annotated record, a lead at a time."""
     record, notes = wfdb.rdrecord(path), wfdb.rdann(str(path), "atr")
     symbols, length = np.array(notes.symbol), round(PIECE_S * record.fs)
     for start in range(0, record.sig_len - length, length):

@@ -81,12 +81,14 @@ def records_in(folder: Path) -> list[Path]:
     return [header.with_suffix("") for header in sorted(folder.glob("*.hea"))]
 
 
-def score_beats(records: Iterable[Path], detect: Detector) -> tuple[Agreement, float]:
-    """Return the agreement on each record's first lead, and seconds of signal per CPU second."""
+def score_beats(
+    records: Iterable[Path], detect: Detector, leads: int | slice = 0
+) -> tuple[Agreement, float]:
+    """Return the agreement on a lead of each record, and seconds of signal per CPU second."""
     total, signal_s, cpu_s = Agreement(), 0.0, 0.0
     for path in records:
-        record, notes = wfdb.rdrecord(path, channels=[0]), wfdb.rdann(str(path), "atr")
-        signal = record.p_signal[:, 0].copy()
+        record, notes = wfdb.rdrecord(path), wfdb.rdann(str(path), "atr")
+        signal = record.p_signal[:, leads].copy()
         if signal_s == 0:
             detect(signal, record.fs)  # Imports and compilation aren't timed.
         started = time.process_time()

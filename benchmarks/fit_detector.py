@@ -47,6 +47,9 @@ EPOCHS = (4, 3)
 VOTE_EPOCHS = 4
 # This share of the examples is seen as the detector's second pass sees it.
 SECOND_PASS_SHARE = 0.4
+# The waveform network errs more on new people than on those it learned from. So that the context
+# network learns to mend that, it meets copies whose first layer is blurred by up to this share.
+LARGEST_BLUR = 0.7
 # A marked beat is the highest candidate within this, each 60 ms away costing one step of level.
 FURTHEST_MARK_S = 0.13
 MARK_SCATTER_S = 0.06
@@ -189,9 +192,11 @@ def _waveform_gradients(batch: list[Lesson], network: Perceptron) -> list[Single
 def _sequence_gradients(
     batch: list[Lesson], weights: DetectorWeights, random: np.random.Generator
 ) -> list[Singles]:
-    cases = []
+    first, cases = weights.waveform.first, []
+    blur = random.normal(1, LARGEST_BLUR * random.random() ** 2, first.shape).astype(np.float32)
+    waveform = weights.waveform._replace(first=first * blur)
     for lesson in batch:
-        found = network_inputs.shortlist(lesson.coarse, lesson.candidates(), weights.waveform)
+        found = network_inputs.shortlist(lesson.coarse, lesson.candidates(), waveform)
         anchors = first_anchors(found)
         if random.random() < SECOND_PASS_SHARE:
             anchors = decide_by(anchors, found, weights).chosen

@@ -1,14 +1,15 @@
-"""Beats and waves of one signal, with no store."""
+"""The beats of one signal, their types and their fiducial points, with no store."""
 
 import math
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from featurestore._jit.arrays import ABSENT, Floats, Indices
+from featurestore._jit.arrays import ABSENT, Floats, Indices, Singles
 from featurestore.errors import UsageError, unknown
+from featurestore.signal.beat_types import BEAT_TYPES, classify
 from featurestore.signal.delineation import boscarino
 from featurestore.signal.delineation import delineate as delineation
 from featurestore.signal.delineation.waves import POINTS, Waves
@@ -16,8 +17,15 @@ from featurestore.signal.delineation.window_voting import SEARCHES, remove_basel
 from featurestore.signal.filters import LOWEST_FS_HZ, bandpass
 from featurestore.signal.gaps import bridge_gaps, stretch_numbers, usable_stretches
 from featurestore.signal.qrs import detect
+from featurestore.signal.qrs.candidates import at_work_rate
 from featurestore.signal.qrs.pan_tompkins import FILTERS, pan_tompkins
-from featurestore.signal.qrs.r_peaks import is_inverted
+from featurestore.signal.qrs.r_peaks import is_inverted, refine_peaks
+from featurestore.signal.usability.spans import (
+    FIBRILLATION,
+    find_unusable,
+    outside_spans,
+    without_spans,
+)
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -28,6 +36,14 @@ DELINEATORS = ("default", "slope", *SEARCHES)
 HIGHEST_FS_HZ = 100_000.0
 
 
+class _Lead(NamedTuple):
+    bridged: Floats
+    coarse: Singles
+    stretches: Indices
+    """Those between the gaps and the spans of ventricular fibrillation."""
+    beats: Indices
+
+
 def detect_beats(signal: ArrayLike, fs: float, *, method: str = "default") -> Indices:
     """Return the sample index of each beat's R peak, in rising order.
 
@@ -36,17 +52,37 @@ def detect_beats(signal: ArrayLike, fs: float, *, method: str = "default") -> In
         fs: The sampling rate in Hz.
         method: "default", or Pan-Tompkins behind a "sombrero" or a "bandpass" filter.
 
-    A flat, short or empty signal has no beats, and none lies in a gap.
+    A flat, short or empty signal has no beats. None lies in a gap or in ventricular fibrillation.
     """
     _check_method(method, DETECTORS)
     fs_hz = checked_rate(fs)
-    bridged, stretches = _without_gaps(checked_signal(signal), fs_hz)
-    beats = detect.detect_beats(bridged, fs_hz, stretches)
+    lead = _read_lead(checked_signal(signal), fs_hz)
     if method == "default":
-        return beats
-    levelled = remove_baseline(_upright(bridged, fs_hz, beats), fs_hz)
-    beats = pan_tompkins(levelled, fs_hz, method)
-    return beats[stretch_numbers(beats, stretches) != ABSENT]
+        return lead.beats
+    beats = pan_tompkins(remove_baseline(_upright(lead, fs_hz), fs_hz), fs_hz, method)
+    return beats[stretch_numbers(beats, lead.stretches) != ABSENT]
+
+
+def classify_beats(signal: ArrayLike, fs: float) -> "pa.Table":
+    """Return a row for each beat that `detect_beats` finds: its `r_peak` and its `beat_type`.
+
+    The types are AAMI's: N (normal or bundle branch block), S (supraventricular ectopic),
+    V (ventricular ectopic) and Q (paced or unreadable). Each beat is judged against the minutes
+    around it, so pass a long recording whole.
+
+    Args:
+        signal: One lead in mV, of either polarity. NaN marks an invalid sample.
+        fs: The sampling rate in Hz.
+    """
+    import pyarrow as pa
+
+    fs_hz = checked_rate(fs)
+    lead = _read_lead(checked_signal(signal), fs_hz)
+    positions = refine_peaks(lead.bridged, fs_hz, lead.beats)
+    is_unbroken = np.diff(stretch_numbers(lead.beats, lead.stretches)) == 0
+    intervals_s = np.where(is_unbroken, np.diff(positions) / fs_hz, np.nan)
+    types = classify(lead.bridged, fs_hz, positions, intervals_s)
+    return pa.table({"r_peak": lead.beats, "beat_type": pa.array(BEAT_TYPES).take(types)})
 
 
 def delineate(signal: ArrayLike, fs: float, *, method: str = "default") -> "pa.Table":
@@ -64,11 +100,10 @@ def delineate(signal: ArrayLike, fs: float, *, method: str = "default") -> "pa.T
     """
     _check_method(method, DELINEATORS)
     fs_hz = checked_rate(fs)
-    bridged, stretches = _without_gaps(checked_signal(signal), fs_hz)
-    beats = detect.detect_beats(bridged, fs_hz, stretches)
+    bridged, coarse, stretches, beats = lead = _read_lead(checked_signal(signal), fs_hz)
     if method == "default":
-        return _as_table(delineation.delineate(bridged, fs_hz, beats, stretches))
-    upright = _upright(bridged, fs_hz, beats)
+        return _as_table(delineation.delineate(bridged, fs_hz, beats, stretches, coarse=coarse))
+    upright = _upright(lead, fs_hz)
     if method == "slope":
         filtered = bandpass(upright, fs_hz, *boscarino.BAND_HZ, boscarino.FILTER_ORDER)
         waves = boscarino.delineate_by_slope(filtered, fs_hz, beats)
@@ -117,13 +152,19 @@ def _check_method(method: str, known: tuple[str, ...]) -> None:
         raise UsageError(unknown("method", str(method), known))
 
 
-def _without_gaps(signal: Floats, fs_hz: float) -> tuple[Floats, Indices]:
+def _read_lead(signal: Floats, fs_hz: float) -> _Lead:
     stretches = usable_stretches(signal, fs_hz)
-    return bridge_gaps(signal, stretches), stretches
+    bridged = bridge_gaps(signal, stretches)
+    coarse = at_work_rate(bridged, fs_hz)
+    beats = detect.detect_beats(bridged, fs_hz, stretches, coarse=coarse)
+    spans = find_unusable(bridged, fs_hz, stretches, coarse)
+    spans = spans[spans[:, 2] == FIBRILLATION]
+    beats = beats[outside_spans(beats, spans)]
+    return _Lead(bridged, coarse, without_spans(stretches, spans), beats)
 
 
-def _upright(signal: Floats, fs_hz: float, beats: Indices) -> Floats:
-    return -signal if is_inverted(signal, fs_hz, beats) else signal
+def _upright(lead: _Lead, fs_hz: float) -> Floats:
+    return -lead.bridged if is_inverted(lead.bridged, fs_hz, lead.beats) else lead.bridged
 
 
 def _as_table(waves: Waves) -> "pa.Table":

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from featurestore import delineate, detect_beats
-from featurestore.api.signal import DELINEATORS, DETECTORS
+from featurestore.api.signal import DELINEATORS, DETECTORS, classify_beats
 from featurestore.errors import UsageError
-from featurestore.signal.simulation import simulate
+from featurestore.signal.simulation import Episode, simulate
 
 IN_ORDER = [
     "p_onset", "p_peak", "p_offset", "qrs_onset", "q_peak", "r_peak",
@@ -134,3 +134,28 @@ def test_a_signal_may_come_in_any_form(form):
 def test_a_wrong_argument_is_named(function, signal, fs, method, message):
     with pytest.raises(UsageError, match=message):
         function(signal, fs, method=method)
+
+
+def test_classify_beats_types_each_beat_that_is_detected():
+    ecg = simulate(seed=1, duration_s=60, episodes=[Episode("pvc", 15), Episode("pac", 40)])
+    table = classify_beats(ecg.signal, ecg.fs_hz)
+    assert table.schema == pa.schema({"r_peak": pa.int64(), "beat_type": pa.string()})
+    assert table["r_peak"].to_pylist() == detect_beats(ecg.signal, ecg.fs_hz).tolist()
+    ectopic = [row for row in table.to_pylist() if row["beat_type"] != "N"]
+    assert [row["beat_type"] for row in ectopic] == ["V", "S"]
+    np.testing.assert_allclose(
+        [row["r_peak"] for row in ectopic], ecg.beats[ecg.symbols != "N"], atol=3
+    )
+
+
+def test_no_signal_makes_classify_beats_raise():
+    for signal in awkward_signals():
+        assert set(classify_beats(signal, 300)["beat_type"].to_pylist()) <= set("NSVQ")
+
+
+@pytest.mark.parametrize("method", DETECTORS)
+def test_ventricular_fibrillation_has_no_beats(method):
+    ecg = simulate(duration_s=60, episodes=[Episode("vf", 20, 20)])
+    beats_s = detect_beats(ecg.signal, ecg.fs_hz, method=method) / ecg.fs_hz
+    assert not ((beats_s > 21) & (beats_s < 39)).any()
+    assert len(beats_s) >= len(ecg.beats) - 2
