@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from featurestore.api.features import compute_features, feature_set
     from featurestore.api.inspection import inspect
     from featurestore.api.models import evaluate, predict, train
-    from featurestore.api.signal import delineate, detect_beats
+    from featurestore.api.signal import classify_beats, delineate, detect_beats
     from featurestore.api.store import Store
     from featurestore.errors import FeatureStoreError, FeatureStoreWarning
 
@@ -22,6 +22,7 @@ __all__ = [
     "FeatureStoreError",
     "FeatureStoreWarning",
     "Store",
+    "classify_beats",
     "compute_features",
     "delineate",
     "detect_beats",
@@ -37,6 +38,7 @@ _MODULE_OF = {
     "FeatureStoreError": "errors",
     "FeatureStoreWarning": "errors",
     "Store": "api.store",
+    "classify_beats": "api.signal",
     "compute_features": "api.features",
     "delineate": "api.signal",
     "detect_beats": "api.signal",

@@ -120,7 +120,7 @@ class Segment:
         """A row of (start, stop, code) for each span of noise, fibrillation or another signal."""
         if len(self.stretches) == 0:
             return np.empty((0, 3), np.int64)
-        return find_unusable(self._coarse, self.fs_hz, self.stretches)
+        return find_unusable(self.bridged, self.fs_hz, self.stretches, self._coarse)
 
     @once
     def readable(self) -> Indices:
