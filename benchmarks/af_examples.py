@@ -17,7 +17,6 @@ from benchmarks.detection_scores import BEAT_SYMBOLS
 from benchmarks.simulated_artefacts import log_uniform
 from featurestore._jit.arrays import Floats, Indices, Singles
 from featurestore.features.framework.segment import Segment
-from featurestore.signal.beat_types import classify
 from featurestore.signal.filters import bandpass
 from featurestore.signal.qrs.candidates import WORK_HZ, at_work_rate
 from featurestore.signal.simulation import simulate
@@ -104,7 +103,7 @@ def detected(subject: str, signal: Floats, fs_hz: float, label: int) -> Series:
         subject,
         segment.intervals_s,
         np.full(len(segment.beats), label),
-        classify(segment.bridged, segment.fs_hz, segment.r_positions, segment.intervals_s),
+        segment.beat_types,
         at_work_rate(segment.bridged, segment.fs_hz),
         segment.r_positions * WORK_HZ / fs_hz,
     )

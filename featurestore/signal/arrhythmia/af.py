@@ -20,8 +20,10 @@ from featurestore.signal.sequences import ConvNet, best_labels, read_network, ru
 INTERVAL_WEIGHTS_FILE = Path(__file__).with_name("af_intervals.json")
 SIGNAL_WEIGHTS_FILE = Path(__file__).with_name("af_signal.json")
 
-# In log odds, for each end of a run of AF: about what three beats that leave no doubt give.
-CHANGE_COSTS = np.array([0.0, 10.0], np.float32)
+# In log odds, for each end of a run of AF: about what four beats that leave no doubt give.
+CHANGE_COSTS = np.array([0.0, 18.0], np.float32)
+# AF has spells of nearly regular intervals, which only the missing P waves would show to be AF.
+BONUS_WITHOUT_SIGNAL = 0.5
 # Fewer intervals than this can't be called irregularly irregular.
 FEWEST_INTERVALS = 5
 # Ectopy repeats its pairs of intervals and AF doesn't. A repeat is sought this many beats each way.
@@ -76,7 +78,10 @@ def find_af(
 
 @kernel
 def _af_by_intervals(intervals_s: Floats, network: ConvNet) -> Flags:
-    return best_labels(run_network(network, interval_inputs(intervals_s)), CHANGE_COSTS) == 1
+    scores = run_network(network, interval_inputs(intervals_s))
+    for i in range(len(scores)):
+        scores[i, 1] += BONUS_WITHOUT_SIGNAL
+    return best_labels(scores, CHANGE_COSTS) == 1
 
 
 @kernel
