@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from featurestore.api.base import PathLike, StoreLike, store_path
+from featurestore.arguments import checks_types
 from featurestore.execution.options import DEFAULT_TIMEOUT_S
 from featurestore.execution.publishing import DEFAULT_PUBLISH_EVERY_S
 from featurestore.extraction.results import ExtractResult, Progress
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from featurestore.features.registry import Names
 
 
+@checks_types
 def extract(
     source: PathLike,
     store: StoreLike = None,
@@ -24,13 +26,19 @@ def extract(
     define: str | Sequence[str] = (),
     modules: PathLike | Sequence[PathLike] = (),
     labels: PathLike | None = None,
+    spans: PathLike | None = None,
+    header_labels: bool = False,
+    subject_from_header: bool = False,
     subject_from: str | None = None,
     label_from: str | None = None,
     annotations: str | None = None,
     lead: str | None = None,
+    leads: str | Sequence[str] | None = None,
+    beats: str | None = None,
     fs: float | None = None,
     unit: str | None = None,
     segment_s: float | None = None,
+    split_above_s: float | None = None,
     moved: bool = False,
     prune: bool = False,
     retry_failed: bool = False,
@@ -45,11 +53,15 @@ def extract(
     date_order: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    span_clock: bool = False,
+    label_map: PathLike | None = None,
+    map_to: str | None = None,
     workers: int | None = None,
     scheduler: PathLike | None = None,
     client: Any = None,
     timeout_s: float = DEFAULT_TIMEOUT_S,
     memory_limit: str | int | None = None,
+    dashboard: bool = False,
     publish_every_s: float = DEFAULT_PUBLISH_EVERY_S,
     progress: Progress | None = None,
 ) -> ExtractResult:
@@ -61,18 +73,25 @@ def extract(
         source: A folder, a file or a glob, local or on `s3://`.
         store: The store, which is made if there is none.
         dataset: The dataset's name. By default, that of the source's folder.
-        features: Feature sets, or their names. By default the usual six, those of `modules`, and
+        features: Feature sets, or their names. By default the usual ones, those of `modules`, and
             any other that the dataset already has.
         define: Variants of sets to compute too, such as "short=windows:m=5".
         modules: Python files or modules that declare sets of your own.
         labels: A label file.
+        spans: A label file whose spans become the segments.
+        header_labels: Whether to take labels, age and sex from the files' headers.
+        subject_from_header: Whether to take the subject from each file's patient id.
         subject_from: A pattern that finds each recording's subject in its path.
         label_from: A pattern that finds its label there.
         annotations: The suffix of WFDB annotation files to import, such as "atr".
         lead: The channel to read. By default II, else I, else the first ECG channel.
+        leads: The leads to read together: "all", or their names.
+        beats: The suffix of the file beside each recording that has its beats, such as "atr".
         fs: The sampling rate in Hz of files that state none.
-        unit: The unit of files that state none: "V", "mV" or "uV".
+        unit: The unit of files that state none: "V", "mV" or "uV"; for bare lists of RR
+            intervals, "ms" or "s".
         segment_s: The length of the segments of a long recording; by default 30 s.
+        split_above_s: The length above which a recording is cut; by default 120 s.
         moved: Whether the dataset's root has moved to this source.
         prune: Whether to remove the rows of recordings whose files are gone.
         retry_failed: Whether to try again the recordings that once crashed or hung.
@@ -87,12 +106,16 @@ def extract(
         date_order: See `Store.label`.
         encoding: See `Store.label`.
         sheet: See `Store.label`.
+        span_clock: See `Store.label`.
+        label_map: See `Store.label`.
+        map_to: See `Store.label`.
         workers: The number of local processes; by default one a core. With 0, the work is done
             in this process, where a debugger reaches it and a crash ends the run.
         scheduler: The address or scheduler file of a Dask cluster to use instead.
         client: A `distributed.Client` to use instead.
         timeout_s: How long a recording may show no progress before it counts as hung.
         memory_limit: The most memory of one process, such as "4GB".
+        dashboard: Whether to serve Dask's dashboard on 127.0.0.1, and log its address.
         publish_every_s: How often a long run commits what is finished.
         progress: Called now and then with the recordings done, and the number to do.
     """

@@ -9,6 +9,7 @@ from typer import Option
 
 READING = "Reading"
 CLUSTER = "Cluster"
+LABEL_FILE = "Label file"
 
 StorePath = Annotated[
     str | None,
@@ -41,6 +42,21 @@ Lead = Annotated[
         rich_help_panel=READING,
     ),
 ]
+Leads = Annotated[
+    str | None,
+    Option(
+        "--leads", metavar="all|I,II,V1", help="Read these leads together.", rich_help_panel=READING
+    ),
+]
+Beats = Annotated[
+    str | None,
+    Option(
+        "--beats",
+        metavar="SUFFIX",
+        help="Take the beats from the file with this suffix beside each recording: atr, beats.csv.",
+        rich_help_panel=READING,
+    ),
+]
 Fs = Annotated[
     float | None,
     Option(
@@ -53,7 +69,10 @@ Fs = Annotated[
 Unit = Annotated[
     str | None,
     Option(
-        "--unit", metavar="V|mV|uV", help="Unit of files that state none.", rich_help_panel=READING
+        "--unit",
+        metavar="V|mV|uV|ms|s",
+        help="Unit of files that state none; ms or s for bare lists of RR intervals.",
+        rich_help_panel=READING,
     ),
 ]
 SegmentS = Annotated[
@@ -62,6 +81,15 @@ SegmentS = Annotated[
         "--segment-s",
         metavar="SECONDS",
         help="Length of the segments into which long recordings are cut.",
+        rich_help_panel=READING,
+    ),
+]
+SplitAboveS = Annotated[
+    float | None,
+    Option(
+        "--split-above-s",
+        metavar="SECONDS",
+        help="Cut only recordings that are longer than this. Default: 120.",
         rich_help_panel=READING,
     ),
 ]
@@ -103,6 +131,10 @@ MemoryLimit = Annotated[
         rich_help_panel=CLUSTER,
     ),
 ]
+Dashboard = Annotated[
+    bool,
+    Option("--dashboard", help="Serve Dask's dashboard on 127.0.0.1.", rich_help_panel=CLUSTER),
+]
 
 
 def names(option: str | None) -> list[str] | None:
@@ -113,7 +145,7 @@ def names(option: str | None) -> list[str] | None:
 
 
 def _option(name: str, metavar: str, text: str) -> Any:
-    return Option(name, metavar=metavar, help=text, rich_help_panel="Label file")
+    return Option(name, metavar=metavar, help=text, rich_help_panel=LABEL_FILE)
 
 
 IdColumn = Annotated[str | None, _option("--id-column", "NAME", "Column of the recordings' ids.")]
@@ -125,3 +157,13 @@ EndColumn = Annotated[str | None, _option("--end-column", "NAME", "Column of spa
 DateOrder = Annotated[str | None, _option("--date-order", "dmy|mdy", "How to read 03/04/2024.")]
 Encoding = Annotated[str | None, _option("--encoding", "NAME", "Code page, such as cp1251.")]
 Sheet = Annotated[str | None, _option("--sheet", "NAME", "Sheet of a workbook, if not the first.")]
+SpanClock = Annotated[
+    bool,
+    Option(
+        "--span-clock", help="Spans are times of day, not time elapsed.", rich_help_panel=LABEL_FILE
+    ),
+]
+LabelMap = Annotated[
+    str | None, _option("--label-map", "FILE", "Turn the codes in its first column into labels.")
+]
+MapTo = Annotated[str | None, _option("--map-to", "COLUMN", "The label map's column of labels.")]

@@ -6,6 +6,7 @@ Requests and replies are pickles on standard input and output.
 import contextlib
 import ctypes
 import gc
+import logging
 import mmap
 import os
 import pickle
@@ -14,15 +15,18 @@ import signal
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, BinaryIO, NamedTuple
 
 import cloudpickle
 
-from featurestore.errors import FeatureStoreError
+from featurestore.errors import FeatureStoreError, FeatureStoreWarning
 from featurestore.execution.heartbeat import STATE_BYTES, Crash, Heartbeat
 
 _PR_SET_PDEATHSIG = 1
+
+logger = logging.getLogger("featurestore")
 
 
 class Prepare(NamedTuple):
@@ -40,28 +44,64 @@ class Work(NamedTuple):
 
 
 class Reply(NamedTuple):
-    """What a request returned or raised, as a pickle that only the driver needs to open."""
+    """What a request returned or raised, as a pickle that only the driver needs to open.
+
+    `notices` are our own warnings (level None) and log messages, which the user should hear.
+    """
 
     raised: bool
     content: bytes
+    notices: Sequence[tuple[int | None, str]] = ()
 
     def unpack(self) -> Any:
-        """Return what was returned, or raise what was raised."""
+        """Give the notices; then return what was returned, or raise what was raised."""
+        for level, message in self.notices:
+            if level is None:
+                warnings.warn(message, FeatureStoreWarning, stacklevel=2)
+            else:
+                logger.log(level, "%s", message)
         if self.raised:
             raise pickle.loads(self.content)
         return pickle.loads(self.content)
 
 
+class _Notices(logging.Handler):
+    """Collects, from its making on, what the process has to tell the user."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._notices: list[tuple[int | None, str]] = []
+        self._show_other = warnings.showwarning
+        warnings.showwarning = self._show
+        warnings.simplefilter("always", FeatureStoreWarning)
+        logger.addHandler(self)
+        logger.setLevel(logging.INFO)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._notices.append((record.levelno, record.getMessage()))
+
+    def take(self) -> list[tuple[int | None, str]]:
+        notices, self._notices = self._notices, []
+        return list(dict.fromkeys(notices))
+
+    def _show(self, message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if issubclass(category, FeatureStoreWarning):
+            self._notices.append((None, str(message)))
+        else:
+            self._show_other(message, category, *where, **more)
+
+
 class _Server:
     def __init__(self, memory: mmap.mmap) -> None:
         self._memory = memory
+        self._notices = _Notices()
         self._task: Callable[[Any, Heartbeat], Any]
 
     def answer(self, request: Prepare | Work) -> Reply:
         try:
-            return Reply(False, cloudpickle.dumps(self._carry_out(request)))
+            return Reply(False, cloudpickle.dumps(self._carry_out(request)), self._notices.take())
         except Exception as error:
-            return Reply(True, _pickled_error(error))
+            return Reply(True, _pickled_error(error), self._notices.take())
 
     def _carry_out(self, request: Prepare | Work) -> Any:
         if isinstance(request, Prepare):

@@ -1,6 +1,7 @@
-"""Dask clusters, ours or the user's, and a bag that is fed to them a few partitions at a time.
+"""Mapping a task over a Dask bag, on a cluster of ours or of the user's.
 
-Dask is imported late, so that local processes are already starting while that takes place.
+All partitions are submitted at once, so that the scheduler knows the work: it sizes an adaptive
+cluster by it, and balances it. Dask is imported late, while local processes are already starting.
 """
 
 from __future__ import annotations
@@ -9,10 +10,7 @@ import abc
 import contextlib
 import dataclasses
 import functools
-import itertools
-import json
 import logging
-import os
 import queue
 import time
 import uuid
@@ -22,116 +20,25 @@ from typing import Any
 import cloudpickle
 
 import featurestore
-from featurestore.errors import FeatureStoreError, UsageError, counted, listed
+from featurestore.errors import FeatureStoreError, UsageError, counted, import_extra, listed
 from featurestore.execution import worker
 from featurestore.execution.child import Reply
-from featurestore.execution.cluster import Partition, Result, do_nothing
-from featurestore.execution.heartbeat import Heartbeat
+from featurestore.execution.client import connect, dashboard_link, start_local, usable_cores
+from featurestore.execution.executor import Partition, Result, Task, do_nothing, nothing_more
 from featurestore.execution.options import ClusterOptions
 
-LOOPBACK = "127.0.0.1"
-
-# A local cluster needs no web pages, profiler or watchers: each costs start-up time or CPU.
-_LEAN = {
-    "distributed.scheduler.http.routes": [],
-    "distributed.scheduler.work-stealing": False,
-    "distributed.scheduler.worker-ttl": None,
-    "distributed.scheduler.active-memory-manager.start": False,
-    "distributed.worker.http.routes": [],
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "1s",
-    "distributed.admin.system-monitor.interval": "10s",
-    "distributed.admin.system-monitor.disk": False,
-    "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.diagnostics.nvml": False,
-}
-
-
-def usable_cores() -> int:
-    """Return the number of cores that this process may use, within a container's quota."""
-    from dask.system import cpu_count
-
-    return cpu_count()
-
-
-@contextlib.contextmanager
-def start_local(threads: int) -> Iterator[Any]:
-    """Give a client of a scheduler and one worker that live in this process.
-
-    They talk through queues, so there is no port on which another user could hand in code.
-    """
-    import dask
-    from distributed import Client, Scheduler, Security, SpecCluster, Worker
-    from distributed.comm.inproc import global_manager
-
-    # Dask would look up the route to a public address, only to put ours into the queues' names.
-    if not getattr(global_manager, "_ip", None):
-        global_manager._ip = LOOPBACK
-    security = Security(require_encryption=False)
-    shared = {
-        "protocol": "inproc",
-        "security": security,
-        "dashboard": False,
-        # Each opens an HTTP port even without pages, by default on every interface.
-        "dashboard_address": f"{LOOPBACK}:0",
-    }
-    threaded = {"cls": Worker, "options": {**shared, "nthreads": threads, "memory_limit": 0}}
-    with contextlib.ExitStack() as stack:
-        with dask.config.set(_LEAN):
-            cluster = SpecCluster(
-                scheduler={"cls": Scheduler, "options": shared},
-                workers={"local": threaded},
-                security=security,
-                silence_logs=logging.CRITICAL,
-            )
-            stack.enter_context(cluster)
-            client = Client(cluster, set_as_default=False)
-            stack.callback(client.close)
-        yield client
-
-
-@contextlib.contextmanager
-def connect(scheduler: str) -> Iterator[Any]:
-    """Give a client of the scheduler at an address or in a file. Dask's TLS settings apply."""
-    from distributed import Client
-    from distributed.utils import silence_logging_cmgr
-
-    address = _address_in(scheduler) if _is_file(scheduler) else scheduler
-    try:
-        client = Client(address, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise FeatureStoreError(
-            f"Can't reach a Dask scheduler at {address} ({error}); check the address, "
-            "that the scheduler runs, and Dask's TLS settings."
-        ) from error
-    # A client logs tracebacks while it loses its scheduler, of which we make one sentence.
-    with silence_logging_cmgr(logging.CRITICAL), contextlib.closing(client):
-        yield client
-
-
-def _is_file(scheduler: str) -> bool:
-    return os.path.isfile(scheduler) or ":" not in scheduler
-
-
-def _address_in(path: str) -> str:
-    # Dask would wait for a missing file for ever, and without a word.
-    try:
-        with open(path, encoding="utf-8") as file:
-            return json.load(file)["address"]
-    except (OSError, ValueError, LookupError, TypeError) as error:
-        raise FeatureStoreError(
-            f"{path} is no Dask scheduler file ({error}); give the file that "
-            "`dask scheduler --scheduler-file` wrote, or an address such as tcp://host:8786."
-        ) from error
-
-
-# One partition running and one waiting keep a slot busy while results travel.
-PARTITIONS_A_SLOT = 2
-TICK_S = 0.25
+TICK_S = 0.5
 COUNT_WORKERS_EVERY_S = 2.0
 # Long enough for machines to boot. After that, a job under cron should fail rather than hang.
 MOST_WAIT_FOR_WORKERS_S = 600.0
 FETCH_S = 10.0
+# A cluster that adapts grows only for partitions that wait, so work is cut for a few more slots.
+FEWEST_REMOTE_SLOTS = 4
+# Partitions run in the order in which they were submitted, so that all are soon known to be quick
+# or slow. Beyond this many, those that a result adds go first, which bounds their number.
+MOST_QUEUED = 5000
+# Higher than that of any partition of a map that is under way.
+PRIORITY_OF_AN_INNER_MAP = 10**12
 
 logger = logging.getLogger("featurestore")
 
@@ -146,7 +53,8 @@ class _DaskExecutor(abc.ABC):
         self._options = options
         self._cleanup = cleanup
         self._maps: list[_Running] = []
-        self._run = worker.WorkerSetup(
+        self._submitted = 0
+        self._setup = worker.WorkerSetup(
             token=uuid.uuid4().hex,
             version=featurestore.__version__,
             prepare=cloudpickle.dumps(prepare),
@@ -155,14 +63,15 @@ class _DaskExecutor(abc.ABC):
             memory_bytes=_parse_memory(options.memory_limit),
         )
 
-    @property
-    @abc.abstractmethod
-    def slots(self) -> int:
-        """How many partitions can be worked on at once."""
-
     @functools.cached_property
     def _client(self) -> Any:
-        return self._open_client()
+        client = self._open_client()
+        if self._options.dashboard:
+            link = dashboard_link(client)
+            logger.info(
+                f"The dashboard is at {link}" if link else "The scheduler has no dashboard."
+            )
+        return client
 
     @abc.abstractmethod
     def _open_client(self) -> Any: ...
@@ -171,70 +80,91 @@ class _DaskExecutor(abc.ABC):
     def _look_around(self) -> int:
         """Attend to the workers, and return the items known to be done in running partitions."""
 
-    def map(
-        self,
-        task: Callable[[Partition, Heartbeat], Result],
-        partitions: Iterable[Partition],
-        tick: Callable[[int], None] = do_nothing,
-    ) -> Iterator[Result]:
-        """Yield the task's result for each partition; see `Executor.map`."""
-        # As pickles, tasks and partitions mean nothing to Dask, which then neither hashes nor
-        # walks them, and only the children import what they refer to.
-        waiting = (cloudpickle.dumps(partition) for partition in partitions)
-        sent_task = None
-        running = _Running()
-        self._maps.append(running)
-        while True:
-            room = max(PARTITIONS_A_SLOT * self.slots - len(running), 0)
-            if wave := list(itertools.islice(waiting, room)):
-                self.expect(len(running) + len(wave))
-                if sent_task is None:
-                    sent_task = self._client.submit(bytes, cloudpickle.dumps(task), pure=False)
-                running.add(self._submit(wave, sent_task))
-            if not running:
-                return
-            if reply := running.next_reply():
-                yield reply.unpack()
-            tick(self._look_around())
-
     @abc.abstractmethod
     def expect(self, partitions: int) -> None:
         """Start what so many partitions will need."""
 
-    def _submit(self, wave: list[bytes], task: Any) -> list[Any]:
-        import dask.bag
+    def map(
+        self,
+        task: Task[Partition, Result],
+        partitions: Iterable[Partition],
+        tick: Callable[[int], None] = do_nothing,
+        *,
+        name: str = "partition",
+        more: Callable[[Result], Iterable[Partition]] = nothing_more,
+    ) -> Iterator[Result]:
+        """Yield the task's result for each partition; see `Executor.map`."""
+        # As pickles, tasks and partitions mean nothing to Dask, which then doesn't walk them, and
+        # only the children import what they refer to.
+        supervised = worker.SupervisedTask(self._setup, cloudpickle.dumps(task))
+        priority = PRIORITY_OF_AN_INNER_MAP if any(self._maps) else 0
+        running = _Running()
+        self._maps.append(running)
+        running.add(self._submit(name, supervised, partitions, priority, queued=0))
+        while running:
+            if reply := running.next_reply():
+                result = reply.unpack()
+                running.add(self._submit(name, supervised, more(result), priority, len(running)))
+                yield result
+            tick(self._look_around())
+        self._maps.remove(running)
 
-        bag = dask.bag.from_sequence(wave, partition_size=1)
-        replies = bag.map(worker.run_partition, run=self._run, task=task)
-        # A future for each partition: one for the bag would lose them all if one failed.
-        return self._client.compute(replies.to_delayed())
+    def _submit(
+        self,
+        name: str,
+        task: worker.SupervisedTask,
+        partitions: Iterable[object],
+        priority: int,
+        queued: int,
+    ) -> list[Any]:
+        """Submit a bag, and return a future for each partition, so that each arrives alone."""
+        if not (pickles := list(map(cloudpickle.dumps, partitions))):
+            return []
+        self.expect(queued + len(pickles))
+        import dask
+        from dask.bag import Bag
+        from distributed import futures_of
+
+        first = priority + (self._submitted if queued > MOST_QUEUED else -self._submitted)
+        self._submitted += len(pickles)
+        # Tasks write files, so their name is new each time. And `from_sequence(...).map(task)`
+        # would give the scheduler two tasks for each partition.
+        name = f"{name}-{uuid.uuid4().hex}"
+        graph = {(name, number): (task, each) for number, each in enumerate(pickles)}
+        bag, client = Bag(graph, name, len(graph)), self._client
+        # A model may be megabytes, at which Dask advises to scatter data.
+        quiet = dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"})
+        with quiet, _cluster_errors():
+            bag = client.persist(bag, optimize_graph=False, priority=lambda key: first - key[1])
+        return list(futures_of(bag))
 
 
 class LocalDaskExecutor(_DaskExecutor):
-    """A scheduler and a worker inside this process, whose threads each drive a child."""
+    """A scheduler and a worker inside this process, whose threads each supervise a child."""
 
     def __init__(
         self, options: ClusterOptions, prepare: Callable[[], object], cleanup: contextlib.ExitStack
     ) -> None:
         super().__init__(options, prepare, cleanup)
-        self._slots = options.workers or usable_cores()
-        self._pool = worker.open_pool(self._run)
-        cleanup.callback(worker.close_pool, self._run.token)
+        if options.dashboard:
+            import_extra("bokeh", "dashboard")
+        self._pool = worker.open_pool(self._setup)
+        cleanup.callback(worker.close_pool, self._setup.token)
 
-    @property
+    @functools.cached_property
     def slots(self) -> int:
         """The number of processes asked for."""
-        return self._slots
+        return self._options.workers or usable_cores()
 
     def expect(self, partitions: int) -> None:
         """Start a process for each, up to the number asked for."""
-        self._pool.grow(min(partitions, self._slots))
+        self._pool.grow(min(partitions, self.slots))
 
     def require(self, check: Callable[[], object]) -> None:
         """Check nothing: the processes run on the caller's own machine."""
 
     def _open_client(self) -> Any:
-        client = self._cleanup.enter_context(start_local(self._slots))
+        client = self._cleanup.enter_context(start_local(self.slots, self._options.dashboard))
         # First the children, or Dask would wait for the threads that supervise them.
         self._cleanup.callback(self._pool.close)
         return client
@@ -252,9 +182,9 @@ class RemoteDaskExecutor(_DaskExecutor):
 
     @property
     def slots(self) -> int:
-        """The threads of its workers at the last count, and one while there are none."""
+        """The threads of its workers at the last count, and a few while there are fewer."""
         self._look_around()
-        return max(self._threads, 1)
+        return max(self._threads, FEWEST_REMOTE_SLOTS)
 
     def expect(self, partitions: int) -> None:
         """Connect, so that a wrong address shows early. Children start where partitions go."""
@@ -262,10 +192,10 @@ class RemoteDaskExecutor(_DaskExecutor):
 
     def require(self, check: Callable[[], object]) -> None:
         """Run the check on every worker; see `Executor.require`."""
-        self._run = dataclasses.replace(self._run, check=cloudpickle.dumps(check))
+        self._setup = dataclasses.replace(self._setup, check=cloudpickle.dumps(check))
         client = self._client
         with _cluster_errors():
-            _check_workers(client, self._run)
+            _check_workers(client, self._setup)
 
     def _open_client(self) -> Any:
         client = self._options.client
@@ -279,7 +209,7 @@ class RemoteDaskExecutor(_DaskExecutor):
         with contextlib.suppress(Exception):
             if client.status == "running":
                 client.cancel([future for running in self._maps for future in running])
-                client.run(worker.close_pool, self._run.token, on_error="ignore")
+                client.run(worker.close_pool, self._setup.token, on_error="ignore")
 
     def _look_around(self) -> int:
         now = time.monotonic()
@@ -361,9 +291,9 @@ def _cluster_errors() -> Iterator[None]:
         ) from error
 
 
-def _check_workers(client: Any, run: worker.WorkerSetup) -> None:
+def _check_workers(client: Any, setup: worker.WorkerSetup) -> None:
     """Raise an error that names every worker that can't take part, and why."""
-    answers = client.run(worker.find_problem, run, on_error="return")
+    answers = client.run(worker.find_problem, setup, on_error="return")
     workers = client.scheduler_info(n_workers=-1)["workers"]
     names_by_problem: dict[str, list[str]] = {}
     for address, answer in sorted(answers.items()):
@@ -371,7 +301,7 @@ def _check_workers(client: Any, run: worker.WorkerSetup) -> None:
         if answer is None or isinstance(answer, OSError):
             continue
         if isinstance(answer, Exception):
-            answer = f"It can't load featurestore ({answer}); install {run.version} there."
+            answer = f"It can't load featurestore ({answer}); install {setup.version} there."
         name = str(workers.get(address, {}).get("name", address))
         shown = address if name == address else f"{name} at {address}"
         names_by_problem.setdefault(answer, []).append(shown)

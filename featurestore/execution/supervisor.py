@@ -41,10 +41,11 @@ _ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NU
 
 @dataclass(frozen=True)
 class ProcessLimits:
-    """What one item may take."""
+    """What one item may take, and the memory of work on no item if that may take more."""
 
     timeout_s: float
     memory_bytes: int
+    without_item_bytes: int = 0
 
 
 class ChildDiedError(Exception):
@@ -105,12 +106,16 @@ class SupervisedProcess:
         for pipe in (self._process.stdin, self._process.stdout):
             with contextlib.suppress(OSError):
                 pipe.close()  # type: ignore[union-attr]
-        with contextlib.suppress(FileNotFoundError):
+        # Windows deletes no file that is mapped. Elsewhere the child has deleted it already.
+        self._memory.close()
+        with contextlib.suppress(OSError):
             os.unlink(self._heartbeat_path)
 
     def _spawn(self, idle_s: float | None) -> subprocess.Popen[bytes]:
         search_path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
         environment = {**os.environ, **dict.fromkeys(_ONE_THREAD, "1"), "PYTHONPATH": search_path}
+        # With this setting of Dask's nanny, malloc hands every array back to the kernel at once.
+        environment.pop("MALLOC_TRIM_THRESHOLD_", None)
         return subprocess.Popen(
             [sys.executable, "-P", "-c", _PROGRAM, self._heartbeat_path, str(idle_s or 0)],
             stdin=subprocess.PIPE,
@@ -138,21 +143,28 @@ class SupervisedProcess:
         # Looks are counted instead of seconds, so that a laptop's sleep is not taken for a hang.
         last, silent_s = None, 0.0
         while not concurrent.futures.wait([exchange], LOOK_EVERY_S).done:
-            state = HeartbeatState.read(self._memory)
+            state = self._state()
             silent_s = silent_s + LOOK_EVERY_S if state == last else 0.0
             last, self.items_done = state, max(self.items_done, state.item)
             if state.item != NO_ITEM and silent_s > limits.timeout_s + state.extra_s:
                 detail = f"made no progress for {limits.timeout_s:g} s"
                 raise ChildDiedError(state.item, Crash(CrashCause.TIMEOUT, detail))
-            if self._resident_bytes() > limits.memory_bytes:
-                detail = f"needed more than {limits.memory_bytes / 1e9:.2g} GB of memory"
+            most_bytes = limits.memory_bytes
+            if state.item == NO_ITEM:
+                most_bytes = max(most_bytes, limits.without_item_bytes)
+            if self._resident_bytes() > most_bytes:
+                detail = f"needed more than {most_bytes / 1e9:.2g} GB of memory"
                 raise ChildDiedError(state.item, Crash(CrashCause.MEMORY, detail))
         if (reply := exchange.result()) is not None:
             return reply
         detail = f"crashed its process ({self._ending()})"
-        raise ChildDiedError(
-            HeartbeatState.read(self._memory).item, Crash(CrashCause.CRASH, detail)
-        )
+        raise ChildDiedError(self._state().item, Crash(CrashCause.CRASH, detail))
+
+    def _state(self) -> HeartbeatState:
+        try:
+            return HeartbeatState.read(self._memory)
+        except ValueError:  # Another thread has closed us.
+            return HeartbeatState(NO_ITEM, 0, 0.0)
 
     def _resident_bytes(self) -> int:
         try:

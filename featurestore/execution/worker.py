@@ -6,6 +6,7 @@ import asyncio
 import pickle
 import threading
 from dataclasses import dataclass
+from typing import Any
 
 import featurestore
 from featurestore.errors import FeatureStoreError
@@ -33,21 +34,21 @@ class WorkerSetup:
     memory_bytes: int | None
 
 
-def open_pool(run: WorkerSetup) -> ProcessPool:
+def open_pool(setup: WorkerSetup) -> ProcessPool:
     """Return this process's children for the run, after checking once that it can take part."""
     with _pools_lock:
-        if run.token not in _pools:
-            _check(run)
-            _pools[run.token] = ProcessPool(run.prepare)
-        return _pools[run.token]
+        if setup.token not in _pools:
+            _check(setup)
+            _pools[setup.token] = ProcessPool(setup.prepare)
+        return _pools[setup.token]
 
 
-def _check(run: WorkerSetup) -> None:
-    if featurestore.__version__ != run.version:
+def _check(setup: WorkerSetup) -> None:
+    if featurestore.__version__ != setup.version:
         raise FeatureStoreError(
-            f"It has featurestore {featurestore.__version__}; install {run.version} there."
+            f"It has featurestore {featurestore.__version__}; install {setup.version} there."
         )
-    pickle.loads(run.check)()
+    pickle.loads(setup.check)()
 
 
 def close_pool(token: str) -> None:
@@ -58,26 +59,46 @@ def close_pool(token: str) -> None:
         pool.close()
 
 
-async def find_problem(run: WorkerSetup) -> str | None:
+async def find_problem(setup: WorkerSetup) -> str | None:
     """Return why this worker can't take part in the run, or None if it can."""
     try:
-        await asyncio.to_thread(_check, run)
+        await asyncio.to_thread(_check, setup)
     except (FeatureStoreError, OSError) as error:
         return str(error)
     return None
 
 
-def run_partition(partition: bytes, run: WorkerSetup, task: bytes) -> Reply:
-    """Return what the task makes of the partition, in a child."""
-    from distributed import get_worker
-    from distributed.system import MEMORY_LIMIT
+class SupervisedTask:
+    """What Dask calls for each partition of a bag."""
 
-    worker = get_worker()
-    try:
-        pool = open_pool(run)
-    except (FeatureStoreError, OSError) as error:
-        raise FeatureStoreError(f"The worker {worker.name} can't take part. {error}") from None
-    whole_bytes = worker.memory_manager.memory_limit or MEMORY_LIMIT
-    share_bytes = int(MEMORY_SHARE * whole_bytes / worker.state.nthreads)
-    memory_bytes = run.memory_bytes or min(max(share_bytes, LEAST_MEMORY_BYTES), whole_bytes)
-    return pool.run(task, partition, ProcessLimits(run.timeout_s, memory_bytes))
+    def __init__(self, setup: WorkerSetup, task: bytes) -> None:
+        self._setup = setup
+        self._task = task
+
+    def __call__(self, partition: bytes) -> list[Reply]:
+        """Return what the pickled task makes of the pickled partition, in a child."""
+        from distributed import get_worker
+
+        worker = get_worker()
+        try:
+            pool = open_pool(self._setup)
+        except (FeatureStoreError, OSError) as error:
+            raise FeatureStoreError(f"The worker {worker.name} can't take part. {error}") from None
+        try:
+            return [pool.run(self._task, partition, self._limits(worker))]
+        except OSError as error:
+            # The driver takes an OSError for its own connection's.
+            raise FeatureStoreError(
+                f"The worker {worker.name} can't start a process ({error}); "
+                "check its temporary folder, and its limits on memory, processes and open files."
+            ) from None
+
+    def _limits(self, worker: Any) -> ProcessLimits:
+        from distributed.system import MEMORY_LIMIT
+
+        if self._setup.memory_bytes:
+            return ProcessLimits(self._setup.timeout_s, self._setup.memory_bytes)
+        whole_bytes = worker.memory_manager.memory_limit or MEMORY_LIMIT
+        share_bytes = int(MEMORY_SHARE * whole_bytes / worker.state.nthreads)
+        memory_bytes = min(max(share_bytes, LEAST_MEMORY_BYTES), whole_bytes)
+        return ProcessLimits(self._setup.timeout_s, memory_bytes, without_item_bytes=whole_bytes)

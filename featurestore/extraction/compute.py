@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from featurestore.errors import StoreError
 from featurestore.execution.heartbeat import Crash, Heartbeat
 from featurestore.extraction.counts import Notes
+from featurestore.features.framework.declaration import FeatureSet
 from featurestore.features.framework.runner import (
     ROUND_SEGMENTS,
     Batch,
@@ -27,6 +28,8 @@ UNCALIBRATED_NOTE = "No unit is stated, so amplitude features are null; give it 
 GROUP_BYTES = 4 * 2**20
 # A loop can stop between groups only, so slow recordings get smaller ones.
 GROUP_S = 0.25
+# A user's set may turn slow at any recording.
+MOST_IN_GROUP_OF_USERS_SETS = 4
 # Rows are handed on once they take this much, which bounds a worker's memory whatever the sets.
 FLUSH_BYTES = 64 * 2**20
 
@@ -42,13 +45,20 @@ class ComputeLoop(abc.ABC):
     """
 
     def __init__(
-        self, root: str, entries: Sequence[Entry], batch: Batch, heartbeat: Heartbeat
+        self,
+        root: str,
+        entries: Sequence[Entry],
+        sets: Sequence[FeatureSet],
+        batch: Batch,
+        heartbeat: Heartbeat,
     ) -> None:
         self.notes = Notes()
         self.entries = entries
         self.heartbeat = heartbeat
         self._root = root
         self._batch = batch
+        has_users_sets = any(each.code_hash for each in sets)
+        self._most_in_group = MOST_IN_GROUP_OF_USERS_SETS if has_users_sets else ROUND_SEGMENTS
         self._sizes_bytes = [entry.size for entry in entries]
 
     @abc.abstractmethod
@@ -80,7 +90,7 @@ class ComputeLoop(abc.ABC):
         """Note what is remarkable in how a recording was read."""
         for note in recording.notes:
             self.notes.add(note, recording.record_id)
-        if not recording.calibrated:
+        if recording.has_signal and not recording.calibrated:
             self.notes.add(UNCALIBRATED_NOTE, recording.record_id)
 
     def run(self, stop: Callable[[int], bool]) -> int:
@@ -107,7 +117,7 @@ class ComputeLoop(abc.ABC):
                 self._compute(group)
                 is_quick = time.monotonic() - began < GROUP_S
                 yield done
-                size = min(2 * size, ROUND_SEGMENTS) if is_quick else max(size // 4, 1)
+                size = min(2 * size, self._most_in_group) if is_quick else max(size // 4, 1)
                 group, first, held_bytes, began = {}, done, 0, time.monotonic()
 
     def _open(self, place: int, source: RecordingSource) -> Work | None:

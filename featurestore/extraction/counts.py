@@ -48,12 +48,20 @@ class Notes:
 
 @dataclass
 class RunCounts:
-    """Counts of attempts, as `ExtractResult` describes them."""
+    """Counts of attempts, most of them as `ExtractResult` describes them.
+
+    Attributes:
+        with_unused_leads: Recordings that have more leads than were read.
+        uncut: Recordings that are one segment, though longer than a segment.
+    """
 
     attempted: int = 0
     extracted: int = 0
     failed: int = 0
     unusable: int = 0
+    with_unused_leads: int = 0
+    uncut: int = 0
+    unusable_reasons: Counter[str] = field(default_factory=Counter)
     failed_sets: Counter[str] = field(default_factory=Counter)
     failures: list[Failure] = field(default_factory=list)
     notes: Notes = field(default_factory=Notes)
@@ -80,6 +88,9 @@ class RunCounts:
         self.extracted += other.extracted
         self.failed += other.failed
         self.unusable += other.unusable
+        self.with_unused_leads += other.with_unused_leads
+        self.uncut += other.uncut
+        self.unusable_reasons.update(other.unusable_reasons)
         self.failed_sets.update(other.failed_sets)
         self.notes.update(other.notes)
         self._report(other.failures)

@@ -12,11 +12,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import psutil
 import pyarrow as pa
+import pyarrow.compute as pc
 import xxhash
 
-from featurestore.execution.cluster import do_nothing
+from featurestore.datasets.ids import not_of, of
+from featurestore.execution.executor import do_nothing
 from featurestore.execution.heartbeat import Heartbeat
-from featurestore.execution.options import ClusterOptions
 from featurestore.execution.supervisor import ProcessLimits, ProcessPool
 from featurestore.execution.worker import MEMORY_SHARE
 from featurestore.features.framework.rows import number_array, text_array
@@ -25,18 +26,60 @@ from featurestore.readers.sources.content import Entry
 from featurestore.readers.sources.filesystem import FileInfo
 from featurestore.readers.sources.source import RecordingSource
 
-# Small enough that the first processes start within a blink of the listing.
+# So many entries are Python objects at a time.
 CHUNK_ENTRIES = 2048
 
 # No path holds it. Joining with it is faster than JSON, which counts for every file of every run.
 SEPARATOR = "\0"
 
+INVENTORY_SCHEMA = pa.schema(
+    {
+        "record_id": pa.string(),
+        "entry": pa.string(),
+        "fingerprint": pa.string(),
+        "size_bytes": pa.int64(),
+    }
+)
+
 # A file of these that is damaged inside can crash SciPy or hang the HDF5 library.
 FRAGILE_FORMATS = ("matlab", "hdf5")
 
 
-def take_inventory(entries: Iterable[Entry]) -> Iterator[pa.RecordBatch]:
-    """Yield batches of `record_id`, `entry` (see `decode_entry`), `fingerprint`, `size_bytes`."""
+def take_inventory(entries: Iterable[Entry]) -> pa.Table:
+    """Return a row for each entry, in order of id; `decode_entry` reads its `entry`."""
+    return sorted_by_id(pa.Table.from_batches(_batches(entries), INVENTORY_SCHEMA))
+
+
+def sorted_by_id(inventory: pa.Table) -> pa.Table:
+    """Return the rows in order of id, as a table that shares no memory with another."""
+    return inventory.take(pc.sort_indices(inventory["record_id"]))
+
+
+def without_shared_ids(inventory: pa.Table) -> pa.Table:
+    """Return sorted rows in which those that share an id have become one, which fails."""
+    ids = inventory["record_id"]
+    shared = pc.unique(ids[1:].filter(pc.equal(ids[1:], ids[:-1])))
+    if not len(shared):
+        return inventory
+    by_id = itertools.groupby(entries_of(of(inventory, shared)), lambda entry: entry.record_id)
+    clashes = []
+    for record_id, group in by_id:
+        entries = sorted(group, key=lambda entry: entry.files)
+        paths = " and ".join(entry.files[0].path for entry in entries)
+        problem = f"{paths} would share the id {record_id!r}; rename or move all but one."
+        files = tuple(file for entry in entries for file in entry.files)
+        clashes.append(entries[0]._replace(files=files, problem=problem))
+    return sorted_by_id(pa.concat_tables([not_of(inventory, shared), take_inventory(clashes)]))
+
+
+def entries_of(inventory: pa.Table) -> list[Entry]:
+    """Return the entries that rows stand for."""
+    return list(
+        map(decode_entry, inventory["record_id"].to_pylist(), inventory["entry"].to_pylist())
+    )
+
+
+def _batches(entries: Iterable[Entry]) -> Iterator[pa.RecordBatch]:
     remaining = iter(entries)
     while chunk := list(itertools.islice(remaining, CHUNK_ENTRIES)):
         encoded = list(map(_encode, chunk))
@@ -46,7 +89,7 @@ def take_inventory(entries: Iterable[Entry]) -> Iterator[pa.RecordBatch]:
                 "record_id": text_array([entry.record_id for entry in chunk]),
                 "entry": text_array(encoded),
                 "fingerprint": text_array(digests),
-                "size_bytes": number_array(shares_bytes(chunk), pa.int64()),
+                "size_bytes": number_array(_shares_bytes(chunk), pa.int64()),
             }
         )
 
@@ -59,7 +102,7 @@ def decode_entry(record_id: str, encoded: str) -> Entry:
     return Entry(record_id, format_name, tuple(files), member, problem)
 
 
-def shares_bytes(entries: list[Entry]) -> np.ndarray:
+def _shares_bytes(entries: list[Entry]) -> np.ndarray:
     """Return each entry's bytes, those of a file of many recordings being shared among them."""
     sizes = np.array([entry.size for entry in entries], np.int64)
     if any(entry.member is not None for entry in entries):
@@ -82,12 +125,15 @@ def _head(format_name: str, member: str | None, problem: str | None) -> str:
 
 
 @contextlib.contextmanager
-def guarded_peek(options: ClusterOptions) -> Iterator[Peek]:
-    """Give a `peek` for a listing. Its process starts with the first file that needs one."""
-    if options.workers == 0:
+def guarded_peek(timeout_s: float | None) -> Iterator[Peek]:
+    """Give a `peek` for a listing. Its process starts with the first file that needs one.
+
+    With no time limit there is no process, and a file that crashes its library ends this one.
+    """
+    if timeout_s is None:
         yield peek
         return
-    limits = ProcessLimits(options.timeout_s, int(MEMORY_SHARE * psutil.virtual_memory().total))
+    limits = ProcessLimits(timeout_s, int(MEMORY_SHARE * psutil.virtual_memory().total))
     with contextlib.closing(ProcessPool(pickle.dumps(do_nothing))) as pool:
         yield functools.partial(_guarded, pool, limits)
 

@@ -27,11 +27,15 @@ class ExtractOptions:
     modules: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] = ()
     labels: str | None = None
     label_options: LabelOptions = field(default_factory=LabelOptions)
+    spans: str | None = None
+    header_labels: bool = False
+    subject_from_header: bool = False
     subject_from: str | None = None
     label_from: str | None = None
     annotations: str | None = None
     read: ReadOptions = field(default_factory=ReadOptions)
     segment_s: float | None = None
+    split_above_s: float | None = None
     moved: bool = False
     prune: bool = False
     retry_failed: bool = False

@@ -18,6 +18,14 @@ class Failure:
 
 
 @dataclass(frozen=True)
+class PassedOverFile:
+    """A file that is no recording nor part of one, and why."""
+
+    path: str
+    cause: str
+
+
+@dataclass(frozen=True)
 class ExtractResult:
     """What an extraction did or, in a dry run, would do.
 
@@ -34,12 +42,17 @@ class ExtractResult:
         gone: Recordings of the dataset whose files are no longer in the source.
         pruned: Those of them that were removed.
         passed_over: Files that are no recordings.
-        labelled: Recordings whose labels, subject or time changed.
+        labelled: Recordings that got a label, or another one.
         unmatched: Ids in the label file that name no recording.
         reasons: How many recordings needed work, by reason.
         failed_sets: How many recordings each feature set raised on.
         failures: The first failures, of recordings and of sets.
         dry_run: Whether the store was left as it was.
+        unusable_reasons: How many segments of the extracted recordings are unusable, by reason.
+        duplicates: Recordings of the dataset with the samples of another; counted by a run that
+            extracts any.
+        passed_over_causes: How many files were passed over, by cause.
+        passed_over_files: The first of those files.
     """
 
     version: int
@@ -58,3 +71,7 @@ class ExtractResult:
     failed_sets: dict[str, int] = field(default_factory=dict)
     failures: list[Failure] = field(default_factory=list)
     dry_run: bool = False
+    unusable_reasons: dict[str, int] = field(default_factory=dict)
+    duplicates: int = 0
+    passed_over_causes: dict[str, int] = field(default_factory=dict)
+    passed_over_files: list[PassedOverFile] = field(default_factory=list)

@@ -1,35 +1,51 @@
-"""One extraction: discover the source, map the work over a cluster, publish the results."""
+"""One extraction: list the source, plan, map the work over a cluster, and publish as it goes.
+
+Each step is a map over partitions, and the driver sees nothing smaller. A small source is listed,
+planned and committed by the same tasks in this process, where that is over before a cluster is up.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
-import operator
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
-
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
+import logging
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 
 from featurestore.datasets.catalog import create_catalog, open_catalog
-from featurestore.datasets.ids import of
-from featurestore.execution import partitions
-from featurestore.execution.cluster import Executor, apply_numbered, do_nothing, open_cluster
+from featurestore.datasets.upsert import count_duplicates
+from featurestore.datasets.view import note_renamed
+from featurestore.errors import FeatureStoreWarning, counted
+from featurestore.execution.cluster import open_cluster
+from featurestore.execution.executor import Executor, InProcessExecutor, do_nothing, map_in_order
+from featurestore.execution.options import ClusterOptions
 from featurestore.execution.publishing import publish_on_a_timer
 from featurestore.extraction.commit import Publisher
 from featurestore.extraction.counts import RunCounts
-from featurestore.extraction.discover import Discovery, discover
-from featurestore.extraction.inventory import decode_entry
+from featurestore.extraction.discover import MOST_FILES_IN_DRIVER, Inventory, ListTask, discover
+from featurestore.extraction.mapping import map_work
 from featurestore.extraction.options import ExtractOptions
+from featurestore.extraction.plan import ExtractionPlan, check_label_options, make_plan
 from featurestore.extraction.request import ExtractionRequest, resolve_request
-from featurestore.extraction.results import ExtractResult, Progress
+from featurestore.extraction.results import ExtractResult, PassedOverFile, Progress
+from featurestore.extraction.spill import SpillArea
 from featurestore.extraction.task import ExtractionTask, PartitionResult
 from featurestore.extraction.visibility import check_of_future_store, check_visible
 from featurestore.extraction.warmup import compile_kernels, prepare_process
-from featurestore.features.framework.rows import text_array
+from featurestore.readers.sources.source import absolute
 from featurestore.store.catalog import Catalog
 from featurestore.store.format.parquet import ParquetWriter
+from featurestore.store.snapshot import Snapshot
+
+# Files that are stored already probably need no cluster, so the driver lists more of those itself:
+# so many for each stored recording, up to a bound.
+FILES_A_STORED_RECORDING, MOST_STORED_FILES_IN_DRIVER = 3, 200_000
+# A shorter listing is over before a process could have started.
+FILES_WORTH_A_HEAD_START = 4000
+MOST_RECORDINGS_UPSERTED_IN_DRIVER = 10_000
+
+logger = logging.getLogger("featurestore")
 
 
 def run_extraction(
@@ -38,139 +54,202 @@ def run_extraction(
     """Bring a dataset up to date with its source; see `featurestore.extract`."""
     snapshot = open_catalog(store).snapshot() if Catalog.exists(store) else None
     request = resolve_request(source, snapshot, options)
-    if options.dry_run:
-        found = discover(request, snapshot, options, do_nothing)
-        version = snapshot.version if snapshot else 0
-        planned = _result(version, request, found, RunCounts(extracted=len(found.plan.work)))
-        return dataclasses.replace(planned, dry_run=True)
-
-    prepare = functools.partial(prepare_process, request.sets)
-    with open_cluster(options.cluster, prepare) as cluster:
-        expect = _Starter(cluster, request, options).expect
-        found = discover(request, snapshot, options, expect)
-        expect(found.plan.work["size_bytes"])
-        if snapshot is None and options.cluster.is_remote:
-            with check_of_future_store(store) as check_store:
-                _check_workers(cluster, request.dataset.root, found.plan.work, check_store)
-        catalog = create_catalog(store, options.group)
-        with catalog.lease() as lease:
-            run = _Run(cluster, request, options, lease.writer, progress or do_nothing)
-            publisher = Publisher(catalog, lease.writer, request, found.given, options)
-            version = run.execute(found, publisher)
-    run.counts.notes.warn()
-    return _result(version, request, found, run.counts, publisher.labelled)
-
-
-class _Starter:
-    """Starts processes once there is work for them, and not before their kernels are compiled."""
-
-    def __init__(
-        self, cluster: Executor, request: ExtractionRequest, options: ExtractOptions
-    ) -> None:
-        self._cluster = cluster
-        is_local = not options.cluster.is_remote and options.cluster.workers != 0
-        self._uncompiled = request.sets if is_local else []
-
-    def expect(self, sizes_bytes: pa.ChunkedArray) -> None:
-        if not len(sizes_bytes):
-            return
-        if self._uncompiled:
-            compile_kernels(self._uncompiled)
-            self._uncompiled = []
-        total_bytes = pc.sum(sizes_bytes).as_py()
-        self._cluster.expect(partitions.processes_worth_starting(total_bytes, len(sizes_bytes)))
+    check_label_options(request)
+    prepare = do_nothing if options.dry_run else functools.partial(prepare_process, request.sets)
+    # In this order: no worker may still be writing when the lease ends.
+    with contextlib.ExitStack() as cleanup, open_cluster(options.cluster, prepare) as cluster:
+        run = _Run(request, store, snapshot, options.cluster, cluster, cleanup)
+        inventory, plan = run.plan()
+        if options.dry_run:
+            version = snapshot.version if snapshot else 0
+            planned = RunCounts(extracted=plan.reasons.total())
+            return dataclasses.replace(
+                _result(version, request, inventory, plan, planned), dry_run=True
+            )
+        return run.execute(inventory, plan, progress or do_nothing)
 
 
 class _Run:
+    """The steps of a run. The first that needs them makes the store and starts the cluster."""
+
     def __init__(
         self,
-        cluster: Executor,
         request: ExtractionRequest,
-        options: ExtractOptions,
-        writer: ParquetWriter,
-        progress: Progress,
+        store: str,
+        snapshot: Snapshot | None,
+        options: ClusterOptions,
+        cluster: Executor,
+        cleanup: contextlib.ExitStack,
     ) -> None:
-        self.counts = RunCounts()
+        self._request = request
+        self._store = store
+        self._snapshot = snapshot
+        self._options = options
         self._cluster = cluster
-        self._progress = progress
-        self._publish_every_s = options.publish_every_s
-        self._task = ExtractionTask(
-            request.dataset,
-            request.dataset.read_options(options.read),
-            request.sets,
-            request.revisions,
-            request.wanted,
-            writer,
+        self._cleanup = cleanup
+        self._planner: Executor = InProcessExecutor()
+        self._spill = SpillArea()
+        self._has_workers = False
+
+    def plan(self) -> tuple[Inventory, ExtractionPlan]:
+        """List the source, and compare it with the store. A user's mistakes surface here."""
+        request, options = self._request, self._request.options
+        named = (options.labels, options.spans, options.label_options.label_map)
+        label_files = [absolute(path) for path in named if path is not None]
+        timeout_s = None if self._options.workers == 0 else self._options.timeout_s
+        task = ListTask(
+            request.source, request.read, request.dataset.annotations, label_files, timeout_s
+        )
+        most = MOST_FILES_IN_DRIVER + FILES_A_STORED_RECORDING * request.n_stored
+        inventory = discover(
+            task, self._plan_on_workers, min(most, MOST_STORED_FILES_IN_DRIVER), self._expect
+        )
+        if inventory.counts.passed_over:
+            logger.info("Passed over %s.", inventory.counts.describe_passed_over())
+        if options.annotations and not inventory.has_annotations:
+            warnings.warn(
+                f"No recording has a .{request.dataset.annotations} file beside its WFDB header; "
+                "check --annotations.",
+                FeatureStoreWarning,
+                stacklevel=2,
+            )
+        # Other machines must see the source, but a label file may be the driver's alone.
+        sees_label_files = not self._options.is_remote or all(
+            "://" in path or path.startswith(f"{request.source.root}/") for path in label_files
+        )
+        return inventory, make_plan(
+            request, self._snapshot, inventory, self._planner, self._spill, sees_label_files
         )
 
-    def execute(self, found: Discovery, publisher: Publisher) -> int:
-        """Do the planned work, and return the version that holds the last of it."""
-        if not len(found.plan.work):
-            return publisher.finish([], found.pruned, map)
-        left = publish_on_a_timer(
-            self._results(found.plan.work),
-            functools.partial(publisher.publish, map_=self._map_in_order),
-            self._publish_every_s,
-            on_stop=functools.partial(publisher.publish, map_=map),
+    def execute(
+        self, inventory: Inventory, plan: ExtractionPlan, progress: Progress
+    ) -> ExtractResult:
+        """Do the work, and publish it."""
+        request, counts, left = self._request, RunCounts(), []
+        if plan.work:
+            self._start_workers(inventory.some_paths)
+        catalog, writer = self._opened
+        publisher = Publisher(catalog, writer, request, self._snapshot)
+        is_large = plan.reasons.total() > MOST_RECORDINGS_UPSERTED_IN_DRIVER
+        upserter = self._cluster if is_large else self._planner
+        if plan.work:
+            task = ExtractionTask(
+                request.dataset,
+                request.read,
+                request.sets,
+                request.revisions,
+                request.wanted,
+                writer,
+            )
+            work = [each.shared(SpillArea(writer)) for each in plan.work]
+            results = map_work(self._cluster, "extract", task, work, request.sets, progress)
+            left = publish_on_a_timer(
+                _counting(results, counts),
+                functools.partial(publisher.publish, upserter),
+                request.options.publish_every_s,
+                on_stop=functools.partial(publisher.publish, InProcessExecutor()),
+            )
+        version = publisher.publish(upserter, left, plan.last, plan.pruned)
+        duplicates = 0
+        if version != (self._snapshot.version if self._snapshot else 0):
+            note_renamed(catalog.snapshot())
+        if counts.extracted:
+            count = functools.partial(count_duplicates, catalog.snapshot())
+            [duplicates] = map_in_order(upserter, "count-duplicates", count, [request.dataset.name])
+        counts.notes.warn()
+        _remark(request, counts)
+        result = _result(version, request, inventory, plan, counts)
+        return dataclasses.replace(result, labelled=publisher.labelled, duplicates=duplicates)
+
+    @functools.cached_property
+    def _opened(self) -> tuple[Catalog, ParquetWriter]:
+        """The store, made if need be, and a writer under a lease that lasts as long as the run."""
+        catalog = create_catalog(self._store, self._request.options.group)
+        writer = self._cleanup.enter_context(catalog.lease()).writer
+        self._cleanup.callback(SpillArea(writer).clear)
+        return catalog, writer
+
+    def _plan_on_workers(self, some_paths: Sequence[str]) -> tuple[Executor, SpillArea]:
+        self._start_workers(some_paths)
+        self._planner = self._cluster
+        if not self._request.options.dry_run:
+            self._spill = SpillArea(self._opened[1])
+        return self._planner, self._spill
+
+    def _expect(self, n_files: int) -> None:
+        """Let local processes start while a new source is listed."""
+        request = self._request
+        is_worth_it = n_files >= FILES_WORTH_A_HEAD_START and not request.n_stored
+        if is_worth_it and self._options.is_local and not request.options.dry_run:
+            compile_kernels(request.sets)
+            self._cluster.expect(n_files // FILES_WORTH_A_HEAD_START + 1)
+
+    def _start_workers(self, some_paths: Sequence[str]) -> None:
+        """Compile for local processes; refuse other machines that don't see source and store."""
+        if self._has_workers:
+            return
+        self._has_workers, request = True, self._request
+        if self._options.is_local and not request.options.dry_run:
+            compile_kernels(request.sets)
+        if not self._options.is_remote:
+            return
+        check = functools.partial(check_visible, request.dataset.root, some_paths)
+        if request.options.dry_run:
+            self._cluster.require(check)
+            return
+        if self._snapshot is None:
+            with check_of_future_store(self._store) as check_store:
+                self._cluster.require(functools.partial(check, check_store))
+        self._cluster.require(functools.partial(check, self._opened[1].check))
+
+
+def _remark(request: ExtractionRequest, counts: RunCounts) -> None:
+    """Tell of what was read and left unused."""
+    if counts.with_unused_leads:
+        logger.info(
+            "Measured one lead of %s with more; --leads all, in another --dataset, uses them all.",
+            counted(counts.with_unused_leads, "recording"),
         )
-        return publisher.finish(left, found.pruned, self._map_in_order)
-
-    def _results(self, work: pa.Table) -> Iterator[PartitionResult]:
-        total = len(work)
-
-        def show(unreported: int) -> None:
-            self._progress(min(self.counts.attempted + unreported, total), total)
-
-        _check_workers(self._cluster, self._task.dataset.root, work, self._task.writer.check)
-        show(0)
-        while len(work):
-            left_over = []
-            for result in self._cluster.map(self._task, self._partitions(work), show):
-                self.counts.update(result.counts)
-                left_over.append(text_array(result.left_over))
-                yield result
-                show(0)
-            work = of(work, pa.chunked_array(left_over))
-
-    def _partitions(self, work: pa.Table) -> Iterator[dict[str, list[Any]]]:
-        sizes_bytes = np.from_dlpack(work["size_bytes"].combine_chunks())
-        for some in partitions.cut(sizes_bytes, lambda: self._cluster.slots):
-            yield work[some].to_pydict()
-
-    def _map_in_order(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """Act as `map` does, on the workers, so that the rows of files don't pass the driver."""
-        numbered = self._cluster.map(functools.partial(apply_numbered, function), enumerate(items))
-        return [result for _, result in sorted(numbered, key=operator.itemgetter(0))]
+    if request.options.segment_s is not None and counts.uncut:
+        logger.info(
+            "--segment-s had no effect on %s: one of up to %g s is a single segment, unless "
+            "--split-above-s is lower.",
+            counted(counts.uncut, "recording"),
+            request.dataset.longest_uncut_s,
+        )
 
 
-def _check_workers(
-    cluster: Executor, root: str, work: pa.Table, check_store: Callable[[], object]
-) -> None:
-    """Refuse workers that don't see the store, or any of a few files from all over the work."""
-    sample = (work.slice(place, 1).to_pylist()[0] for place in {0, len(work) // 2, len(work) - 1})
-    files = [decode_entry(row["record_id"], row["entry"]).files[0] for row in sample]
-    # A broken link is listed with no size, and is missing on every machine.
-    paths = [file.path for file in files if file.size]
-    cluster.require(functools.partial(check_visible, root, paths, check_store))
+def _counting(results: Iterable[PartitionResult], counts: RunCounts) -> Iterator[PartitionResult]:
+    for result in results:
+        counts.update(result.counts)
+        yield result
 
 
 def _result(
-    version: int, request: ExtractionRequest, found: Discovery, counts: RunCounts, labelled: int = 0
+    version: int,
+    request: ExtractionRequest,
+    inventory: Inventory,
+    plan: ExtractionPlan,
+    counts: RunCounts,
 ) -> ExtractResult:
     return ExtractResult(
         version=version,
         dataset=request.dataset.name,
         extracted=counts.extracted,
-        skipped=found.found - counts.extracted - counts.failed,
+        skipped=inventory.counts.found - counts.extracted - counts.failed,
         failed=counts.failed,
         unusable=counts.unusable,
-        held=found.plan.held,
-        gone=len(found.gone),
-        pruned=len(found.pruned),
-        passed_over=found.passed_over,
-        labelled=labelled,
-        unmatched=len(found.given.unmatched),
-        reasons=found.plan.reasons,
+        unusable_reasons=dict(counts.unusable_reasons.most_common()),
+        held=plan.held,
+        gone=plan.gone,
+        pruned=plan.pruned,
+        passed_over=inventory.counts.passed_over.total(),
+        passed_over_causes=dict(inventory.counts.passed_over_causes.most_common()),
+        passed_over_files=[
+            PassedOverFile(file.path, file.cause) for file in inventory.counts.passed_over_files
+        ],
+        unmatched=plan.unmatched,
+        reasons=dict(plan.reasons),
         failed_sets=dict(counts.failed_sets),
         failures=counts.failures,
     )

@@ -4,22 +4,28 @@ from __future__ import annotations
 
 import functools
 import json
-import time
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from featurestore.datasets.headers import HeaderImport
 from featurestore.datasets.ids import not_of
-from featurestore.datasets.records import Attempt, RecordRow, by_set, failed, to_json
-from featurestore.datasets.schema import ANNOTATIONS, ANNOTATIONS_SCHEMA
+from featurestore.datasets.labels import GivenLabels
+from featurestore.datasets.records import Attempt, RecordRow, by_set, failed, to_json, to_table
+from featurestore.datasets.schema import ANNOTATIONS, ANNOTATIONS_SCHEMA, RECORDS
 from featurestore.datasets.settings import DatasetSettings
+from featurestore.datasets.spans import Span, in_seconds
+from featurestore.datasets.upsert import Upsert
 from featurestore.execution.heartbeat import Crash, Heartbeat
 from featurestore.extraction.compute import ComputeLoop
 from featurestore.extraction.counts import RunCounts
 from featurestore.extraction.inventory import decode_entry
+from featurestore.extraction.mapping import Done, Partition, run_loop
+from featurestore.extraction.plan import Pending
+from featurestore.extraction.spill import SpillArea
 from featurestore.features.framework.declaration import FeatureSet
 from featurestore.features.framework.rows import number_array, text_array
 from featurestore.features.framework.runner import Batch, RecordingResult, Tables, Work
@@ -35,20 +41,17 @@ from featurestore.store.format.parquet import ParquetWriter
 
 LOST_SET_NOTE = "The file changed, so its rows of {} were removed; add --module to compute them."
 
-# Partitions are cut for the usual speed. One that turns out slow hands back the rest of its work,
-# so that finished recordings are still published every few minutes.
-MOST_PARTITION_S = 60.0
-# Each crash starts the partition again, so one that is full of them is handed back too.
-MOST_CRASHES = 8
-
 
 class WorkItem(NamedTuple):
-    """A recording to work on, and what the store has of it; a row of `Plan.work`."""
+    """A recording to work on, and what the store has of it; a row of `ExtractionPlan.work`."""
 
     record_id: str
     entry: str
     fingerprint: str
     size_bytes: int
+    given_spans: str | None
+    status: str | None
+    spans: str | None
     content_hash: str | None
     given_fs_hz: float | None
     given_unit: str | None
@@ -58,19 +61,18 @@ class WorkItem(NamedTuple):
 
 @dataclass(frozen=True)
 class PartitionResult:
-    """What returns to the driver: no signal and no feature row.
+    """What returns to the driver: no row of any table.
 
     Attributes:
         counts: What became of the recordings.
         files: The Parquet files that hold their rows.
-        attempts: One for each recording that was worked on.
-        left_over: The ids of the others, which need another partition.
+        pending: What is still to be merged with stored rows and given labels. None if all the
+            recordings are new and bring no label: their `records` are then among the files.
     """
 
     counts: RunCounts
     files: list[DataFile]
-    attempts: list[Attempt]
-    left_over: list[str]
+    pending: Pending | None
 
 
 @dataclass(frozen=True)
@@ -93,19 +95,27 @@ class ExtractionTask:
     wanted: Sequence[str]
     writer: ParquetWriter
 
-    def __call__(
-        self, partition: Mapping[str, Sequence[Any]], heartbeat: Heartbeat
-    ) -> PartitionResult:
-        """Work on the items, which come as a list for each field."""
-        items = list(map(WorkItem, *(partition[name] for name in WorkItem._fields)))
-        deadline, crashes = time.monotonic() + MOST_PARTITION_S, heartbeat.crashes
-        last = max(crashes) if len(crashes) >= MOST_CRASHES else len(items)
+    def __call__(self, partition: Partition, heartbeat: Heartbeat) -> Done[PartitionResult]:
+        """Work on a partition, or on as much of it as its pace allows."""
+        rows = partition.load()
+        items = list(map(WorkItem, *rows.select(WorkItem._fields).to_pydict().values()))
         loop = _ExtractLoop(self, items, heartbeat)
-        done = loop.run(lambda done: done > last or time.monotonic() > deadline)
-        counts = RunCounts(notes=loop.notes)
-        counts.add(loop.attempts)
-        left_over = [item.record_id for item in items[done:]]
-        return PartitionResult(counts, loop.files, loop.attempts, left_over)
+        done, rest = run_loop(loop, partition, rows)
+        loop.counts.add(loop.attempts)
+
+        said = (each.given.load() for each in partition.slices if each.given)
+        given = GivenLabels.concat(each.about(rows["record_id"][:done]) for each in said)
+        are_new = not any(item.status for item in items[:done])
+        files, pending = loop.files, None
+        if are_new and not given and not any(attempt.has_labels for attempt in loop.attempts):
+            rows = to_table(
+                sorted((attempt.record for attempt in loop.attempts), key=lambda row: row.record_id)
+            )
+            files.append(self.writer.write(RECORDS, rows))
+        else:
+            upsert = Upsert(self.dataset.name, loop.attempts, given=given)
+            pending = Pending(SpillArea(self.writer).put(upsert), done)
+        return Done(PartitionResult(loop.counts, files, pending), done, rest)
 
     def tables_due(
         self, set_versions: str | None, is_same: bool
@@ -131,6 +141,7 @@ class _Opened(NamedTuple):
     is_same: bool
     tables: tuple[str, ...]
     annotations: Annotations | None
+    cuts: Sequence[Span] | None
 
 
 class _ExtractLoop(ComputeLoop):
@@ -140,12 +151,14 @@ class _ExtractLoop(ComputeLoop):
         self, task: ExtractionTask, items: Sequence[WorkItem], heartbeat: Heartbeat
     ) -> None:
         entries = [decode_entry(item.record_id, item.entry) for item in items]
-        batch = Batch(task.sets, task.dataset.segment_s)
-        super().__init__(task.dataset.root, entries, batch, heartbeat)
+        batch = Batch(task.sets, task.dataset.segment_s, task.dataset.longest_uncut_s)
+        super().__init__(task.dataset.root, entries, task.sets, batch, heartbeat)
+        self.counts = RunCounts(notes=self.notes)
         self.attempts: list[Attempt] = []
         self.files: list[DataFile] = []
         self._task = task
         self._items = items
+        self._headers = HeaderImport(task.dataset)
         self._opened: dict[int, _Opened] = {}
         self._spilled: dict[int, list[DataFile]] = {}
         self._withdrawn: list[str] = []
@@ -173,6 +186,7 @@ class _ExtractLoop(ComputeLoop):
         is_same = (
             item.content_hash is not None
             and given == (item.given_fs_hz, item.given_unit)
+            and item.given_spans in (None, item.spans)
             and recording.content_hash() == item.content_hash
         )
         suffix = dataset.annotations
@@ -180,11 +194,13 @@ class _ExtractLoop(ComputeLoop):
         tables, lost = self._tables_due(item.set_versions, is_same)
         for name in lost:
             self.notes.add(LOST_SET_NOTE.format(name), item.record_id)
-        self._opened[place] = _Opened(recording, given, is_same, tables, annotations)
-        return Work({"dataset": dataset.name, "record_id": item.record_id}, recording, tables)
+        cuts = in_seconds(item.given_spans or item.spans, recording)
+        self._opened[place] = _Opened(recording, given, is_same, tables, annotations, cuts)
+        return Work({"dataset": dataset.name, "record_id": item.record_id}, recording, tables, cuts)
 
     def finish(self, place: int, result: RecordingResult | None) -> None:
-        recording, given, is_same, tables, annotations = self._opened.pop(place)
+        recording, given, is_same, tables, annotations, cuts = self._opened.pop(place)
+        item = self._items[place]
         record = self._as_listed(place)._replace(
             recorded_at=recording.recorded_at,
             fs_hz=recording.fs_hz,
@@ -196,19 +212,26 @@ class _ExtractLoop(ComputeLoop):
             given_unit=given[1],
             content_hash=recording.content_hash(),
             annotations_hash=annotations.content_hash if annotations else None,
+            signal_hash=recording.signal_hash(),
+            spans=item.given_spans or item.spans,
             distant_files=_distant_files(recording, self.entries[place]),
         )
+        record, header = self._headers.apply(record, recording)
         spans = None
-        has_same_marks = is_same and record.annotations_hash == self._items[place].annotations_hash
+        has_same_marks = is_same and record.annotations_hash == item.annotations_hash
         if annotations and not has_same_marks:
-            self._marks.append(_marks(self._task.dataset, recording, annotations))
+            self._marks.append(_marks(self._task.dataset, recording, annotations, cuts))
             self._marks_bytes += self._marks[-1].nbytes
             spans = annotations.spans
         if result is not None:
             self.note_reading(recording)
+            self.counts.with_unused_leads += recording.unused_leads > 0
+            self.counts.unusable_reasons.update({str(k): n for k, n in result.reasons.items()})
+            is_whole = result.n_segments == 1 and record.spans is None
+            self.counts.uncut += is_whole and recording.duration_s > self._task.dataset.segment_s
             record = self._with_result(record, tables, result)
             self._keep_spilled(place, result.failures)
-        self.attempts.append(Attempt(record, spans))
+        self.attempts.append(Attempt(record, spans, header))
 
     def fail(self, place: int, problem: Crash | Exception) -> None:
         self._opened.pop(place, None)
@@ -258,14 +281,27 @@ class _ExtractLoop(ComputeLoop):
         return [self._task.writer.write(name, rows) for name, rows in tables.items() if len(rows)]
 
 
-def _marks(dataset: DatasetSettings, recording: Recording, annotations: Annotations) -> pa.Table:
-    """Return a recording's beat marks as rows of `annotations`."""
+def _marks(
+    dataset: DatasetSettings,
+    recording: Recording,
+    annotations: Annotations,
+    cuts: Sequence[Span] | None,
+) -> pa.Table:
+    """Return a recording's beat marks as rows of `annotations`. One in no span has no segment."""
     count, time_s = len(annotations.time_s), annotations.time_s
-    segments = np.zeros(count) if is_short(recording) else time_s // dataset.segment_s
+    if cuts is not None:
+        segments = np.full(count, -1, np.int32)
+        for number, (start_s, stop_s) in reversed(list(enumerate(cuts))):
+            segments[(start_s <= time_s) & (time_s < stop_s)] = number
+        numbers = pa.array(segments, mask=segments < 0)
+    elif is_short(recording, dataset.longest_uncut_s):
+        numbers = number_array(np.zeros(count), pa.int32())
+    else:
+        numbers = number_array(time_s // dataset.segment_s, pa.int32())
     columns = [
         text_array([dataset.name], [count]),
         text_array([recording.record_id], [count]),
-        number_array(segments, pa.int32()),
+        numbers,
         number_array(time_s, pa.float64()),
         text_array(annotations.symbol),
     ]

@@ -8,25 +8,23 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from featurestore.errors import ReadError
+from featurestore.execution.executor import do_nothing
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.store.io.address import storage_at
 from featurestore.store.io.storage import MARKER
 
 
-def check_visible(root: str, some_files: Sequence[str], check_store: Callable[[], object]) -> None:
-    """Raise unless this machine sees the source, by some of its files, and the store."""
-    check_source_visible(root, some_files)
-    check_store()
-
-
-def check_source_visible(root: str, some_files: Sequence[str]) -> None:
-    """Raise unless this machine sees any of these files below the root."""
+def check_visible(
+    root: str, some_files: Sequence[str], check_store: Callable[[], object] = do_nothing
+) -> None:
+    """Raise unless this machine sees the source, by any of these files, and the store."""
     source = RecordingSource(root)
     if some_files and not any(map(source.info, some_files)):
         raise ReadError(
             f"The source {root} isn't visible there; mount it at the same path on all machines, "
             "or put it on s3://."
         )
+    check_store()
 
 
 @contextlib.contextmanager

@@ -1,22 +1,19 @@
 """Runs that are long, interrupted, or overtaken by another writer."""
 
-import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from featurestore.datasets.catalog import open_catalog
 from featurestore.errors import FeatureStoreError, ReadError
-from featurestore.execution import cluster, partitions
+from featurestore.execution import executor, partitions
 from featurestore.execution.heartbeat import Crash, CrashCause, Heartbeat
-from featurestore.extraction import commit, task
+from featurestore.extraction import commit
 from featurestore.readers.recording import Recording
 
 
 @pytest.fixture
 def ward(site, monkeypatch):
     """Four recordings, a partition each."""
-    monkeypatch.setattr(partitions, "LARGEST_BYTES", 1)
+    monkeypatch.setattr(partitions, "LONGEST_S", 0)
     site.records(*"abcd")
     return site
 
@@ -43,16 +40,18 @@ def test_a_long_run_publishes_as_it_goes_each_recording_with_its_label(ward):
 
 
 def test_a_slow_partition_hands_back_its_rest_so_that_versions_keep_coming(site, monkeypatch):
-    monkeypatch.setattr(task, "MOST_PARTITION_S", -1)
-    site.records(*"abc")
+    monkeypatch.setattr(partitions, "WINDOW_S", 0)
+    monkeypatch.setattr(partitions, "PATIENCE_S", (0, 0))
+    site.records(*"abcde")
     result = site.extract(publish_every_s=0)
-    assert (result.version, result.extracted, site.ids("hrv")) == (3, 3, [*"abc"])
+    assert (result.extracted, site.ids("hrv")) == (5, [*"abcde"])
+    assert result.version > 1
 
 
 def test_a_partition_full_of_crashes_hands_back_its_rest_too(site, monkeypatch):
-    monkeypatch.setattr(task, "MOST_CRASHES", 1)
+    monkeypatch.setattr(partitions, "MOST_CRASHES", 1)
     monkeypatch.setattr(
-        cluster, "Heartbeat", lambda: Heartbeat({1: Crash(CrashCause.CRASH, "crashed")})
+        executor, "Heartbeat", lambda: Heartbeat({1: Crash(CrashCause.CRASH, "crashed")})
     )
     site.records(*"abcde")
     result = site.extract(publish_every_s=0)
@@ -136,17 +135,3 @@ def test_a_file_that_fails_after_its_rows_were_computed_leaves_none(site, monkey
     site.records("a", "b")
     assert site.extract().failed == 1
     assert site.ids("hrv") == ["b"]
-
-
-@given(st.lists(st.integers(0, 10**8), max_size=200), st.integers(1, 64))
-def test_partitions_cover_every_item_once_and_are_bounded_in_bytes(sizes, slots):
-    slices = list(partitions.cut(sizes, slots))
-    assert [place for each in slices for place in range(len(sizes))[each]] == [*range(len(sizes))]
-    assert all(sum(sizes[each][:-1]) <= partitions.LARGEST_BYTES for each in slices)
-
-
-def test_partitions_start_large_and_end_small():
-    lengths = [each.stop - each.start for each in partitions.cut(np.full(68_220, 18_000), 2)]
-    assert len(lengths) < 40
-    assert lengths == sorted(lengths, reverse=True)
-    assert lengths[-2] < lengths[0] / 10

@@ -98,7 +98,7 @@ def started(*arguments, environment=None):
 
 
 def test_one_worker_two_and_no_store_at_all_give_the_same_rows(site, contents, monkeypatch):
-    monkeypatch.setattr(partitions, "LEAST_BYTES_A_PROCESS", 1)
+    monkeypatch.setattr(partitions, "LEAST_S_A_PROCESS", 0)
     for rate_bpm in range(50, 110, 10):
         site.record(f"r{rate_bpm}", rate_bpm, duration_s=150 if rate_bpm == 70 else 20)
     site.extract(features=None, workers=1)
@@ -184,7 +184,7 @@ def driver(site, *arguments):
     script = (
         # A shell's background job, and so its children, would ignore SIGINT.
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "from featurestore.execution import partitions; partitions.LARGEST_BYTES = 1\n"
+        "from featurestore.execution import partitions; partitions.LONGEST_S = 0\n"
         "from featurestore.cli.app import main; main()"
     )
     options = (

@@ -5,8 +5,8 @@ import sys
 import pytest
 
 from featurestore.errors import ReadError
-from featurestore.readers import entries
 from featurestore.readers.errors import FailureCause, RecordingError
+from featurestore.readers.formats import recognition
 from featurestore.readers.listing import Listing
 from featurestore.readers.sources.filesystem import STORE_MARKER, LocalFiles
 from featurestore.readers.sources.source import RecordingSource
@@ -59,7 +59,7 @@ def test_a_missing_or_empty_source_gets_a_sentence(tmp_path):
     write_lines(tmp_path / "scan.pdf", "")
     listing = Listing(RecordingSource.at(tmp_path))
     assert list(listing) == []
-    assert "no recordings, only 1 file (1 .pdf)" in str(listing.nothing_found())
+    assert "It has only 1 file (1 .pdf): scan.pdf: PDF" in str(listing.nothing_found())
 
 
 def test_what_is_no_recording_is_counted_and_a_store_is_skipped(root):
@@ -128,7 +128,7 @@ def test_a_series_of_files_is_opened_only_until_it_has_shown_what_it_holds(root,
     opened, read = [], LocalFiles.read
     monkeypatch.setattr(LocalFiles, "read", lambda *given: opened.append(given[1]) or read(*given))
     assert len(ids(root)) == 35
-    assert len(opened) == entries.TRUSTED_AFTER
+    assert len(opened) == recognition.TRUSTED_AFTER
 
 
 def test_reading_local_wfdb_imports_nothing_heavy(root):

@@ -10,7 +10,7 @@ from typer import Argument, Option
 from featurestore.api import extraction
 from featurestore.cli import options
 from featurestore.cli.options import CLUSTER, READING
-from featurestore.cli.output.console import ExitStatus, note, print_json, say
+from featurestore.cli.output.console import ExitStatus, Quiet, manner, note, print_json, say, warn
 from featurestore.cli.output.progress import progress_bar
 from featurestore.errors import counted
 from featurestore.execution.options import DEFAULT_TIMEOUT_S
@@ -32,8 +32,7 @@ Features = Annotated[
     Option(
         "--features",
         metavar="A,B",
-        help="Feature sets. Default: beats, windows, af, hrv, stats, rhythm, and any other "
-        "that the dataset has.",
+        help="Feature sets. Default: the usual ones, and any other that the dataset has.",
     ),
 ]
 Define = Annotated[
@@ -65,6 +64,31 @@ LabelFrom = Annotated[
         "--label-from",
         metavar="PATTERN",
         help="Take the label from the path: '{label}/*'.",
+        rich_help_panel=READING,
+    ),
+]
+Spans = Annotated[
+    str | None,
+    Option(
+        "--spans",
+        metavar="FILE",
+        help="A label file whose spans become the segments.",
+        rich_help_panel=READING,
+    ),
+]
+HeaderLabels = Annotated[
+    bool,
+    Option(
+        "--header-labels",
+        help="Take labels, age and sex from the files' headers.",
+        rich_help_panel=READING,
+    ),
+]
+SubjectFromHeader = Annotated[
+    bool,
+    Option(
+        "--subject-from-header",
+        help="Take the subject from the file's patient id.",
         rich_help_panel=READING,
     ),
 ]
@@ -103,11 +127,18 @@ def extract(
     modules: options.Modules = None,
     group: Group = False,
     as_json: options.Json = False,
+    quiet: Quiet = False,
     lead: options.Lead = None,
+    leads: options.Leads = None,
+    beats: options.Beats = None,
     fs: options.Fs = None,
     unit: options.Unit = None,
     segment_s: options.SegmentS = None,
+    split_above_s: options.SplitAboveS = None,
+    spans: Spans = None,
     annotations: Annotations = None,
+    header_labels: HeaderLabels = False,
+    subject_from_header: SubjectFromHeader = False,
     subject_from: SubjectFrom = None,
     label_from: LabelFrom = None,
     dry_run: DryRun = False,
@@ -118,6 +149,7 @@ def extract(
     scheduler: options.Scheduler = None,
     timeout_s: options.TimeoutS = DEFAULT_TIMEOUT_S,
     memory_limit: options.MemoryLimit = None,
+    dashboard: options.Dashboard = False,
     publish_every_s: PublishEveryS = DEFAULT_PUBLISH_EVERY_S,
     id_column: options.IdColumn = None,
     label_column: options.LabelColumn = None,
@@ -128,17 +160,21 @@ def extract(
     date_order: options.DateOrder = None,
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
+    span_clock: options.SpanClock = False,
+    label_map: options.LabelMap = None,
+    map_to: options.MapTo = None,
 ) -> None:
     """Compute the features of recordings that are new or have changed, and store them."""
     keywords = dict(locals())
-    del keywords["as_json"]
+    del keywords["as_json"], keywords["quiet"]
+    manner.quiet = quiet
     keywords |= {
         "features": options.names(features),
         "define": define or (),
         "modules": modules or (),
     }
     with _explaining_a_stop(), progress_bar("Extracting") as progress:
-        result = extraction.extract(**keywords, progress=progress)
+        result = extraction.extract(**keywords, progress=None if quiet else progress)
     _note_problems(result)
     if as_json:
         print_json(result)
@@ -153,7 +189,7 @@ def _explaining_a_stop() -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        note("Stopped. Run the same command to go on from the last version.")
+        warn("Stopped. Run the same command to go on from the last version.")
         raise typer.Exit(ExitStatus.INTERRUPTED) from None
 
 
@@ -182,16 +218,24 @@ def _describe_dry_run(result: ExtractResult) -> str:
 def _note_problems(result: ExtractResult) -> None:
     for failure in result.failures[:FAILURES_SHOWN]:
         if failure.feature_set:
-            note(f"Failed: {failure.feature_set} on {failure.record_id} raised {failure.error}.")
+            warn(f"Failed: {failure.feature_set} on {failure.record_id} raised {failure.error}.")
         else:
-            note(f"Failed: {failure.error}")
+            warn(f"Failed: {failure.error}")
     if (more := result.failed + sum(result.failed_sets.values()) - FAILURES_SHOWN) > 0:
         columns = "error, set_errors" if result.failed_sets else "error"
-        note(f"And up to {more:,} more; see: select record_id, {columns} from records")
+        warn(f"And up to {more:,} more; see: select record_id, {columns} from records")
     if result.held:
-        note(
+        warn(
             f"Skipped {counted(result.held, 'recording')} that once crashed, hung or ran out of "
             "memory; --retry-failed tries again."
+        )
+    if result.unusable_reasons:
+        reasons = ", ".join(f"{count:,} {name}" for name, count in result.unusable_reasons.items())
+        note(f"Unusable segments: {reasons}; see segments.reason.")
+    if result.duplicates:
+        note(
+            f"Found {counted(result.duplicates, 'duplicate')}: recordings with the samples of "
+            "another. Every split keeps them on one side; records.signal_hash says which."
         )
     if result.gone > result.pruned:
         note(

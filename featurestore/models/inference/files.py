@@ -19,16 +19,12 @@ from featurestore.errors import (
     counted,
     listed,
 )
-from featurestore.execution import partitions
-from featurestore.execution.cluster import do_nothing, open_cluster
 from featurestore.execution.heartbeat import Crash, Heartbeat
 from featurestore.execution.options import ClusterOptions
 from featurestore.extraction.compute import ComputeLoop
 from featurestore.extraction.counts import Notes
-from featurestore.extraction.inventory import guarded_peek, shares_bytes
+from featurestore.extraction.mapping import open_mapper
 from featurestore.extraction.results import Progress
-from featurestore.extraction.visibility import check_source_visible
-from featurestore.extraction.warmup import compile_kernels, prepare_process
 from featurestore.features.framework.runner import Batch, RecordingResult, Tables, Work
 from featurestore.features.framework.segmenting import Readable, check_segment_s
 from featurestore.features.user.code import explain
@@ -37,14 +33,10 @@ from featurestore.models.inference.table import PredictionTable
 from featurestore.models.version import ModelVersion
 from featurestore.readers.labels.read import LabelOptions
 from featurestore.readers.leads import ChannelKind, kind_of, same_lead
-from featurestore.readers.listing import Listing
 from featurestore.readers.options import ReadOptions
 from featurestore.readers.recording import Recording, open_recording
 from featurestore.readers.sources.content import Entry
 from featurestore.readers.sources.source import RecordingSource
-
-# A few hundred short recordings: done in this process before a cluster would have started.
-MOST_BYTES_WITHOUT_CLUSTER = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -62,7 +54,6 @@ class PredictOptions:
 class _PartitionPredictions:
     """What a partition gave: its rows, how often each lead was read, and the remarks."""
 
-    count: int
     rows: pa.Table
     leads: Counter[str]
     notes: Notes
@@ -70,24 +61,21 @@ class _PartitionPredictions:
 
 @dataclass(frozen=True)
 class _Prediction:
-    """The task that is mapped over partitions of a source's entries."""
+    """What a worker must know to predict for some of a source's recordings."""
 
     table: PredictionTable
     root: str
     reading: ReadOptions
     segment_s: float
 
-    def __call__(self, entries: Sequence[Entry], heartbeat: Heartbeat) -> _PartitionPredictions:
-        loop = _PredictLoop(self, entries, heartbeat)
-        done = loop.run(stop=lambda _: False)
-        return _PartitionPredictions(done, loop.rows(), loop.leads, loop.notes)
-
 
 class _PredictLoop(ComputeLoop):
     """Turns entries into predictions."""
 
     def __init__(self, task: _Prediction, entries: Sequence[Entry], heartbeat: Heartbeat) -> None:
-        super().__init__(task.root, entries, Batch(task.table.sets, task.segment_s), heartbeat)
+        super().__init__(
+            task.root, entries, task.table.sets, Batch(task.table.sets, task.segment_s), heartbeat
+        )
         self.leads: Counter[str] = Counter()
         self._reading = task.reading
         self._table = task.table
@@ -96,9 +84,10 @@ class _PredictLoop(ComputeLoop):
         self._predictions: list[pa.Table] = []
         self._errors: dict[str, str] = {}
 
-    def rows(self) -> pa.Table:
+    def result(self) -> _PartitionPredictions:
         """Return the predictions, with a row in place of those of each recording that failed."""
-        return self._table.with_failures(pa.concat_tables(self._predictions), self._errors)
+        rows = self._table.with_failures(pa.concat_tables(self._predictions), self._errors)
+        return _PartitionPredictions(rows, self.leads, self.notes)
 
     def open(self, place: int, source: RecordingSource) -> Work:
         recording = self._opened[place] = open_recording(source, self.entries[place], self._reading)
@@ -150,18 +139,21 @@ def predict_files(
         raise UsageError("The list of sources is empty; name a file, a folder or a glob.")
     sources = [RecordingSource.at(location) for location in locations]
     segment_s, reading = _segment_s(table, options), table.read_options(options.reading)
-    entries = [_entries(source, options.cluster) for source in sources]
-    record_ids = [entry.record_id for its in entries for entry in its]
-    if repeated := [name for name, count in Counter(record_ids).items() if count > 1]:
-        raise UsageError(
-            f"Several sources have a recording named {listed(repeated, 3)}, so their rows couldn't "
-            "be told apart; give their common folder or a glob, or predict them one by one."
-        )
-    table = _with_labels(table, options, record_ids)
     results: list[_PartitionPredictions] = []
-    for source, its in zip(sources, entries, strict=True):
-        task = _Prediction(table, source.root, reading, segment_s)
-        results += _run(task, its, options.cluster, progress or do_nothing)
+    with open_mapper(options.cluster, table.sets) as mapper:
+        inventories = [mapper.discover(source, reading) for source in sources]
+        record_ids = [each for inventory in inventories for each in inventory.record_ids()]
+        if repeated := [name for name, count in Counter(record_ids).items() if count > 1]:
+            raise UsageError(
+                f"Several sources have a recording named {listed(repeated, 3)}, so their rows "
+                "couldn't be told apart; give their common folder or a glob, or predict them one "
+                "by one."
+            )
+        table = _with_labels(table, options, record_ids)
+        for source, inventory in zip(sources, inventories, strict=True):
+            task = _Prediction(table, source.root, reading, segment_s)
+            make_loop = functools.partial(_PredictLoop, task)
+            results += mapper.map("predict", inventory, make_loop, _PredictLoop.result, progress)
     _warn_of_reading(table.version, results, chose_lead=reading.lead is None)
     rows = pa.concat_tables(result.rows for result in results)
     return rows.sort_by([("record_id", "ascending"), ("start_s", "ascending")])
@@ -192,44 +184,6 @@ def _with_labels(
 ) -> PredictionTable:
     labels = label_inputs(table.version, options.labels, record_ids, options.label_options)
     return replace(table, labels=labels)
-
-
-def _entries(source: RecordingSource, options: ClusterOptions) -> list[Entry]:
-    # One file has no others to spare, and its prediction shouldn't wait for a process.
-    with guarded_peek(replace(options, workers=0) if source.file else options) as peek:
-        listing = Listing(source, peek=peek)
-        if not (entries := list(listing)):
-            raise listing.nothing_found()
-    if listing.unreadable:
-        _warn(f"Can't open the folders {listed(listing.unreadable)}; check their permissions.")
-    return entries
-
-
-def _run(
-    task: _Prediction, entries: list[Entry], options: ClusterOptions, progress: Progress
-) -> list[_PartitionPredictions]:
-    sizes_bytes = shares_bytes(entries)
-    total_bytes = int(sizes_bytes.sum())
-    is_small = len(entries) == 1 or total_bytes <= MOST_BYTES_WITHOUT_CLUSTER
-    if is_small and options.workers is None and not options.is_remote:
-        options, progress = replace(options, workers=0), do_nothing
-    if options.workers != 0 and not options.is_remote:
-        compile_kernels(task.table.sets)
-    results: list[_PartitionPredictions] = []
-
-    def show(unreported: int) -> None:
-        done = sum(result.count for result in results) + unreported
-        progress(min(done, len(entries)), len(entries))
-
-    with open_cluster(options, functools.partial(prepare_process, task.table.sets)) as cluster:
-        cluster.expect(partitions.processes_worth_starting(total_bytes, len(entries)))
-        some_files = [entry.files[0].path for entry in (entries[0], entries[-1])]
-        cluster.require(functools.partial(check_source_visible, task.root, some_files))
-        slices = partitions.cut(sizes_bytes, lambda: cluster.slots)
-        for result in cluster.map(task, (entries[some] for some in slices), show):
-            results.append(result)
-            show(0)
-    return results
 
 
 def _warn_of_reading(

@@ -15,7 +15,8 @@ from featurestore.datasets.records import by_set
 from featurestore.datasets.schema import RECORDS
 from featurestore.datasets.settings import DatasetSettings
 from featurestore.errors import FeatureStoreWarning, UsageError, counted, listed
-from featurestore.execution.cluster import do_nothing, open_cluster
+from featurestore.execution.cluster import open_cluster
+from featurestore.execution.executor import do_nothing
 from featurestore.execution.heartbeat import Heartbeat
 from featurestore.execution.options import ClusterOptions
 from featurestore.execution.publishing import publish_on_a_timer
@@ -220,7 +221,7 @@ def _run(task: _ScoringTask, missing: pa.Table, options: ClusterOptions) -> Iter
     with open_cluster(options) as cluster:
         cluster.expect(len(starts))
         cluster.require(task.writer.check)
-        yield from cluster.map(task, parts)
+        yield from cluster.map(task, parts, name="score")
 
 
 def _missing(

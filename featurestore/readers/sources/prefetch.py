@@ -8,12 +8,13 @@ crash is still pinned on the right recording.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from typing import Any, cast
 
 from featurestore.readers.sources.content import Entry
-from featurestore.readers.sources.filesystem import FileInfo, FileSystem, Folder
+from featurestore.readers.sources.filesystem import FileSystem
 from featurestore.readers.sources.source import RecordingSource
 
 # The S3 client keeps ten connections.
@@ -48,21 +49,8 @@ class Prefetcher:
             return coming.result()
         return self._files.read(path, start, stop)
 
-    def info(self, path: str) -> FileInfo | None:
-        """Return a file's size and time, or None."""
-        return self._files.info(path)
-
-    def is_folder(self, path: str) -> bool:
-        """Return whether the path is a folder."""
-        return self._files.is_folder(path)
-
-    def walk(self, enters: Callable[[str], bool], unreadable: list[str]) -> Iterator[Folder]:
-        """Yield each folder that `enters` accepts."""
-        return self._files.walk(enters, unreadable)
-
-    def local_path(self, path: str) -> str | None:
-        """Return the path by which other libraries can open the file, if there is one."""
-        return self._files.local_path(path)
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._files, name)
 
 
 @dataclass(frozen=True)
@@ -71,7 +59,7 @@ class _SourcePrefetcher(RecordingSource):
 
     @property
     def file_system(self) -> FileSystem:
-        return self.files
+        return cast(FileSystem, self.files)
 
 
 def in_turn(root: str, entries: Sequence[Entry]) -> Iterator[tuple[RecordingSource, Entry]]:

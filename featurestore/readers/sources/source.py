@@ -6,8 +6,11 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
+from featurestore import s3
 from featurestore.errors import ReadError
+from featurestore.readers.sources.archives import ArchiveFiles
 from featurestore.readers.sources.filesystem import FileInfo, FileSystem, LocalFiles
 
 URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
@@ -68,7 +71,8 @@ class RecordingSource:
     def covers(self, path: str) -> bool:
         """Return whether a file below the root is among those meant."""
         if self.file is not None:
-            return os.path.splitext(path)[0] == os.path.splitext(self.file)[0]
+            is_member = path.startswith(self.file + "/")
+            return is_member or os.path.splitext(path)[0] == os.path.splitext(self.file)[0]
         return self.glob is None or _matches(path.split("/"), self.glob.split("/"), False)
 
     def enters(self, prefix: str) -> bool:
@@ -119,15 +123,26 @@ def split(path: str) -> tuple[str, str]:
 
 
 def file_system_at(root: str) -> FileSystem:
-    """Return the files below a root. Only a remote one imports fsspec."""
+    """Return the files below a root, those in archives too. Only a remote one imports fsspec."""
+    # A bucket's client is a new one when the AWS settings have changed.
+    client = s3.filesystem() if root.startswith(("s3://", "s3a://")) else None
+    return _file_system(root, os.getpid(), client)
+
+
+@functools.lru_cache(maxsize=16)
+def _file_system(root: str, _process: int, s3_client: object) -> FileSystem:
+    files: FileSystem
     if "://" not in root:
-        return _local_files(root)
-    from featurestore.readers.sources.remote import remote_files
+        files = LocalFiles(root)
+    elif s3_client is not None:
+        from featurestore.readers.sources.bucket import S3Files
 
-    return remote_files(root)
+        files = S3Files(root, s3_client)
+    else:
+        from featurestore.readers.sources.remote import remote_files
 
-
-_local_files = functools.lru_cache(maxsize=16)(LocalFiles)
+        files = remote_files(root)
+    return cast(FileSystem, ArchiveFiles(files))
 
 
 def _is_address_alone(folder: str) -> bool:

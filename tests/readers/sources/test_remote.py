@@ -87,7 +87,7 @@ def test_a_listing_goes_past_a_page_and_over_stores_and_hidden_folders(source, p
     listing = Listing(source)
     assert sorted(entry.record_id for entry in listing) == sorted([*records, "a", "z/0"])
     assert not listing.passed_over
-    assert len(requests) == 4
+    assert len(requests) == 3
 
 
 def test_a_file_a_glob_and_labels_may_be_addresses(source, put):
