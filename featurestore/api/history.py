@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from featurestore.api.base import StoreBase
+from featurestore.arguments import checks_types
 from featurestore.errors import UsageError
 
 if TYPE_CHECKING:
@@ -21,12 +22,14 @@ class History(StoreBase):
         """The number of the newest version."""
         return self._catalog.version()
 
+    @checks_types
     def log(self, limit: int | None = None) -> list[LogEntry]:
         """Return when and how each version was made, newest first."""
         from featurestore.store.maintenance import history
 
         return history.log(self._catalog, limit)
 
+    @checks_types
     def tag(self, name: str, at: At = None, *, move: bool = False, delete: bool = False) -> Tag:
         """Name the newest version or the one `at`, so that `vacuum` keeps it.
 
@@ -53,6 +56,7 @@ class History(StoreBase):
 
         return history.restore(self._catalog, version)
 
+    @checks_types
     def drop(self, kind: str, name: str) -> DropResult:
         """Make a new version without a "dataset", or remove a "model" for good."""
         from featurestore.store.maintenance import history

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from featurestore.api.base import PathLike, StoreBase, open_catalog, store_path
+from featurestore.arguments import checks_types
 from featurestore.errors import NotFoundError, unknown
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 class Jobs(StoreBase):
     """Jobs that run unattended. A `Store()` with no path runs each on the store that it names."""
 
+    @checks_types
     def run(
         self,
         job: PathLike,
@@ -41,6 +43,7 @@ class Jobs(StoreBase):
         loaded = load_job(job)
         return run_job(loaded, self._store_of(loaded), if_due=if_due, progress=progress)
 
+    @checks_types
     def schedule(self, jobs: PathLike | Sequence[PathLike], *, quiet: bool = False) -> None:
         """Run job files at the times that they name. Return only on SIGTERM or Ctrl-C.
 
@@ -53,6 +56,7 @@ class Jobs(StoreBase):
         loaded = map(load_job, files)
         follow_schedules([Scheduled(job, self._store_of(job), quiet) for job in loaded])
 
+    @checks_types
     def runs(self, job: PathLike | None = None, *, limit: int | None = None) -> list[Run]:
         """Return the runs of all jobs, or of one by its name or its file, newest first."""
         from featurestore.workflows.job import job_name
@@ -70,6 +74,7 @@ class Jobs(StoreBase):
                 raise NotFoundError(unknown("run of a job named", name, known))
         return found
 
+    @checks_types
     def drift(self, model: str, *, dataset: str | None = None, where: str | None = None) -> Drift:
         """Compare the recordings that a model didn't learn from with those that it did.
 

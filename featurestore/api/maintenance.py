@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from featurestore.api.base import StoreBase
+from featurestore.arguments import checks_types
 
 if TYPE_CHECKING:
     from featurestore.store.erasure.erase import EraseResult
@@ -20,6 +21,7 @@ KEEP_DAYS = 30.0
 class Maintenance(StoreBase):
     """Keeping a store small, sound, and free of those who asked to be forgotten."""
 
+    @checks_types
     def compact(self, tables: Sequence[str] | None = None) -> CompactResult:
         """Merge the small files of the tables, by default of all. No row changes."""
         from featurestore.store.io.storage import thread_map
@@ -27,6 +29,7 @@ class Maintenance(StoreBase):
 
         return compact(self._catalog, [tables] if isinstance(tables, str) else tables, thread_map)
 
+    @checks_types
     def vacuum(self, keep_days: float = KEEP_DAYS, *, dry_run: bool = False) -> VacuumResult:
         """Free the files that no kept version, tag, model or running job needs.
 
@@ -42,11 +45,12 @@ class Maintenance(StoreBase):
 
         return verify(self._catalog)
 
+    @checks_types
     def erase(
         self,
-        subject: str | None = None,
+        subject: str | int | None = None,
         *,
-        record: str | None = None,
+        record: str | int | None = None,
         dataset: str | None = None,
         dry_run: bool = False,
     ) -> EraseResult:

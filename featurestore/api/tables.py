@@ -8,6 +8,7 @@ from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 from featurestore.api.base import StoreBase
+from featurestore.arguments import checks_types
 
 if TYPE_CHECKING:
     import dask.dataframe
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 class Tables(StoreBase):
     """Reading a store's tables. `at` is a version, a tag or a time; with no zone, that is UTC."""
 
+    @checks_types
     def sql(
         self,
         query: str,
@@ -40,6 +42,7 @@ class Tables(StoreBase):
         tables = _as_tables(inputs)
         return self._catalog.reading(at, lambda snapshot: snapshot.sql(query, parameters, tables))
 
+    @checks_types
     def query(
         self,
         query: str,
@@ -52,6 +55,7 @@ class Tables(StoreBase):
         tables = _as_tables(inputs)
         return self._catalog.reading(at, lambda found: found.batches(query, parameters, tables))
 
+    @checks_types
     def read(
         self,
         table: str,
@@ -65,6 +69,7 @@ class Tables(StoreBase):
         """
         return self._catalog.reading(at, lambda found: found.read(table, _names(columns), where))
 
+    @checks_types
     def to_dask(
         self,
         table: str,
@@ -77,6 +82,7 @@ class Tables(StoreBase):
 
         return lazy_frame(self._catalog.snapshot(at), table, _names(columns), where)
 
+    @checks_types
     def join_as_of(
         self,
         events: Any,
@@ -133,6 +139,7 @@ class Tables(StoreBase):
 
         return self._catalog.reading(at, describe_tables)
 
+    @checks_types
     def describe(self, table: str, at: At = None) -> list[ColumnInfo]:
         """Return the name, type and description of each column of a table or of `features`."""
         from featurestore.store.snapshot import describe_columns

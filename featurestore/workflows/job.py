@@ -122,13 +122,26 @@ class Source(_keys_of(LabelOptions, ReadOptions)):  # type: ignore[misc]
     dataset: str | None = None
     features: OneOrMore[str] | None = None
     labels: Location | None = None
+    label_map: Location | None = None
+    spans: Location | None = None
+    header_labels: bool = False
+    subject_from_header: bool = False
     date_order: Literal["dmy", "mdy"] | None = None
     subject_from: str | None = None
     label_from: str | None = None
     annotations: str | None = None
     segment_s: float | None = Field(None, gt=0)
+    split_above_s: float | None = None
     prune: bool = False
     retry_failed: bool = False
+
+    @property
+    def gives_labels(self) -> bool:
+        """Whether labels or subjects come from anywhere."""
+        from_headers = self.header_labels or self.subject_from_header
+        return bool(
+            self.labels or self.spans or self.label_from or self.subject_from or from_headers
+        )
 
     @property
     def keywords(self) -> dict[str, Any]:
@@ -156,6 +169,7 @@ class Cluster(Section):
     scheduler: Annotated[str, AfterValidator(_scheduler)] | None = None
     timeout_s: float = DEFAULT_TIMEOUT_S
     memory_limit: str | None = None
+    dashboard: bool = False
 
     @property
     def options(self) -> ClusterOptions:
@@ -183,6 +197,8 @@ class Model(BaseModel):
             return table
         options = dict(_only_keys(table, ["name", *_fields(TrainOptions)]))
         options["features"] = _names(options.get("features", ()))
+        if isinstance(datasets := options.get("dataset"), list):
+            options["dataset"] = ",".join(map(str, datasets))
         name = {"name": options.pop("name")} if "name" in options else {}
         return {**name, "options": options}
 
@@ -278,7 +294,7 @@ class Job(Section):
         for model in self.models:
             if names.count(model.name) > 1:
                 raise UsageError(f"Two models are named {model.name!r}; rename one.")
-            if model.options.holdout == 0 and not {"gate", "train"} & set(self.skip):
+            if not model.options.has_holdout and not {"gate", "train"} & set(self.skip):
                 raise UsageError(
                     f"The gate needs held-out subjects, and {model.name!r} has holdout = 0; "
                     'raise that, or add skip = ["gate"].'

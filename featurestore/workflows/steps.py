@@ -56,6 +56,7 @@ class Steps:
 
     def _extract(self, source: Source) -> Iterator[Step]:
         self.current = ("extract", source.dataset or "")
+        before = self.catalog.version()
         result = run_extraction(
             source.path, self.catalog.path, self._options(source), self.progress
         )
@@ -68,9 +69,14 @@ class Steps:
         )
         yield self._did(result.extracted + result.pruned, f"{counts}.")
         _name_failures(result)
-        if source.labels or source.label_from or source.subject_from:
+        if source.gives_labels:
             self.current = ("label", result.dataset)
-            yield self._did(result.labelled, f"{counted(result.labelled, 'recording')} changed.")
+            explained = result.labelled + result.extracted + result.pruned + result.failed
+            if result.version != before and not explained:
+                yield self._step("done", "Subjects, times or other columns changed.")
+            else:
+                changed = counted(result.labelled, "recording")
+                yield self._did(result.labelled, f"{changed} changed.")
 
     def _options(self, source: Source) -> ExtractOptions:
         features = self.job.features
@@ -145,13 +151,13 @@ class Steps:
     def _datasets_for(self, version: ModelVersion) -> list[str]:
         """Return those of the job's datasets that have the model's features, or else its own."""
         snapshot = self.catalog.snapshot()
-        tables = {part.table for part in version.lineage.inputs}
+        tables = set(version.feature_tables)
         fitting = [
             name
             for name, dataset in load_datasets(snapshot).items()
             if name in self.datasets and tables <= feature_tables(snapshot, dataset).keys()
         ]
-        return fitting or [version.dataset]
+        return fitting or list(version.datasets)
 
     def _drift(self, version: ModelVersion, dataset: str) -> Step:
         self.current = ("drift", dataset)

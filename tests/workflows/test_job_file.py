@@ -103,3 +103,17 @@ def test_every_option_of_extract_that_suits_a_job_is_a_key():
     keys = {key for section in (Source, Features, Cluster, Job) for key in section.model_fields}
     nested = {"read", "label_options"}
     assert options - keys - nested == {"client", "dry_run", "moved", "publish_every_s"}
+
+
+def test_keys_reach_their_options_and_paths_are_seen_from_the_file(tmp_path):
+    (tmp_path / "job.toml").write_text(
+        '[source]\npath = "ecg"\nleads = ["v1", "II"]\nspans = "spans.csv"\n'
+        'label_map = "codes.csv"\nmap_to = 2\n'
+        '[model]\nname = "m"\ndataset = ["a", "b"]\nholdout = 0\ntest_where = "fold = 3"'
+    )
+    job = load_job(tmp_path / "job.toml")
+    options = ExtractOptions.from_keywords(job.sources[0].keywords)
+    assert (options.read.leads, options.spans) == (("II", "V1"), str(tmp_path / "spans.csv"))
+    mapping = options.label_options
+    assert (mapping.label_map, mapping.map_to) == (str(tmp_path / "codes.csv"), "2")
+    assert job.models[0].options.dataset == "a,b"
