@@ -66,14 +66,15 @@ def find_af(
     """Return whether each beat is in AF. Runs of any length count.
 
     `intervals_s` are one fewer than the beats, and NaN across a gap. `coarse` is the signal
-    `at_work_rate`, and `positions` the R peaks in it; without them the intervals alone decide.
+    `at_work_rate`, or has a row for each of several leads, and `positions` are the R peaks in it.
+    Without them the intervals alone decide.
     """
     networks = shipped_networks()
     if len(intervals_s) < FEWEST_INTERVALS:
         return np.zeros(len(beat_types), np.bool_)
     if coarse is None or positions is None:
         return _af_by_intervals(intervals_s, networks.intervals)
-    return _af_by_signal(intervals_s, beat_types, coarse, positions, networks)
+    return _af_by_signal(intervals_s, beat_types, np.atleast_2d(coarse), positions, networks)
 
 
 @kernel
@@ -88,12 +89,20 @@ def _af_by_intervals(intervals_s: Floats, network: ConvNet) -> Flags:
 def _af_by_signal(
     intervals_s: Floats,
     beat_types: Indices,
-    coarse: Singles,
+    leads: Singles,
     positions: Floats,
     networks: AfNetworks,
 ) -> Flags:
-    inputs = signal_inputs(intervals_s, beat_types, coarse, positions, networks.intervals)
-    return best_labels(run_network(networks.signal, inputs), CHANGE_COSTS) == 1
+    """A dead or noisy lead shows no P waves. So each weighs by how well its QRS complexes agree."""
+    means, weights = np.zeros((len(positions), 2), np.float32), np.zeros(len(positions))
+    for lead in range(len(leads)):
+        inputs = signal_inputs(intervals_s, beat_types, leads[lead], positions, networks.intervals)
+        scores = run_network(networks.signal, inputs)
+        for i in range(len(scores)):
+            weight = max(inputs[i, -1], 0.01) ** 8
+            weights[i] += weight
+            means[i, 1] += (scores[i, 1] - scores[i, 0] - means[i, 1]) * weight / weights[i]
+    return best_labels(means, CHANGE_COSTS) == 1
 
 
 @kernel

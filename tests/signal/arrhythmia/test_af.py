@@ -52,6 +52,15 @@ def test_p_waves_rule_out_af_however_irregular_the_rhythm(seed):
     assert not in_af(ecg).any()
 
 
+@pytest.mark.parametrize("other", ["flat", "noise"])
+def test_p_waves_count_in_whichever_lead_can_be_read(other):
+    ecg = simulate(duration_s=120, heart_rate_bpm=55, shape={"irregularity": 0.2})
+    time_s, coarse = ecg.times_s["r_peak"], at_work_rate(ecg.signal, ecg.fs_hz)
+    useless = np.random.default_rng(0).standard_normal(len(coarse), np.float32) * (other == "noise")
+    leads, types = np.stack([useless, coarse, useless]), np.zeros(len(time_s), np.int64)
+    assert not find_af(np.diff(time_s), types, leads, time_s * WORK_HZ).any()
+
+
 @pytest.mark.parametrize("count", [0, 1, 4])
 def test_too_few_beats_are_not_af(count):
     intervals_s = np.array([0.4, 0.9, 0.5])[: max(count - 1, 0)]
