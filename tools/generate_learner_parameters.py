@@ -27,6 +27,9 @@ def _table(learner: Learner) -> str:
     for name, each in learner.parameters.items():
         searched = ", ".join(json.dumps(value) for value in each.search)
         lines.append(f"| `{name}` | {json.dumps(each.value)} | {each.description} | {searched} |")
+    for task, defaults in learner.task_defaults.items():
+        settings = ", ".join(f"`{name}` {json.dumps(value)}" for name, value in defaults.items())
+        lines += ["", f"For {task}, the defaults are {settings}."]
     return "\n".join(lines) + "\n"
 
 

@@ -153,9 +153,12 @@ def predict(
     store: StoreLike = None,
     *,
     lead: str | None = None,
+    leads: str | Sequence[str] | None = None,
+    beats: str | None = None,
     fs: float | None = None,
     unit: str | None = None,
     segment_s: float | None = None,
+    split_above_s: float | None = None,
     modules: PathLike | Sequence[PathLike] = (),
     labels: PathLike | Mapping[str, Any] | None = None,
     id_column: str | None = None,
@@ -165,6 +168,7 @@ def predict(
     workers: int | None = None,
     scheduler: str | None = None,
     client: Any = None,
+    dashboard: bool = False,
     timeout_s: float = DEFAULT_TIMEOUT_S,
     memory_limit: str | int | None = None,
     progress: Callable[[int, int], None] | None = None,
@@ -181,9 +185,12 @@ def predict(
         source: A file, a folder, a glob or an `s3://` address; a list of them; or an array in mV.
         store: A `Store`, a folder or an address; by default `FEATURESTORE_PATH`, else ./store.
         lead: The channel to read; by default as for the model's dataset.
+        leads: The leads to read together, likewise; for an array, the names of its columns.
+        beats: Take the beats from the file with this suffix beside each recording.
         fs: The sampling rate in Hz of an array, or of files that state none.
         unit: The unit of files that state none.
         segment_s: The length of a long recording's segments; by default the model's dataset's.
+        split_above_s: A recording no longer than this is one segment; by default likewise.
         modules: Modules or .py files that hold the model's feature sets of your own.
         labels: For a model that reads columns of the labels, a label file, or their values.
         id_column: That file's column of the recordings' ids, if it isn't recognised.
@@ -194,6 +201,7 @@ def predict(
         workers: Local processes. By default one a core, and none for a file or a few.
         scheduler: The address or scheduler file of a running Dask cluster.
         client: A `distributed.Client`, which is left open.
+        dashboard: Serve Dask's dashboard on 127.0.0.1.
         timeout_s: How long a recording may show no progress on a cluster before it counts as hung.
         memory_limit: The most memory of one process of a cluster, such as "4GB".
         progress: Called with the number of recordings done, and of all.
@@ -210,17 +218,20 @@ def predict(
     if af_label is not None and not summary:
         raise UsageError("--af-label is for --summary; add that, or leave it out.")
     options = PredictOptions(
-        reading=ReadOptions(lead, fs, unit),
+        reading=ReadOptions(lead=lead, fs=fs, unit=unit, beats=beats, leads=leads),
         segment_s=segment_s,
+        split_above_s=split_above_s,
         labels=labels,
         label_options=LabelOptions(id_column=id_column),
-        cluster=ClusterOptions(workers, scheduler, client, timeout_s, memory_limit),
+        cluster=ClusterOptions(
+            workers, scheduler, client, timeout_s, memory_limit, dashboard=dashboard
+        ),
     )
     snapshot = open_catalog(store).snapshot()
     version = registry.resolve(snapshot, model)
     af_label = af_burden.af_class(version, af_label) if summary else None
     table = replace(PredictionTable.load(snapshot, version, modules), explain=explain)
-    predictions = predict_any(table, source, options, progress)
+    predictions = predict_any(table, source, leads, options, progress)
     return (
         af_burden.summarise(predictions, af_label, version.noise_label) if af_label else predictions
     )

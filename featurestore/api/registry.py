@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import replace
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from numpy.typing import ArrayLike
 
+    from featurestore.features.framework.recording import InMemory
     from featurestore.models.evaluation.compare import Comparison
     from featurestore.models.inference.files import PredictOptions
     from featurestore.models.inference.onnx import Export
@@ -54,6 +56,7 @@ class LoadedModel:
         signal: ArrayLike | PathLike | Sequence[PathLike],
         fs: float | None = None,
         *,
+        leads: str | Sequence[str] | None = None,
         lead: str | None = None,
         unit: str | None = None,
         labels: PathLike | Mapping[str, Any] | None = None,
@@ -65,7 +68,8 @@ class LoadedModel:
         Args:
             signal: An array in mV, with NaN for an invalid sample; or a file, folder or glob.
             fs: The sampling rate in Hz of the array, or of files that state none.
-            lead: The channel of a file to read; by default as for the model's dataset.
+            leads: The name of each column of an array of samples × leads; of files, those to read.
+            lead: The lead that single-lead features measure; by default as for the model's dataset.
             unit: The unit of files that state none.
             labels: For a model that reads columns of the labels, their values or a label file.
             segment_s: The length of a long recording's segments; by default the model's dataset's.
@@ -75,9 +79,11 @@ class LoadedModel:
         from featurestore.models.inference.files import PredictOptions
         from featurestore.readers.options import ReadOptions
 
-        reading = ReadOptions(lead=lead, fs=fs, unit=unit)
-        options = PredictOptions(reading, segment_s, labels, cluster=ClusterOptions(workers=0))
-        return predict_any(replace(self._table, explain=explain), signal, options)
+        reading = ReadOptions(lead=lead, fs=fs, unit=unit, leads=leads)
+        options = PredictOptions(
+            reading, segment_s, labels=labels, cluster=ClusterOptions(workers=0)
+        )
+        return predict_any(replace(self._table, explain=explain), signal, leads, options)
 
     def predict_recording(
         self, recording: Recording, labels: Mapping[str, Any] | None = None, explain: bool = False
@@ -114,12 +120,11 @@ def load_model(
 def predict_any(
     table: PredictionTable,
     source: Any,
+    leads: str | Sequence[str] | None,
     options: PredictOptions,
     progress: Callable[[int, int], None] | None = None,
 ) -> pa.Table:
-    """Return the predictions for a path, a list of paths or an array."""
-    from featurestore.api.signal import checked_rate, checked_signal
-    from featurestore.features.framework.segmenting import InMemory
+    """Return the predictions for a path, a list of paths, or an array whose columns are `leads`."""
     from featurestore.models.inference.files import predict_files, predict_recording
 
     items: Any = [source] if isinstance(source, str | os.PathLike) else source
@@ -129,12 +134,33 @@ def predict_any(
         isinstance(each, str | os.PathLike) for each in items
     ):
         return predict_files(table, [os.fspath(each) for each in items], options, progress)
-    signal, reading = checked_signal(items), options.reading
-    if reading.fs is None:
+    return predict_recording(
+        table, _in_memory(table, items, leads, options.reading), UNNAMED, options
+    )
+
+
+def _in_memory(
+    table: PredictionTable, signal: Any, leads: str | Sequence[str] | None, given: ReadOptions
+) -> InMemory:
+    """Return an array as a recording, with the leads that the model would read of a file."""
+    from featurestore.api.arrays import as_recording
+    from featurestore.api.signal import checked_signal
+    from featurestore.readers.options import ALL_LEADS
+    from featurestore.signal.multilead.leads import Leads
+
+    if given.fs is None:
+        checked_signal(signal if leads is None else [])  # It may be no array at all.
         raise UsageError("An array needs its sampling rate; give it in Hz, as in fs=300.")
-    if reading.unit not in (None, "mV"):
+    if given.unit not in (None, "mV"):
         raise UsageError("An array must be in mV; scale it, and leave out unit.")
-    return predict_recording(table, InMemory(signal, checked_rate(reading.fs)), UNNAMED, options)
+    if leads is None:
+        return as_recording(signal, given.fs, lead=given.lead)
+    own = table.read_options(replace(given, leads=None))
+    recording = as_recording(signal, given.fs, leads, own.lead)
+    names = recording.lead_names
+    kept = [own.leads == ALL_LEADS or name in (own.leads or ()) for name in names]
+    chosen = Leads(tuple(itertools.compress(names, kept)), recording.leads.samples[kept])
+    return replace(recording, leads=chosen)
 
 
 def joined(names: str | Iterable[str] | None) -> str | None:
@@ -217,6 +243,7 @@ class Registry(StoreBase):
         workers: int | None = None,
         scheduler: str | None = None,
         client: Any = None,
+        dashboard: bool = False,
         progress: Callable[[int, int], None] | None = None,
     ) -> Scoring:
         """Write the model's predictions to the table `predictions`, for the segments that lack one.
@@ -227,13 +254,17 @@ class Registry(StoreBase):
             workers: Local processes. By default one a core, and none for a small dataset.
             scheduler: The address or scheduler file of a running Dask cluster.
             client: A `distributed.Client`, which is left open.
+            dashboard: Serve Dask's dashboard on 127.0.0.1.
             progress: Called with the number of segments done, and of all.
         """
         from featurestore.execution.options import ClusterOptions
         from featurestore.models import registry
         from featurestore.models.inference.stored import score
 
-        cluster, catalog = ClusterOptions(workers, scheduler, client), self._catalog
+        cluster, catalog = (
+            ClusterOptions(workers, scheduler, client, dashboard=dashboard),
+            self._catalog,
+        )
         version = registry.resolve(catalog.snapshot(), model)
         return score(catalog, version, joined(dataset), cluster, progress)
 

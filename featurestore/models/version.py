@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, TypeVar
 
 from featurestore.errors import FeatureStoreWarning, counted, from_stored, listed
+from featurestore.features.framework.segment_table import DEFAULT_SPLIT_ABOVE_S
 from featurestore.models.metrics import Metrics
 from featurestore.models.options import BEATS_TARGET, TrainOptions
 from featurestore.models.tasks import (
@@ -79,7 +80,8 @@ class Lineage:
     """All that is needed to train a version again, and to treat new files as its own were.
 
     `options` has every default filled in. `digest` changes whenever the rows, labels or features
-    that the options select do.
+    that the options select do. The settings for reading are those of the first dataset.
+    `fewest_leads` is how many leads every training segment had, if the model reads several.
     """
 
     store_version: int
@@ -91,6 +93,10 @@ class Lineage:
     segment_s: float
     libraries: Mapping[str, str]
     datasets: tuple[str, ...] = ()
+    leads_option: str | None = None
+    fewest_leads: int = 0
+    split_above_s: float = DEFAULT_SPLIT_ABOVE_S
+    header_labels: bool = False
 
     @property
     def columns(self) -> list[str]:
@@ -220,6 +226,11 @@ class ModelVersion:
     def feature_inputs(self) -> list[Input]:
         """The inputs that feature sets compute: all but the columns of the labels."""
         return [part for part in self.lineage.inputs if not part.is_labels]
+
+    @property
+    def label_input(self) -> Input | None:
+        """The columns of the labels that it reads, if any."""
+        return next((part for part in self.lineage.inputs if part.is_labels), None)
 
     @property
     def feature_tables(self) -> list[str]:

@@ -68,7 +68,7 @@ def test_a_few_dozen_recordings_are_enough_to_learn_from(store_with):
         cv=accuracy.FOLDS,
     )
     assert version.cv.count < 70
-    assert version.cv.macro_f1 >= 0.6  # always predictioning N would score under 0.3
+    assert version.cv.macro_f1 >= 0.6  # always predicting N would score under 0.3
 
 
 @pytest.mark.parametrize(

@@ -95,13 +95,19 @@ def score(
     dataset: Annotated[Datasets, datasets_option("Default: the model's own.")] = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
+    dashboard: options.Dashboard = False,
     store: options.StorePath = None,
     as_json: options.Json = False,
 ) -> None:
     """Write a model's predictions for a stored dataset to the table `predictions`."""
     with progress_bar("Scoring") as progress:
         done = featurestore.Store(store).score(
-            model, dataset=dataset, workers=workers, scheduler=scheduler, progress=progress
+            model,
+            dataset=dataset,
+            workers=workers,
+            scheduler=scheduler,
+            dashboard=dashboard,
+            progress=progress,
         )
     if as_json:
         print_json(done)

@@ -21,7 +21,7 @@ from featurestore.errors import (
 )
 from featurestore.features.framework.declaration import RESERVED_TABLES, FeatureSet
 from featurestore.features.registry import BUILT_IN, built_in, parse_definition
-from featurestore.models.data.cohort import label_columns
+from featurestore.models.data.cohort import Cohort, label_columns
 from featurestore.models.data.matrix import LEAD
 from featurestore.models.data.stored import VIEW, in_datasets, label_value
 from featurestore.models.learners.base import Learner
@@ -128,6 +128,20 @@ def require_inputs(snapshot: Snapshot, dataset: DatasetSettings, version: ModelV
                     f"{version.reference} learned from the leads {listed(absent)}, which "
                     f"{dataset.name!r} lacks, so its predictions may be worse."
                 )
+
+
+def fewest_leads(cohort: Cohort, inputs: Sequence[Input]) -> int:
+    """Return how many leads every usable case has, if the inputs are of several; else 0."""
+    by_lead = next((part for part in inputs if part.leads), None)
+    if by_lead is None:
+        return 2 if any(part.table == "multilead" for part in inputs) else 0
+    counts = cohort.snapshot.sql(
+        f"""SELECT min(leads) FROM (
+            SELECT count(*) AS leads FROM {identifier(by_lead.table)}
+            SEMI JOIN cases USING ({", ".join(KEYS)}) GROUP BY {", ".join(KEYS)})""",
+        inputs={"cases": cohort.cases.select(KEYS)},
+    )
+    return counts[0][0].as_py() or 0
 
 
 def extract_command(dataset: DatasetSettings, tables: Sequence[str]) -> str:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import functools
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import pyarrow as pa
 
@@ -25,8 +26,9 @@ from featurestore.extraction.compute import ComputeLoop
 from featurestore.extraction.counts import Notes
 from featurestore.extraction.mapping import open_mapper
 from featurestore.extraction.results import Progress
+from featurestore.features.framework.recording import Readable
 from featurestore.features.framework.runner import Batch, RecordingResult, Tables, Work
-from featurestore.features.framework.segmenting import Readable, check_segment_s
+from featurestore.features.framework.segmenting import check_segment_s
 from featurestore.features.user.code import explain
 from featurestore.models.inference.label_inputs import Labels, label_inputs
 from featurestore.models.inference.table import PredictionTable
@@ -45,6 +47,7 @@ class PredictOptions:
 
     reading: ReadOptions = field(default_factory=ReadOptions)
     segment_s: float | None = None
+    split_above_s: float | None = None
     labels: Labels = None
     label_options: LabelOptions = field(default_factory=LabelOptions)
     cluster: ClusterOptions = field(default_factory=ClusterOptions)
@@ -66,7 +69,7 @@ class _Prediction:
     table: PredictionTable
     root: str
     reading: ReadOptions
-    segment_s: float
+    lengths_s: tuple[float, float]
 
 
 class _PredictLoop(ComputeLoop):
@@ -74,11 +77,13 @@ class _PredictLoop(ComputeLoop):
 
     def __init__(self, task: _Prediction, entries: Sequence[Entry], heartbeat: Heartbeat) -> None:
         super().__init__(
-            task.root, entries, task.table.sets, Batch(task.table.sets, task.segment_s), heartbeat
+            task.root, entries, task.table.sets, Batch(task.table.sets, *task.lengths_s), heartbeat
         )
         self.leads: Counter[str] = Counter()
         self._reading = task.reading
-        self._table = task.table
+        self._given = task.table
+        self._labels: dict[str, Mapping[str, Any]] = {}
+        self._table = replace(task.table, labels=self._labels)
         self._opened: dict[int, Recording] = {}
         self._unfinished: dict[int, list[Tables]] = {}
         self._predictions: list[pa.Table] = []
@@ -91,7 +96,11 @@ class _PredictLoop(ComputeLoop):
 
     def open(self, place: int, source: RecordingSource) -> Work:
         recording = self._opened[place] = open_recording(source, self.entries[place], self._reading)
-        return Work({"dataset": "", "record_id": recording.record_id}, recording)
+        record_id = recording.record_id
+        labels = self._labels[record_id] = self._given.labels_of(recording, record_id)
+        for remark in self._table.remarks(recording, labels):
+            self.notes.add(remark, record_id)
+        return Work({"dataset": "", "record_id": record_id}, recording)
 
     def finish(self, place: int, result: RecordingResult | None) -> None:
         recording, path = self._opened.pop(place), self.entries[place].files[0].path
@@ -138,7 +147,7 @@ def predict_files(
     if not locations:
         raise UsageError("The list of sources is empty; name a file, a folder or a glob.")
     sources = [RecordingSource.at(location) for location in locations]
-    segment_s, reading = _segment_s(table, options), table.read_options(options.reading)
+    lengths_s, reading = _lengths_s(table, options), table.read_options(options.reading)
     results: list[_PartitionPredictions] = []
     with open_mapper(options.cluster, table.sets) as mapper:
         inventories = [mapper.discover(source, reading) for source in sources]
@@ -151,7 +160,7 @@ def predict_files(
             )
         table = _with_labels(table, options, record_ids)
         for source, inventory in zip(sources, inventories, strict=True):
-            task = _Prediction(table, source.root, reading, segment_s)
+            task = _Prediction(table, source.root, reading, lengths_s)
             make_loop = functools.partial(_PredictLoop, task)
             results += mapper.map("predict", inventory, make_loop, _PredictLoop.result, progress)
     _warn_of_reading(table.version, results, chose_lead=reading.lead is None)
@@ -163,20 +172,25 @@ def predict_recording(
     table: PredictionTable, recording: Readable, record_id: str, options: PredictOptions
 ) -> pa.Table:
     """Return a row for each segment of one recording that is open already, or in memory."""
-    table = _with_labels(table, options, [record_id])
-    batch = Batch(table.sets, _segment_s(table, options))
+    labels = _with_labels(table, options, [record_id]).labels_of(recording, record_id)
+    for remark in table.remarks(recording, labels):
+        _warn(remark)
+    batch = Batch(table.sets, *_lengths_s(table, options))
     (result,) = batch.compute([Work({"dataset": "", "record_id": record_id}, recording)])
     if isinstance(result, Exception):
         raise result
     for name, error in result.failures.items():
         raise FeatureStoreError(f"The feature set {name!r} raised {explain(error)}.") from error
-    return table.of(batch.take())
+    return replace(table, labels={record_id: labels}).of(batch.take())
 
 
-def _segment_s(table: PredictionTable, options: PredictOptions) -> float:
-    segment_s = table.version.lineage.segment_s if options.segment_s is None else options.segment_s
-    check_segment_s(segment_s)
-    return segment_s
+def _lengths_s(table: PredictionTable, options: PredictOptions) -> tuple[float, float]:
+    """Return the length of segments, and that above which a recording is cut into them."""
+    lineage = table.version.lineage
+    segment_s = lineage.segment_s if options.segment_s is None else options.segment_s
+    above_s = lineage.split_above_s if options.split_above_s is None else options.split_above_s
+    check_segment_s(segment_s, above_s)
+    return segment_s, above_s
 
 
 def _with_labels(

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import os
-import warnings
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
-from featurestore.errors import FeatureStoreWarning, UsageError, counted, listed
+from featurestore.errors import UsageError, listed
 from featurestore.features.framework.rows import number_array
 from featurestore.models.data.matrix import SEGMENT_KEYS, as_number, names_of, places_among
 from featurestore.models.version import Input, ModelVersion
@@ -29,12 +27,14 @@ def label_inputs(
     options: LabelOptions | None = None,
 ) -> ByRecording:
     """Return each recording's values of the columns that the version reads."""
-    part = next((each for each in version.lineage.inputs if each.is_labels), None)
+    part = version.label_input
     if part is None:
         if given:
             raise UsageError(f"{version.reference} reads no labels; leave out --labels.")
         return {}
     if given is None:
+        if version.lineage.header_labels:
+            return {}
         raise UsageError(
             f"{version.reference} also reads {listed(part.columns)} of the labels; give a file "
             "that has them with --labels, or in Python their values as a dict."
@@ -52,26 +52,20 @@ def label_inputs(
 
     table = label_columns(os.fspath(given), record_ids, options)
     _require_columns(version, part, table.column_names, os.fspath(given))
-    found = {
-        row["record_id"]: row for row in table.select(["record_id", *part.columns]).to_pylist()
-    }
-    warn_of_missing(version, part, [found.get(name, {}) for name in record_ids])
-    return dict(found)
+    return {row["record_id"]: row for row in table.select(["record_id", *part.columns]).to_pylist()}
 
 
-def warn_of_missing(version: ModelVersion, part: Input, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Warn of the recordings that lack a value which the model could use."""
-    lacking = Counter(
-        name for row in rows for name in part.columns if _code(part, name, row.get(name)) is None
-    )
-    for name, count in lacking.items():
-        known = listed(part.categories.get(name, ["a number"]))
-        warnings.warn(
-            f"For {counted(count, 'recording')}, {name} is missing or not what "
-            f"{version.reference} knows ({known}), so their predictions may be worse.",
-            FeatureStoreWarning,
-            stacklevel=2,
-        )
+def missing_values(version: ModelVersion, values: Mapping[str, Any]) -> Iterator[str]:
+    """Yield a remark for each column in which a recording has no value that the model can use."""
+    if (part := version.label_input) is None:
+        return
+    for name in part.columns:
+        if _code(part, name, values.get(name)) is None:
+            known = listed(part.categories.get(name, ["a number"]))
+            yield (
+                f"The {name} is missing, or not what {version.reference} knows ({known}), so the "
+                "prediction may be worse; give it with --labels."
+            )
 
 
 def label_table(

@@ -11,19 +11,22 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from featurestore.errors import FeatureStoreError, listed
+from featurestore.datasets.headers import header_columns
+from featurestore.errors import FeatureStoreError, ReadError, listed
 from featurestore.features.framework.declaration import FeatureSet
+from featurestore.features.framework.recording import Readable
 from featurestore.features.framework.rows import number_array, text_array
 from featurestore.features.framework.status import Status
 from featurestore.features.registry import resolve
 from featurestore.models.data.matrix import FRAME, finest_table, load_rows, names_of
 from featurestore.models.inference.decision import Predictions
 from featurestore.models.inference.explain import check_explainable, explanations
-from featurestore.models.inference.label_inputs import label_table
+from featurestore.models.inference.label_inputs import label_table, missing_values
 from featurestore.models.inference.predictor import Predictor, load_predictor, stand_in
 from featurestore.models.tasks import MULTILABEL, NO_PREDICTION, REGRESSION
 from featurestore.models.version import ModelVersion, warn_of_other_revisions
 from featurestore.readers.options import ReadOptions
+from featurestore.readers.recording import Recording
 
 if TYPE_CHECKING:
     from featurestore.store.snapshot import Snapshot
@@ -67,7 +70,33 @@ class PredictionTable:
 
     def read_options(self, given: ReadOptions) -> ReadOptions:
         """Return the given options, with those of the model's dataset filled in."""
-        return replace(given, lead=given.lead or self.version.lineage.lead_option)
+        lineage = self.version.lineage
+        return replace(
+            given, lead=given.lead or lineage.lead_option, leads=given.leads or lineage.leads_option
+        )
+
+    def labels_of(self, recording: Readable, record_id: str) -> Mapping[str, Any]:
+        """Return a recording's columns of the labels: those given, else those of its header."""
+        given, part = self.labels.get(record_id, {}), self.version.label_input
+        if part is None or not isinstance(recording, Recording):
+            return given
+        stated = header_columns(recording.header) if self.version.lineage.header_labels else {}
+        return stated | {name: value for name, value in given.items() if value is not None}
+
+    def remarks(self, recording: Readable, labels: Mapping[str, Any]) -> list[str]:
+        """Return what the model misses in a recording; raise if that is most of its leads."""
+        reference, lineage = self.version.reference, self.version.lineage
+        remarks = list(missing_values(self.version, labels))
+        known = {lead for part in lineage.inputs for lead in part.leads}
+        count = sum(lead in known or not known for lead in recording.lead_names)
+        if count <= lineage.fewest_leads / 2 and count < lineage.fewest_leads:
+            raise ReadError(
+                f"{reference} learned from {lineage.fewest_leads} leads or more, and the recording "
+                f"has {count or 'none'} of them; give the others too, or use a model of one lead."
+            )
+        if count < lineage.fewest_leads:
+            remarks.append(f"{reference} learned from more leads, so its prediction may be worse.")
+        return remarks
 
     def warm_up(self) -> None:
         """Run the estimator once, so that its code is loaded."""

@@ -17,7 +17,7 @@ from featurestore.datasets.settings import DatasetSettings, load_datasets
 from featurestore.errors import FeatureStoreError, FeatureStoreWarning, UsageError, listed
 from featurestore.models import registry
 from featurestore.models.data.cohort import Cohort, label_columns, labelled_cohort
-from featurestore.models.data.features import choose_inputs, default_features
+from featurestore.models.data.features import choose_inputs, default_features, fewest_leads
 from featurestore.models.data.holdout import TEST_WHERE
 from featurestore.models.data.matrix import as_number
 from featurestore.models.data.revisions import of_one_revision
@@ -93,6 +93,7 @@ class TrainingPlan:
     def lineage(self, learned: Cohort) -> Lineage:
         """Return the lineage of a version that has just learned from those cases."""
         snapshot, first = learned.snapshot, learned.datasets[0]
+        read = first.read.leads
         leads = snapshot.sql(
             """SELECT DISTINCT lead FROM records SEMI JOIN cases USING (dataset, record_id)
             WHERE lead IS NOT NULL ORDER BY 1""",
@@ -107,6 +108,10 @@ class TrainingPlan:
             leads=tuple(leads["lead"].to_pylist()),
             segment_s=first.segment_s,
             datasets=tuple(dataset.name for dataset in learned.datasets),
+            leads_option=read if read is None or isinstance(read, str) else ",".join(read),
+            fewest_leads=fewest_leads(learned, self.inputs),
+            split_above_s=first.longest_uncut_s,
+            header_labels=any(dataset.header_labels for dataset in learned.datasets),
             libraries=_library_versions(),
         )
 

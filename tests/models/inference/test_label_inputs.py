@@ -38,7 +38,9 @@ def test_a_model_reads_numbers_and_text_of_the_labels_everywhere(study, version,
     assert row["value"] == pytest.approx(70, abs=0.01)
 
     (tmp_path / "new.csv").write_text("file,sex,age\nrec000,M,33\nrec001,F,44\nrec002,female,55")
-    with pytest.warns(FeatureStoreWarning, match=r"For 1 recording, sex is missing or not .*F, M"):
+    with pytest.warns(
+        FeatureStoreWarning, match=r"1 recording \(rec002\): The sex is missing.*F, M"
+    ):
         rows = featurestore.predict(
             "risk", archive / "rec00[012].hea", study, labels=tmp_path / "new.csv"
         )

@@ -39,6 +39,7 @@ from featurestore.models.tasks import (
     MULTILABEL,
     REGRESSION,
     Floats,
+    Task,
 )
 
 FILE = "lightgbm.txt"
@@ -75,6 +76,11 @@ PARAMETERS = by_name(
     hyperparameter("max_bin", 63, "Most bins that a column is cut into", 2, 65535),
     hyperparameter("extra_trees", False, "Try one random threshold a column", search=(False, True)),
 )
+
+# A number is one tree a round, and smoother for random thresholds. Chosen on ages in PTB-XL.
+TASK_DEFAULTS: dict[Task, Parameters] = {
+    REGRESSION: {"trees": 900, "learning_rate": 0.03, "extra_trees": True}
+}
 
 OBJECTIVES = {MULTICLASS: "multiclass", MULTILABEL: "custom", REGRESSION: "regression"}
 FIXED_SETTINGS = {
@@ -278,4 +284,4 @@ def _parse_tree(paragraph: str, served_class: int) -> Tree:
     )
 
 
-LEARNER = Learner("lightgbm", PARAMETERS, train, load)
+LEARNER = Learner("lightgbm", PARAMETERS, train, load, task_defaults=TASK_DEFAULTS)
