@@ -29,6 +29,7 @@ PTBXL_FOLDS = ("1", "2")  # The others are left for testing models that learn fr
 ECTOPIC = {"PVC", "PAC", "PRC(S)", "BIGU", "TRIGU", "SVARR", "SVTAC", "PSVT", "3AVB"}
 WIDE = {"CLBBB", "CRBBB", "IVCD", "WPW"}
 IRREGULAR = {"AFIB", "AFLT", "SARRH"}
+PIECES_S = (10, 10, 30, 30, 30, 30, 60, 300)
 RATES_HZ = (100.0, 128.0, 250.0, 300.0, 500.0)
 
 
@@ -42,7 +43,6 @@ class Example:
     fs_hz: float
     beats: Indices
     types: Indices
-    is_first_lead: bool = False
 
     def between(self, start: int, stop: int) -> "Example":
         """Return a piece."""
@@ -53,8 +53,8 @@ class Example:
         )
 
 
-def holters(data: Path, sources: tuple[str, ...] = HOLTERS) -> Iterator[Example]:
-    """Yield each lead of each annotated record."""
+def holters(data: Path, sources: tuple[str, ...] = HOLTERS) -> Iterator[tuple[Example, Example]]:
+    """Yield the two leads of each annotated record."""
     for header in sorted(path for name in sources for path in data.glob(f"{name}/*.hea")):
         path, source = header.with_suffix(""), header.parent.name
         record, notes = wfdb.rdrecord(path), wfdb.rdann(str(path), "atr")
@@ -65,8 +65,24 @@ def holters(data: Path, sources: tuple[str, ...] = HOLTERS) -> Iterator[Example]
         ]
         beats, types = np.array(marks).T
         subject = path.name.split("_")[1] if source == "cpsc2021" else path.name
-        for number, lead in enumerate(record.p_signal.T):
-            yield Example(source, subject, lead.copy(), float(record.fs), beats, types, number == 0)
+        first, second = (
+            Example(source, subject, np.nan_to_num(lead), float(record.fs), beats, types)
+            for lead in record.p_signal.T
+        )
+        yield first, second
+
+
+def pieces(first: Example, second: Example, random: np.random.Generator) -> Iterator[Example]:
+    """Yield the pieces that hold other than normal beats, and some of the rest.
+
+    Each is a mixture of the two leads, and so shows the same heart from another side.
+    """
+    start = 0
+    while (stop := start + round(random.choice(PIECES_S) * first.fs_hz)) < len(first.signal):
+        one, other, start = first.between(start, stop), second.between(start, stop), stop
+        if (one.types > NORMAL).mean() > 0.02 or random.random() < 0.3:
+            angle = random.normal(0, 0.8)
+            yield replace(one, signal=np.cos(angle) * one.signal + np.sin(angle) * other.signal)
 
 
 def resting_leads(data: Path, random: np.random.Generator) -> Iterator[tuple[Example, int]]:
@@ -117,7 +133,7 @@ def simulated(count: int, random: np.random.Generator) -> Iterator[Example]:
 def made_harder(example: Example, random: np.random.Generator) -> Example:
     """Return the example faster or slower, through another recorder, and with bursts of noise."""
     fs_hz, new_fs_hz = example.fs_hz * np.exp(random.uniform(-0.2, 0.2)), random.choice(RATES_HZ)
-    signal = np.nan_to_num(example.signal)
+    signal = example.signal
     if random.random() < 0.5:
         signal = bandpass(signal, fs_hz, random.uniform(0.3, 2), random.uniform(25, 60), 1)
     ratio = round(new_fs_hz / fs_hz, 1)  # Few ratios need few sets of taps.

@@ -11,7 +11,7 @@ import argparse
 import itertools
 import json
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +23,7 @@ from benchmarks.beat_type_examples import (
     Example,
     holters,
     made_harder,
+    pieces,
     resting_leads,
     simulated,
 )
@@ -54,7 +55,7 @@ from featurestore.signal.qrs.detect import detect_beats
 from featurestore.signal.qrs.r_peaks import refine_peaks
 
 TOLERANCE_S = 0.15
-PIECES_S = (10, 10, 30, 30, 30, 30, 60, 300)
+HARDER_COPIES = 2
 SIMULATED_COUNT = 900
 PACED_RECORDS = ("102", "104")
 UNITS = {"signal": (64, 32), "intervals": (32, 32)}
@@ -82,7 +83,7 @@ class Lesson:
 
 def lesson_of(example: Example, all_are: int | None = None, is_scored: bool = False) -> Lesson:
     """Detect the example's beats, and give each the type of the true beat that it matches."""
-    signal, fs_hz = np.nan_to_num(example.signal), example.fs_hz
+    signal, fs_hz = example.signal, example.fs_hz
     beats = detect_beats(signal, fs_hz)
     positions = refine_peaks(signal, fs_hz, beats)
     classes = np.full(len(beats), FALSE_BEAT if all_are is None else all_are)
@@ -103,22 +104,15 @@ def lesson_of(example: Example, all_are: int | None = None, is_scored: bool = Fa
 def lessons_in(data: Path) -> list[Lesson]:
     """Return each example as it is, and the Holters' also in pieces that were made harder."""
     random, lessons = np.random.default_rng(0), []
-    for example in holters(data):
-        is_scored = example.is_first_lead and example.subject not in PACED_RECORDS
-        lessons.append(lesson_of(example, is_scored=is_scored))
-        lessons += [lesson_of(made_harder(piece, random)) for piece in _pieces(example, random)]
+    for first, second in holters(data):
+        lessons += lesson_of(first, is_scored=first.subject not in PACED_RECORDS), lesson_of(second)
+        for _ in range(HARDER_COPIES):
+            lessons += [
+                lesson_of(made_harder(each, random)) for each in pieces(first, second, random)
+            ]
     lessons += [lesson_of(example, kind) for example, kind in resting_leads(data, random)]
     lessons += map(lesson_of, simulated(SIMULATED_COUNT, random))
     return [lesson for lesson in lessons if len(lesson.classes) > 1]
-
-
-def _pieces(example: Example, random: np.random.Generator) -> Iterator[Example]:
-    """Yield the pieces that hold other than normal beats, and some of the rest."""
-    start = 0
-    while (stop := start + round(random.choice(PIECES_S) * example.fs_hz)) < len(example.signal):
-        piece, start = example.between(start, stop), stop
-        if (piece.types > NORMAL).mean() > 0.02 or random.random() < 0.3:
-            yield piece
 
 
 def signal_inputs(lesson: Lesson, beliefs: Singles) -> Singles:

@@ -3,6 +3,7 @@
 from typing import Annotated, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from featurestore._jit.arrays import ABSENT, Floats, Indices
 from featurestore._jit.jit import kernel
@@ -12,9 +13,19 @@ from featurestore.features.framework.declaration import FLOAT64, Column, Feature
 from featurestore.features.framework.rows import Matrix
 from featurestore.features.framework.segment import Segment
 from featurestore.features.measures import MS_PER_S, heights, values_at
+from featurestore.signal.beat_types import BEAT_TYPES
 from featurestore.signal.delineation import waves
 
 _AMPLITUDE = "{} amplitude, above the level at QRS onset."
+BEAT_TYPE = Column(
+    "beat_type",
+    "AAMI class: N normal, S supraventricular ectopic (PAC), V ventricular ectopic (PVC), Q paced "
+    "or unreadable.",
+    pa.string(),
+    is_feature=False,
+    words=BEAT_TYPES,
+    since="0.2.0",
+)
 
 
 def _time(point: str, words: str) -> list[Column]:
@@ -43,6 +54,7 @@ class Beats(NamedTuple):
     r_amplitude_mv: Annotated[Floats, _AMPLITUDE.format("R")]
     s_amplitude_mv: Annotated[Floats, _AMPLITUDE.format("S")]
     t_amplitude_mv: Annotated[Floats, _AMPLITUDE.format("T")]
+    beat_type: Annotated[Indices, [BEAT_TYPE]]
 
 
 COLUMNS = columns_of(Beats)
@@ -51,21 +63,25 @@ COLUMNS = columns_of(Beats)
 def measure_beats(segment: Segment) -> Matrix:
     """Return a row for each of the segment's beats, whose waves may reach beyond it."""
     around, own = segment.in_context()
-    signal, points = around.upright, around.waves.points
-    table = COLUMNS.rows(
-        _table(signal, points, around.r_positions, around.intervals_s, around.start_s, around.fs_hz)
-    )
+    beats = around.waves.points, around.r_positions, around.preceding_rr_s, around.beat_types
+    table = COLUMNS.rows(_table(around.upright, *beats, around.start_s, around.fs_hz))
     return Matrix(table.names, table.array[:, own])
 
 
 @kernel
 def _table(
-    signal: Floats, points: Indices, r_positions: Floats, rr_s: Floats, start_s: float, fs_hz: float
+    signal: Floats,
+    points: Indices,
+    r_positions: Floats,
+    rr_s: Floats,
+    beat_types: Indices,
+    start_s: float,
+    fs_hz: float,
 ) -> Floats:
     r_peak_s, rr_ms = np.empty(len(r_positions)), np.empty(len(r_positions))
     for beat, position in enumerate(r_positions):
         r_peak_s[beat] = start_s + position / fs_hz
-        rr_ms[beat] = rr_s[beat - 1] * MS_PER_S if beat else np.nan
+        rr_ms[beat] = rr_s[beat] * MS_PER_S
     levels = values_at(signal, points[waves.QRS_ONSET])
     rows = Beats(
         r_peak_s=r_peak_s,
@@ -85,6 +101,7 @@ def _table(
         r_amplitude_mv=heights(signal, points[waves.R_PEAK], levels),
         s_amplitude_mv=heights(signal, points[waves.S_PEAK], levels),
         t_amplitude_mv=heights(signal, points[waves.T_PEAK], levels),
+        beat_type=beat_types,
     )
     return flatten(rows)
 
@@ -99,14 +116,16 @@ def _times_s(samples: Indices, start_s: float, fs_hz: float) -> Floats:
 
 BEATS = FeatureSet(
     name="beats",
-    version=1,
+    version=2,
     description=(
-        "The fiducial points and amplitudes of each beat, by our own detector and delineator. "
-        "Times count from the start of the recording. A wave that isn't there is null. Amplitudes "
-        "are taken from 0.5 to 40 Hz, after an inverted signal is turned over."
+        "The fiducial points, amplitudes and [type](beat-types.md) of each beat, by our own "
+        "detector and delineator. Times count from the start of the recording. A wave that isn't "
+        "there is null. Amplitudes are taken from 0.5 to 40 Hz, after an inverted signal is "
+        "turned over."
     ),
     grain="beat",
     function=measure_beats,
     needs_rhythm=False,
+    needs_signal=False,
     columns=COLUMNS,
 )

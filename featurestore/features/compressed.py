@@ -142,7 +142,7 @@ def _reconstruction_error(frame: Floats, piv: Flags, ratio: int) -> float:
 
 COMPRESSED = FeatureSet(
     name="compressed",
-    version=1,
+    version=2,
     description=(
         "The compressed sensing of [Laudato](references.md#laudato): frames of 256 samples at 128 "
         "Hz, unfiltered and in the recorded polarity. A frame that holds a gap has no row, nor "

@@ -6,8 +6,15 @@ import numpy as np
 
 from featurestore._jit.arrays import ABSENT, Floats, Indices
 from featurestore._jit.jit import kernel
+from featurestore.signal.beat_types import NORMAL, SUPRAVENTRICULAR
+from featurestore.signal.delineation.waves import P_ONSET, QRS_ONSET
 
 MS_PER_S = 1000.0
+# Intervals that vary less than this are equal, as a pacemaker's are: the rest is error of timing,
+# whose entropy and spectrum mean nothing.
+LEAST_SD_MS = 1.0
+# If fewer of the beats than this are conducted, those few are likelier to be mistyped.
+LEAST_CONDUCTED_SHARE = 0.25
 
 
 @kernel
@@ -18,6 +25,17 @@ def durations_ms(starts: Indices, ends: Indices, fs_hz: float) -> Floats:
         is_present = starts[i] != ABSENT and ends[i] != ABSENT
         durations[i] = (ends[i] - starts[i]) * MS_PER_S / fs_hz if is_present else np.nan
     return durations
+
+
+@kernel
+def pr_intervals_ms(points: Indices, beat_types: Indices, fs_hz: float) -> Floats:
+    """Return each beat's PR interval; NaN if it has no P wave, or is paced or ventricular."""
+    pr_ms, conducted = durations_ms(points[P_ONSET], points[QRS_ONSET], fs_hz), 0
+    for i, kind in enumerate(beat_types):
+        is_conducted = kind in (NORMAL, SUPRAVENTRICULAR)
+        pr_ms[i] = pr_ms[i] if is_conducted else np.nan
+        conducted += is_conducted
+    return pr_ms if conducted >= LEAST_CONDUCTED_SHARE * len(pr_ms) else np.full(len(pr_ms), np.nan)
 
 
 @kernel
@@ -39,6 +57,15 @@ def heights(signal: Floats, samples: Indices, levels: Floats) -> Floats:
 
 
 @kernel
+def differences(values: Floats, lag: int) -> Floats:
+    """Return each value less the one `lag` places before it."""
+    changes = np.empty(max(len(values) - lag, 0))
+    for i in range(len(changes)):
+        changes[i] = values[i + lag] - values[i]
+    return changes
+
+
+@kernel
 def mean_and_sd(values: Floats) -> tuple[float, float, int]:
     """Return the mean, the sample standard deviation and the count of the values that aren't NaN.
 
@@ -54,6 +81,12 @@ def mean_and_sd(values: Floats) -> tuple[float, float, int]:
         if not np.isnan(value):
             squares += (value - mean) ** 2
     return mean, np.sqrt(squares / (count - 1)) if count > 1 else np.nan, count
+
+
+@kernel
+def are_equal(rr_s: Floats) -> bool:
+    """Return whether there are several intervals, and they vary no more than their timing does."""
+    return MS_PER_S * mean_and_sd(rr_s)[1] < LEAST_SD_MS
 
 
 class Matches(NamedTuple):

@@ -18,13 +18,16 @@ BUILT_IN = {
     "hrv": "featurestore.features.hrv.declaration",
     "stats": "featurestore.features.stats",
     "rhythm": "featurestore.features.rhythm.declaration",
+    "nn": "featurestore.features.nn.declaration",
+    "episodes": "featurestore.features.episodes",
+    "summary": "featurestore.features.summary",
     "waveform": "featurestore.features.waveform",
     "compressed": "featurestore.features.compressed",
     "leads": "featurestore.features.leads.declaration",
     "multilead": "featurestore.features.multilead.declaration",
     "lead_waveforms": "featurestore.features.leads.waveforms",
 }
-DEFAULT_NAMES = ("beats", "windows", "af", "hrv", "stats", "rhythm")
+DEFAULT_NAMES = ("beats", "windows", "af", "hrv", "stats", "rhythm", "nn", "episodes", "summary")
 DEFAULT_WITH_LEADS = ("leads", "multilead")
 # Users could give any other name to a set of their own before it was ours, and there theirs wins.
 FIRST_RELEASED = ("beats", "windows", "af", "hrv", "stats", "rhythm", "waveform", "compressed")

@@ -12,7 +12,7 @@ from featurestore.features.columns import columns_of
 from featurestore.features.framework.declaration import Column, FeatureSet, Parameter
 from featurestore.features.framework.rows import Matrix
 from featurestore.features.framework.segment import CLEAN_BAND, Segment
-from featurestore.features.measures import MS_PER_S, durations_ms
+from featurestore.features.measures import MS_PER_S, durations_ms, pr_intervals_ms
 from featurestore.signal.delineation.waves import (
     P_OFFSET,
     P_ONSET,
@@ -73,7 +73,7 @@ class Stats(NamedTuple):
     p_wave: Annotated[SeriesStatistics, _columns("p_wave", "_ms", "P durations")]
     qrs: Annotated[SeriesStatistics, _columns("qrs", "_ms", "QRS durations")]
     t_wave: Annotated[SeriesStatistics, _columns("t_wave", "_ms", "T durations")]
-    pr: Annotated[SeriesStatistics, _columns("pr", "_ms", "PR intervals")]
+    pr: Annotated[SeriesStatistics, _columns("pr", "_ms", "conducted beats' PR intervals")]
     rr: Annotated[SeriesStatistics, _columns("rr", "_ms", "RR intervals")]
     rt: Annotated[SeriesStatistics, _columns("rt", "_ms", "times from QRS onset to T onset")]
     beat_correlation: Annotated[
@@ -94,21 +94,24 @@ def measure_stats(segment: Segment, *, low_hz: float, high_hz: float, order: int
     """Return the count of beats, and the summary of each series."""
     signal = segment.filtered(low_hz, high_hz, order)
     usable = signal[segment.usable] if segment.has_gaps else signal
-    row = _row(signal, usable, segment.fs_hz, segment.waves.points, segment.intervals_s)
+    points, fs_hz = segment.waves.points, segment.fs_hz
+    row = _row(signal, usable, fs_hz, points, segment.preceding_rr_s, segment.beat_types)
     return COLUMNS.row(row)
 
 
 @kernel
-def _row(signal: Floats, usable: Floats, fs_hz: float, points: Indices, rr_s: Floats) -> Floats:
+def _row(
+    signal: Floats, usable: Floats, fs_hz: float, points: Indices, rr_s: Floats, beat_types: Indices
+) -> Floats:
     row = Stats(
         beat_count=points.shape[1],
         p_wave=summarise(durations_ms(points[P_ONSET], points[P_OFFSET], fs_hz)),
         qrs=summarise(durations_ms(points[QRS_ONSET], points[QRS_OFFSET], fs_hz)),
         t_wave=summarise(durations_ms(points[T_ONSET], points[T_OFFSET], fs_hz)),
-        pr=summarise(durations_ms(points[P_ONSET], points[QRS_ONSET], fs_hz)),
+        pr=summarise(pr_intervals_ms(points, beat_types, fs_hz)),
         rr=summarise(rr_s * MS_PER_S),
         rt=summarise(durations_ms(points[QRS_ONSET], points[T_ONSET], fs_hz)),
-        beat_correlation=summarise(beat_correlations(signal, fs_hz, points[R_PEAK], rr_s)),
+        beat_correlation=summarise(beat_correlations(signal, fs_hz, points[R_PEAK], rr_s[1:])),
         signal=summarise(usable),
     )
     return flatten(row)
@@ -181,7 +184,7 @@ BAND_PARAMETERS = (
 
 STATS = FeatureSet(
     name="stats",
-    version=1,
+    version=2,
     description=(
         "The 89 segment and signal features of [Ivora 2020](references.md#ivora-2020) (Appendix "
         "B), on the upright signal after its band-pass. The thesis finds beats and fiducial "

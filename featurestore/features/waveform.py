@@ -23,7 +23,7 @@ def prepare_waveform(
 
 WAVEFORM = FeatureSet(
     name="waveform",
-    version=1,
+    version=2,
     description=(
         "The input of the networks and of DTW, prepared as in [Ivora "
         "2020](references.md#ivora-2020). An inverted signal is turned over first, and gaps are "

@@ -214,7 +214,7 @@ def _radius(name: str, value: int, purpose: str) -> Parameter:
 
 WINDOWS = FeatureSet(
     name="windows",
-    version=1,
+    version=2,
     description=(
         "The features of the [window-voting paper](references.md#window-voting): four statistics "
         "of 17 intervals and amplitudes, over m RR intervals in a row. P, Q, S and T are the "

@@ -15,7 +15,7 @@ from featurestore.features.columns import columns_of
 from featurestore.features.framework.declaration import FeatureSet, Parameter
 from featurestore.features.framework.rows import Matrix
 from featurestore.features.framework.segment import CLEAN_BAND, Segment
-from featurestore.features.measures import MS_PER_S, heights, mean_and_sd, values_at
+from featurestore.features.measures import MS_PER_S, are_equal, heights, mean_and_sd, values_at
 from featurestore.signal.delineation import boscarino
 from featurestore.signal.delineation.waves import P_ONSET, QRS_OFFSET, QRS_ONSET, R_PEAK, T_OFFSET
 from featurestore.signal.qrs.pan_tompkins import pan_tompkins
@@ -40,7 +40,7 @@ class Af(NamedTuple):
     rr_entropy_nats: Annotated[
         float,
         "Shannon entropy of the RR intervals in 16 bins, without the shortest and longest 5 % "
-        "(Dash 2009).",
+        "(Dash 2009). Null if all are equal.",
     ]
     lorenz_radius_ms: Annotated[
         float,
@@ -85,12 +85,19 @@ def measure_af(segment: Segment, *, filter: str, detector: str, delineator: str)
 
     own, by_slope = segment.waves.points, slope_waves.points
     compared = by_slope if delineator == "slope" else own
-    return COLUMNS.row(_row(signal, fs_hz, segment.intervals_s, own, by_slope, compared))
+    rr_s, beat_types = segment.preceding_rr_s, segment.beat_types
+    return COLUMNS.row(_row(signal, fs_hz, rr_s, beat_types, own, by_slope, compared))
 
 
 @kernel
 def _row(
-    signal: Floats, fs_hz: float, rr_s: Floats, own: Indices, by_slope: Indices, compared: Indices
+    signal: Floats,
+    fs_hz: float,
+    rr_s: Floats,
+    beat_types: Indices,
+    own: Indices,
+    by_slope: Indices,
+    compared: Indices,
 ) -> Floats:
     """Return the flattened row, from the points of each delineator."""
     beat_count, differences_s = own.shape[1], lorenz.scaled_differences(rr_s)
@@ -98,17 +105,17 @@ def _row(
     in_qrs, at_r, in_both = similarity_ratios(signal, fs_hz, onsets, peaks, offsets)
     row = Af(
         af_evidence=lorenz.af_evidence(differences_s),
-        rr_entropy_nats=intervals.shannon_entropy(rr_s),
+        rr_entropy_nats=np.nan if are_equal(rr_s) else intervals.shannon_entropy(rr_s),
         lorenz_radius_ms=lorenz.lorenz_radius(differences_s) * MS_PER_S,
         ks_probability=intervals.ks_probability(rr_s[1:] / rr_s[:-1]),
-        morphology=morphology(signal, fs_hz, own, values_at(signal, own[QRS_ONSET])),
-        slope_morphology=morphology(signal, fs_hz, by_slope, np.zeros(beat_count)),
+        morphology=morphology(signal, fs_hz, own, beat_types, values_at(signal, own[QRS_ONSET])),
+        slope_morphology=morphology(signal, fs_hz, by_slope, beat_types, np.zeros(beat_count)),
         median_rr_ms=median(rr_s) * MS_PER_S,
         arrhythmia_ratio=intervals.arrhythmic_beats(rr_s) / beat_count,
         qrs_similarity_ratio=in_qrs,
         r_similarity_ratio=at_r,
         high_similarity_ratio=in_both,
-        isoelectric_sd_mv=_isoelectric_sd(signal, by_slope[T_OFFSET], by_slope[P_ONSET], rr_s),
+        isoelectric_sd_mv=_isoelectric_sd(signal, by_slope[T_OFFSET], by_slope[P_ONSET], rr_s[1:]),
     )
     return flatten(row)
 
@@ -127,7 +134,7 @@ BOSCARINO_NAMES = [name for name in BIN_NAMES if name not in {c.name for c in DE
 
 AF = FeatureSet(
     name="af",
-    version=1,
+    version=2,
     description=(
         "The 30 features of [Bin 2017](references.md#bin-2017), as "
         "[Boscarino](references.md#boscarino) spells them out; that paper's 20 are among them. "

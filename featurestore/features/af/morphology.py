@@ -8,9 +8,8 @@ from featurestore._jit.arrays import ABSENT, Floats, Indices
 from featurestore._jit.jit import kernel
 from featurestore._jit.numeric import median
 from featurestore.features.framework.declaration import Column
-from featurestore.features.measures import durations_ms, heights
+from featurestore.features.measures import durations_ms, heights, pr_intervals_ms
 from featurestore.signal.delineation.waves import (
-    P_ONSET,
     P_PEAK,
     Q_PEAK,
     QRS_OFFSET,
@@ -43,7 +42,7 @@ class Morphology(NamedTuple):
 
 WORDS = {
     "qrs_ms": "QRS duration",
-    "pr_ms": "PR interval",
+    "pr_ms": "PR interval of the conducted beats",
     "qt_ms": "QT interval",
     "qs_ms": "time from the Q trough to the S trough",
     "st_ms": "ST interval (J point to T offset)",
@@ -66,7 +65,9 @@ def morphology_columns(prefix: str, delineator: str, level: str) -> list[Column]
 
 
 @kernel
-def morphology(signal: Floats, fs_hz: float, points: Indices, levels: Floats) -> Morphology:
+def morphology(
+    signal: Floats, fs_hz: float, points: Indices, beat_types: Indices, levels: Floats
+) -> Morphology:
     """Return each median over the beats that have its points. Heights are above `levels`."""
     onsets, offsets = points[QRS_ONSET], points[QRS_OFFSET]
     st_points = np.empty(len(offsets), np.int64)
@@ -74,7 +75,7 @@ def morphology(signal: Floats, fs_hz: float, points: Indices, levels: Floats) ->
         st_points[i] = ABSENT if offset == ABSENT else offset + round(ST_POINT_S * fs_hz)
     return Morphology(
         qrs_ms=median(durations_ms(onsets, offsets, fs_hz)),
-        pr_ms=median(durations_ms(points[P_ONSET], onsets, fs_hz)),
+        pr_ms=median(pr_intervals_ms(points, beat_types, fs_hz)),
         qt_ms=median(durations_ms(onsets, points[T_OFFSET], fs_hz)),
         qs_ms=median(durations_ms(points[Q_PEAK], points[S_PEAK], fs_hz)),
         st_ms=median(durations_ms(offsets, points[T_OFFSET], fs_hz)),

@@ -16,11 +16,12 @@ from featurestore.features.hrv.indices import (
     BIN_MS,
     count_beyond,
     histogram,
+    poincare,
     sample_entropy,
     triangle_base,
 )
 from featurestore.features.hrv.spectrum import band_powers
-from featurestore.features.measures import MS_PER_S, mean_and_sd
+from featurestore.features.measures import LEAST_SD_MS, MS_PER_S, mean_and_sd
 
 # Makes the median absolute deviation of a normal distribution equal to its standard deviation.
 MAD_TO_SD = 1.4826
@@ -68,12 +69,12 @@ COLUMNS = columns_of(Hrv)
 
 def measure_hrv(segment: Segment) -> Matrix:
     """Return the indices. No interval spans a gap, and no difference is taken across one."""
-    return COLUMNS.row(_row(segment.r_positions, segment.fs_hz, segment.intervals_s))
+    return COLUMNS.row(_row(segment.r_positions, segment.fs_hz, segment.preceding_rr_s))
 
 
 @kernel
 def _row(r_positions: Floats, fs_hz: float, rr_s: Floats) -> Floats:
-    return flatten(_indices(r_positions[1:] / fs_hz, rr_s * MS_PER_S))
+    return flatten(_indices(r_positions / fs_hz, rr_s * MS_PER_S))
 
 
 @kernel
@@ -87,10 +88,10 @@ def _indices(times_s: Floats, rr_ms: Floats) -> Hrv:
     sdsd_ms = mean_and_sd(changes_ms)[1]
     bins, mode = histogram(rr_ms)
     hf_ms2, vhf_ms2, total_ms2 = band_powers(times_s, rr_ms)
-    sd1_ms = sdsd_ms / np.sqrt(2)
-    sd2_ms = mean_and_sd(rr_ms[1:] + rr_ms[:-1])[1] / np.sqrt(2)
+    sd1_ms, sd2_ms = poincare(rr_ms)
+    varies = 1.0 if sdnn_ms >= LEAST_SD_MS else np.nan
     # The axes of the Poincaré plot, as Toichi 1997 takes them.
-    transverse_ms, longitudinal_ms = 4 * sd1_ms, 4 * sd2_ms
+    transverse_ms, longitudinal_ms = varies * 4 * sd1_ms, 4 * sd2_ms
     return Hrv(
         mean_nn_ms=mean_ms,
         median_nn_ms=median_ms,
@@ -107,30 +108,33 @@ def _indices(times_s: Floats, rr_ms: Floats) -> Hrv:
         tinn_ms=triangle_base(bins, mode) * BIN_MS,
         hf_ms2=hf_ms2,
         vhf_ms2=vhf_ms2,
-        hfn_ratio=hf_ms2 / total_ms2,
-        hf_ln_ms2=np.log(hf_ms2),
+        hfn_ratio=varies * hf_ms2 / total_ms2,
+        hf_ln_ms2=varies * np.log(hf_ms2),
         sd1_ms=sd1_ms,
         sd2_ms=sd2_ms,
-        sd2_sd1_ratio=sd2_ms / sd1_ms,
+        sd2_sd1_ratio=varies * sd2_ms / sd1_ms,
         csi_ratio=longitudinal_ms / transverse_ms,
         csi_modified_ms=longitudinal_ms**2 / transverse_ms,
         cvi_log10_ms2=np.log10(longitudinal_ms * transverse_ms),
-        sample_entropy_nats=sample_entropy(rr_ms, ENTROPY_TOLERANCE * sdnn_ms),
+        sample_entropy_nats=varies * sample_entropy(rr_ms, ENTROPY_TOLERANCE * sdnn_ms),
     )
 
 
 HRV = FeatureSet(
     name="hrv",
-    version=1,
+    version=2,
     description=(
         "The 24 indices of heart rate variability in [Ivora 2020](references.md#ivora-2020) "
         "(Appendix B), which follow [Task Force 1996](references.md#task-force-1996), [Brennan "
         "2001](references.md#brennan-2001), [Toichi 1997](references.md#toichi-1997) and [Richman "
-        "2000](references.md#richman-2000). They are as NeuroKit2 defines them, except that TINN "
-        "is the best fit of all and powers are in ms². Every interval counts as NN, ectopic ones "
-        "too. The spectrum is Welch's, of the longest run without a gap, and starts at four "
-        "cycles in that run: HF needs about 15 s, and is whole from 27 s on."
+        "2000](references.md#richman-2000). Every interval counts as NN, ectopic ones too, which "
+        "suits a classifier: for a study of HRV, use `nn`. They are as NeuroKit2 defines them, "
+        "except that TINN is the best fit of all and powers are in ms². The spectrum is Welch's, "
+        "of the longest run without a gap, and starts at four cycles in that run: HF needs about "
+        "15 s, and is whole from 27 s on. Entropy, logarithms and the spectral and Poincaré "
+        "ratios are null where all intervals are equal (SDNN under 1 ms)."
     ),
     function=measure_hrv,
     columns=COLUMNS,
+    needs_signal=False,
 )

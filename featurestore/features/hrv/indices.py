@@ -4,7 +4,7 @@ import numpy as np
 
 from featurestore._jit.arrays import Floats, Indices
 from featurestore._jit.jit import kernel
-from featurestore.features.measures import entropy_matches
+from featurestore.features.measures import entropy_matches, mean_and_sd
 
 # The bin that Task Force 1996 recommends.
 BIN_MS = 1000 / 128
@@ -18,6 +18,15 @@ def count_beyond(changes_ms: Floats, limit_ms: float) -> float:
         measured += not np.isnan(change_ms)
         beyond += abs(change_ms) > limit_ms
     return beyond if measured else np.nan
+
+
+@kernel
+def poincare(rr_ms: Floats) -> tuple[float, float]:
+    """Return SD1 and SD2: the spread of the Poincaré plot across its diagonal, and along it."""
+    across, along = np.full(len(rr_ms), np.nan), np.full(len(rr_ms), np.nan)
+    for i in range(1, len(rr_ms)):
+        across[i], along[i] = rr_ms[i] - rr_ms[i - 1], rr_ms[i] + rr_ms[i - 1]
+    return mean_and_sd(across)[1] / np.sqrt(2), mean_and_sd(along)[1] / np.sqrt(2)
 
 
 @kernel

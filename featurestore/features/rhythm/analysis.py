@@ -32,6 +32,7 @@ from featurestore.features.rhythm.morphology.shapes import (
     pieces,
 )
 from featurestore.features.rhythm.morphology.template import Detected, Template, find_template
+from featurestore.signal.beat_types import NORMAL, SUPRAVENTRICULAR
 
 # Seconds after R. The windows for P and T grow outwards where a slow rhythm leaves them room.
 P_WINDOW_S, T_WINDOW_S, WIDTH_WINDOW_S = (-0.22, -0.07), (0.1, 0.2), (-0.1, 0.12)
@@ -77,13 +78,15 @@ def analyse(inputs: KernelInputs) -> Analysis:
 
     beats = np.zeros(len(peaks), BEAT)
     shifts_s = (detected.positions - inputs.r_positions) / inputs.fs_hz
-    note_shapes(beats, detected.qrs, inputs.intervals_s, shifts_s)
+    note_shapes(beats, detected.qrs, inputs.preceding_rr_s, shifts_s)
     real, cycles = find_real(beats), detected.cycles
     if len(real) < len(beats):
         beats, peaks, cycles = beats[real], peaks[real], take_rows(cycles, real)
     noise = noise_between(residual, template, peaks)
     note_noise(beats, noise.motion, noise.muscle, noise.clutter)
-    note_timing(beats, median(noise.clutter[1:-1]))
+    note_timing(
+        beats, median(noise.clutter[1:-1]), inputs.preceding_type in (NORMAL, SUPRAVENTRICULAR)
+    )
 
     models = _models(beats)
     widths = _widths(pieces(cycles, *WIDTH_WINDOW_S), models)

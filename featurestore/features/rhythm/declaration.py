@@ -68,7 +68,7 @@ def _measure(inputs: KernelInputs) -> Floats:
 
 RHYTHM = FeatureSet(
     name="rhythm",
-    version=1,
+    version=2,
     description=(
         "What a cardiologist reads from a rhythm strip: rate and intervals, PVCs and PACs, signal "
         "quality, regularity, atrial activity and morphology. The template is a noise-weighted "

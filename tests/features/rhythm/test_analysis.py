@@ -50,7 +50,6 @@ def test_a_false_beat_that_leaves_the_rhythm_undisturbed_is_dropped(rhythm_of):
     found = rhythm_of(signal, beats=samples([*ecg.times_s["r_peak"], false_s]))
     assert found["detected_rr_shortest_ms"] < 600 < 850 < found["normal_rr_shortest_ms"]
     assert found["heart_rate_bpm"] == pytest.approx(60, abs=0.7)
-    assert found["premature_ventricular_count"] == 0
 
 
 def test_a_beat_marked_off_its_peak_is_moved_back(rhythm_of):

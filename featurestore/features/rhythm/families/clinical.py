@@ -5,16 +5,15 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from featurestore._jit.arrays import Floats
+from featurestore._jit.arrays import Flags, Floats
 from featurestore._jit.jit import kernel
 from featurestore._jit.numeric import sorted_values
-from featurestore.features.measures import durations_ms
+from featurestore.features.measures import durations_ms, pr_intervals_ms
 from featurestore.features.rhythm.analysis import Analysis
 from featurestore.features.rhythm.morphology.fiducials import MS_PER_SAMPLE, value_at
 from featurestore.features.rhythm.morphology.series import count, mean, only
 from featurestore.features.rhythm.morphology.shapes import CYCLE_R
 from featurestore.signal.delineation.waves import (
-    P_ONSET,
     QRS_OFFSET,
     QRS_ONSET,
     R_PEAK,
@@ -35,7 +34,9 @@ class ClinicalMeasures(NamedTuple):
         float, "Mean heart rate, ectopic beats included, outside gaps and noise."
     ]
     pr_interval_ms: Annotated[
-        float, "PR interval of the dominant beats; null if most have no P wave."
+        float,
+        "PR interval of the dominant beats; null if most have no P wave, or are paced or "
+        "ventricular.",
     ]
     qrs_duration_ms: Annotated[float, "QRS duration of the dominant beats."]
     qt_interval_ms: Annotated[
@@ -61,7 +62,10 @@ def measure(analysis: Analysis) -> ClinicalMeasures:
     average_mv = analysis.template.average_mv
     rr_s = mean(only(analysis.beats["rr_s"], analysis.beats["is_legible"]))
     if math.isnan(rr_s):
-        rr_s = mean(analysis.inputs.intervals_s)
+        rr_s = mean(analysis.inputs.preceding_rr_s)
+    pr_ms = pr_intervals_ms(
+        analysis.inputs.points, analysis.inputs.beat_types, analysis.inputs.fs_hz
+    )
     qt_ms = _usual_ms(analysis, QRS_ONSET, T_OFFSET)
     baseline_ms = _usual_ms(analysis, R_PEAK, QRS_ONSET) - BASELINE_MS
     st_ms = _usual_ms(analysis, R_PEAK, QRS_OFFSET) + ST_POINT_MS
@@ -69,7 +73,7 @@ def measure(analysis: Analysis) -> ClinicalMeasures:
     baseline_mv = _level_mv(average_mv, baseline_ms)
     return ClinicalMeasures(
         heart_rate_bpm=60 / rr_s,
-        pr_interval_ms=_usual_ms(analysis, P_ONSET, QRS_ONSET),
+        pr_interval_ms=_interquartile_mean(pr_ms, analysis.detected.is_member),
         qrs_duration_ms=_usual_ms(analysis, QRS_ONSET, QRS_OFFSET),
         qt_interval_ms=qt_ms,
         qtc_bazett_ms=qt_ms / math.sqrt(rr_s),
@@ -82,9 +86,15 @@ def measure(analysis: Analysis) -> ClinicalMeasures:
 
 @kernel
 def _usual_ms(analysis: Analysis, start: int, end: int) -> float:
-    """Return the mean of the middle half: as robust as a median, and finer than a sample."""
-    points, is_member = analysis.inputs.points, analysis.detected.is_member
+    """Return the time from one fiducial point to another in the dominant beats."""
+    points = analysis.inputs.points
     durations = durations_ms(points[start], points[end], analysis.inputs.fs_hz)
+    return _interquartile_mean(durations, analysis.detected.is_member)
+
+
+@kernel
+def _interquartile_mean(durations: Floats, is_member: Flags) -> float:
+    """Return the mean of the middle half: as robust as a median, and finer than a sample."""
     ordered = sorted_values(only(durations, is_member))
     if len(ordered) < LEAST_SHARE_MEASURED * count(is_member):
         return math.nan

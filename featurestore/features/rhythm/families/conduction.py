@@ -11,6 +11,7 @@ import numpy as np
 from featurestore._jit.arrays import Floats
 from featurestore._jit.jit import kernel
 from featurestore.features.columns import columns_at
+from featurestore.features.measures import differences
 from featurestore.features.rhythm.morphology.fiducials import (
     MS_PER_SAMPLE,
     P_FLANK,
@@ -22,7 +23,6 @@ from featurestore.features.rhythm.morphology.fiducials import (
     value_at,
 )
 from featurestore.features.rhythm.morphology.series import (
-    differences,
     index_of_largest,
     magnitudes,
     mean,

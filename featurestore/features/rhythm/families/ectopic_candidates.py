@@ -4,7 +4,7 @@ One premature beat makes a rhythm abnormal, and noise mimics it. A count must de
 leave the doubt to the model. Scores only rank beats, and their scale means nothing else.
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from featurestore._jit.jit import kernel
 from featurestore._jit.numeric import median
 from featurestore.features.columns import Columns, columns_of
 from featurestore.features.rhythm.analysis import Analysis
-from featurestore.features.rhythm.families.ectopy import DOUBTFUL_CLUTTER, is_conducted, swing
+from featurestore.features.rhythm.families.ectopy import DOUBTFUL_CLUTTER
 from featurestore.features.rhythm.morphology.beats import Beats
 from featurestore.features.rhythm.morphology.series import index_of_largest, largest
 
+NEIGHBOUR_CORRELATION = 0.7  # below this a neighbour may be noise, and its interval false
+LONGEST_CREDITED_PAUSE = 1.4  # a full compensatory pause; longer ones are missed beats as often
 DOUBTFUL_PAUSE_CLUTTER = 0.4  # stricter, since a small beat that was missed leaves a pause
 # Beyond these a beat is no likelier to be ectopic, and an artefact would outrank it.
 MOST_CREDITED_SWING, MOST_CREDITED_DISTANCE = 0.6, 1.0
@@ -89,6 +91,19 @@ def measure(analysis: Analysis) -> EctopicCandidates:
 
 
 @kernel
+def _is_conducted(beat: Any) -> bool:
+    """Return whether a beat has the usual shape, and neighbours that are beats too."""
+    return beat["is_usual"] and beat["neighbours"] > NEIGHBOUR_CORRELATION
+
+
+@kernel
+def _swing(beat: Any) -> float:
+    """Return how much longer the next interval is than the beat's own, over the expected one."""
+    pause = 1.0 if np.isnan(beat["pause"]) else min(beat["pause"], LONGEST_CREDITED_PAUSE)
+    return pause - beat["coupling"]
+
+
+@kernel
 def _trust(clutter: float, doubtful: float) -> float:
     """Return a weight that falls from 1 in silence, through a half at `doubtful`, to 0."""
     return 1 / (1 + (clutter / doubtful) ** 4)
@@ -105,12 +120,12 @@ def _scores(beats: Beats, usual_distance: float) -> Floats:
         noise = beat["motion"] + NOISE_FLOOR
         scores[ODDEST, i] = oddness / (noise + SHAPE_NOISE_SHARE * usual_distance)
         scores[VENTRICULAR, i] = (
-            oddness * min(swing(beat), MOST_CREDITED_SWING) / (noise + beat["muscle"])
+            oddness * min(_swing(beat), MOST_CREDITED_SWING) / (noise + beat["muscle"])
         )
-        if is_conducted(beat):
+        if _is_conducted(beat):
             trust = _trust(beat["clutter"], DOUBTFUL_CLUTTER)
             scores[EARLIEST, i] = trust * (1 - np.fmax(beat["coupling"], beat["step"]))
-            scores[ATRIAL, i] = trust * swing(beat) if beat["coupling"] < 1 else np.nan
+            scores[ATRIAL, i] = trust * _swing(beat) if beat["coupling"] < 1 else np.nan
             pause_trust = _trust(beat["clutter_before"], DOUBTFUL_PAUSE_CLUTTER)
             scores[LATEST, i] = pause_trust * (beat["coupling"] - 1)
     return scores

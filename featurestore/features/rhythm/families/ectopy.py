@@ -1,25 +1,21 @@
-"""Ectopic beats, counted by rule."""
+"""Counts of ectopic and aberrant beats."""
 
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from featurestore._jit.arrays import Floats
+from featurestore._jit.arrays import Floats, Indices
 from featurestore._jit.jit import kernel
 from featurestore._jit.numeric import dot, median, take_rows
 from featurestore.features.rhythm.analysis import Analysis
 from featurestore.features.rhythm.morphology.beats import Beats
 from featurestore.features.rhythm.morphology.shapes import pieces
 from featurestore.features.rhythm.morphology.template import QRS_REACH_S
+from featurestore.signal.beat_types import SUPRAVENTRICULAR, VENTRICULAR
 
-NEIGHBOUR_CORRELATION = 0.7  # below this a neighbour may be noise, and its interval false
 DOUBTFUL_CLUTTER = 0.6  # noise this steep, beside a QRS complex, could be taken for one
-LONGEST_CREDITED_PAUSE = 1.4  # a full compensatory pause; longer ones are missed beats as often
 
-# A premature atrial beat is this early, and the interval after it this much longer.
-ATRIAL_COUPLING, ATRIAL_SWING = 0.87, 0.15
-# A ventricular one is early or very wide, and wide or with a T wave of its own.
-VENTRICULAR_COUPLING, WIDE, VERY_WIDE, OWN_T_CHANGE = 0.9, 1.2, 1.3, 2.0
+EARLY_COUPLING = 0.87
 # The rhythm is taken for fibrillation if P waves agree less than this, and RR changes by more.
 LEAST_P_AGREEMENT, MOST_SINUS_CHANGE = 0.2, 0.06
 
@@ -31,11 +27,11 @@ class Ectopy(NamedTuple):
 
     premature_atrial_count: Annotated[
         float,
-        "PACs: beats of the dominant shape that come 13 % early and before a longer interval. "
-        "Null in what looks like AF.",
+        "PACs and other supraventricular ectopic beats: those of type S. Null in what looks like "
+        "AF.",
     ]
     premature_ventricular_count: Annotated[
-        float, "PVCs: aberrant beats that are premature or very wide, outside noise."
+        float, "PVCs and other ventricular beats: those of type V."
     ]
     odd_beat_count: Annotated[float, "Aberrant beats outside noise, premature or not."]
     odd_beat_ratio: Annotated[float, "Share of beats that are aberrant, by ectopy or noise."]
@@ -50,54 +46,20 @@ def measure(analysis: Analysis) -> Ectopy:
     """Return the counts."""
     odd = take_rows(analysis.cycles, np.nonzero(analysis.beats["is_odd"])[0][:MOST_TWINS_SOUGHT])
     twins = _best_pair_correlation(pieces(odd, -QRS_REACH_S, QRS_REACH_S))
-    return _count(
-        analysis.beats, analysis.widths, analysis.t_wave.change, analysis.p_wave.agreement, twins
-    )
+    return _count(analysis.beats, analysis.inputs.beat_types, analysis.p_wave.agreement, twins)
 
 
 @kernel
-def is_conducted(beat: Any) -> bool:
-    """Return whether a beat has the usual shape, and neighbours that are beats too."""
-    return beat["is_usual"] and beat["neighbours"] > NEIGHBOUR_CORRELATION
-
-
-@kernel
-def swing(beat: Any) -> float:
-    """Return how much longer the next interval is than the beat's own, over the expected one."""
-    pause = 1.0 if np.isnan(beat["pause"]) else min(beat["pause"], LONGEST_CREDITED_PAUSE)
-    return pause - beat["coupling"]
-
-
-@kernel
-def _is_ventricular(beat: Any, width: float, t_change: float) -> bool:
-    if not beat["is_odd"] or beat["clutter_before"] > DOUBTFUL_CLUTTER:
-        return False
-    if np.fmin(beat["coupling"], beat["step"]) < VENTRICULAR_COUPLING:
-        return width > WIDE or t_change > OWN_T_CHANGE
-    return width > VERY_WIDE and t_change > OWN_T_CHANGE
-
-
-@kernel
-def _is_premature_atrial(beat: Any) -> bool:
-    is_early = np.fmax(beat["coupling"], beat["step"]) < ATRIAL_COUPLING
-    is_clear = is_conducted(beat) and beat["clutter"] < DOUBTFUL_CLUTTER
-    return is_early and is_clear and swing(beat) > ATRIAL_SWING
-
-
-@kernel
-def _count(
-    beats: Beats, widths: Floats, t_changes: Floats, p_agreement: float, twins: float
-) -> Ectopy:
+def _count(beats: Beats, beat_types: Indices, p_agreement: float, twins: float) -> Ectopy:
     atrial = ventricular = odd = clear_odd = early = 0.0
+    for kind in beat_types:
+        atrial += kind == SUPRAVENTRICULAR
+        ventricular += kind == VENTRICULAR
     changes = np.empty(len(beats))
     for i, beat in enumerate(beats):
-        if _is_ventricular(beat, widths[i], t_changes[i]):
-            ventricular += 1
-        elif _is_premature_atrial(beat):
-            atrial += 1
         odd += beat["is_odd"]
         clear_odd += beat["is_odd"] and beat["clutter"] < DOUBTFUL_CLUTTER
-        early += beat["coupling"] < ATRIAL_COUPLING
+        early += beat["coupling"] < EARLY_COUPLING
         changes[i] = abs(beat["step"] - 1)
     is_fibrillation = p_agreement < LEAST_P_AGREEMENT and median(changes) > MOST_SINUS_CHANGE
     return Ectopy(

@@ -9,10 +9,15 @@ from featurestore._jit.jit import kernel
 from featurestore._jit.numeric import median, quantile_of_sorted, sorted_values
 from featurestore._jit.vectors import distance_to_pairs
 from featurestore.features.columns import columns_of
-from featurestore.features.measures import MS_PER_S, entropy_matches, mean_and_sd
+from featurestore.features.measures import (
+    MS_PER_S,
+    are_equal,
+    differences,
+    entropy_matches,
+    mean_and_sd,
+)
 from featurestore.features.rhythm.analysis import Analysis
 from featurestore.features.rhythm.morphology.series import (
-    differences,
     largest,
     magnitudes,
     only,
@@ -72,7 +77,9 @@ class Regularity(NamedTuple):
         "Lag-1 autocorrelation of the {}: positive in sinus arrhythmia, 0 in AF, negative with "
         "ectopy.",
     ]
-    entropy_nats: Annotated[float, "Sample entropy of the {} (m = 1, r = 4 % of their median)."]
+    entropy_nats: Annotated[
+        float, "Sample entropy of the {} (m = 1, r = 4 % of their median). Null if all are equal."
+    ]
     scatter_ratio: Annotated[
         float,
         "Median nearest-neighbour distance in the Poincaré plot of the {}, scaled for their "
@@ -98,7 +105,7 @@ def measure(analysis: Analysis) -> Intervals:
     """Return the family's measures."""
     beats = analysis.beats
     return Intervals(
-        detected=regularity(analysis.inputs.intervals_s),
+        detected=regularity(analysis.inputs.preceding_rr_s),
         normal=regularity(only(beats["rr_s"], beats["is_normal"])),
         quiet=regularity(only(beats["rr_s"], beats["is_quiet"])),
     )
@@ -116,6 +123,7 @@ def regularity(rr_s: Floats) -> Regularity:
     changes = differences(relative, 1)
     ordered_changes, dips = sorted_values(magnitudes(changes)), differences(changes, 1)
     shortest, longest, deepest = smallest(relative), largest(relative), largest(dips)
+    varies = np.nan if are_equal(rr_s) else 1.0
     return Regularity(
         median_ms=median_ms,
         shortest_ms=median_ms * shortest,
@@ -134,8 +142,8 @@ def regularity(rr_s: Floats) -> Regularity:
         spike_ratio=-smallest(dips),
         dip_prominence_ratio=deepest / (median(magnitudes(dips)) + JITTER),
         patternless_change_ratio=patternless_change(relative),
-        autocorrelation_ratio=autocorrelation(relative),
-        entropy_nats=smoothed_entropy_nats(relative),
+        autocorrelation_ratio=varies * autocorrelation(relative),
+        entropy_nats=varies * smoothed_entropy_nats(relative),
         scatter_ratio=scatter(relative),
     )
 

@@ -121,7 +121,7 @@ def _coverage(
     beats: Beats, peaks: Floats, rr_s: float, duration_s: float, usable_s: float
 ) -> Coverage:
     legible_s = normal_s = run_s = longest_run_s = 0.0
-    for beat in beats:
+    for beat in beats[1:]:  # The first interval began before the segment did.
         legible_s += beat["rr_s"] if beat["is_normal"] or beat["is_quiet"] else 0.0
         normal_s += beat["rr_s"] if beat["is_normal"] else 0.0
         run_s = run_s + beat["rr_s"] if beat["is_normal"] else 0.0

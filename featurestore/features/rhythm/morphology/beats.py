@@ -20,7 +20,7 @@ BEAT = np.dtype(
         ("is_usual", bool),
         ("is_odd", bool),  # far more different than noise explains; a blurred one is neither
         ("neighbours", float),  # the lesser correlation of the beats to either side
-        # The interval that the beat ends: NaN for the first beat, and across a gap.
+        # The interval that the beat ends: NaN for a recording's first beat, and across a gap.
         ("rr_s", float),
         ("is_legible", bool),  # unlikely to be split by noise, or to hide a beat
         ("is_normal", bool),  # legible, and between two beats of usual shape
@@ -57,7 +57,7 @@ MOST_CLUTTER_NEARBY = 0.8
 
 
 @kernel
-def note_shapes(beats: Beats, qrs: Similarity, intervals_s: Floats, shifts_s: Floats) -> None:
+def note_shapes(beats: Beats, qrs: Similarity, preceding_rr_s: Floats, shifts_s: Floats) -> None:
     """Fill in the shapes, and the intervals between beats that were shifted to match."""
     odd_distance = max(ODD_DISTANCE, ODD_MULTIPLE * quantile(qrs.distance, BETTER_SHARE))
     for i, beat in enumerate(beats):
@@ -66,7 +66,7 @@ def note_shapes(beats: Beats, qrs: Similarity, intervals_s: Floats, shifts_s: Fl
         beat["is_odd"] = distance > odd_distance
         least = UNMISTAKABLE_CORRELATION if beat["is_odd"] else USUAL_CORRELATION
         beat["is_usual"] = correlation > least and USUAL_SIZES[0] < size < USUAL_SIZES[1]
-        rr_s = entry(intervals_s, i - 1) + shifts_s[i] - shifts_s[i - 1]
+        rr_s = preceding_rr_s[i] + shifts_s[i] - shifts_s[max(i - 1, 0)]
         beat["rr_s"] = rr_s if rr_s > 0 else np.nan  # two marks on one complex may have crossed
 
 
@@ -106,20 +106,23 @@ def note_noise(beats: Beats, motion: Floats, muscle: Floats, clutter: Floats) ->
 
 
 @kernel
-def note_timing(beats: Beats, usual_clutter: float) -> None:
-    """Fill in the timing, and how far each interval can be believed. Noise must be noted first."""
+def note_timing(beats: Beats, usual_clutter: float, follows_usual: bool) -> None:
+    """Fill in the timing, and how far each interval can be believed. Noise must be noted first.
+
+    `follows_usual` says whether the first beat comes after one of usual shape, in another segment.
+    """
     expected_s = _expected_s(beats)
     most_clutter = min(max(CALM_MULTIPLE * usual_clutter, CALM_LIMITS[0]), CALM_LIMITS[1])
-    beats[0]["coupling"] = beats[0]["step"] = beats[-1]["pause"] = np.nan
-    for i in range(1, len(beats)):
-        last, beat = beats[i - 1], beats[i]
-        beat["coupling"] = last["pause"] = coupling = beat["rr_s"] / expected_s[i]
-        beat["step"] = beat["rr_s"] / last["rr_s"]
+    for i in range(len(beats)):
+        last, beat = beats[max(i - 1, 0)], beats[i]
+        last["pause"] = beat["coupling"] = coupling = beat["rr_s"] / expected_s[i]
+        beat["step"], beat["pause"] = beat["rr_s"] / last["rr_s"] if i else np.nan, np.nan
         is_calm = beat["clutter_before"] < most_clutter and not np.isnan(coupling)
         is_unmistakable = min(last["correlation"], beat["correlation"]) > UNMISTAKABLE_CORRELATION
         is_long_enough = is_unmistakable or coupling > ORDINARY_RATIOS[0]
         beat["is_legible"] = is_calm or (is_long_enough and coupling < ORDINARY_RATIOS[1])
-        beat["is_normal"] = beat["is_legible"] and last["is_usual"] and beat["is_usual"]
+        are_usual = beat["is_usual"] and (last["is_usual"] if i else follows_usual)
+        beat["is_normal"] = beat["is_legible"] and are_usual
         beat["is_quiet"] = is_calm and max(last["clutter"], beat["clutter"]) < MOST_CLUTTER_NEARBY
 
 

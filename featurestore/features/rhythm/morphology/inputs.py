@@ -15,7 +15,9 @@ class KernelInputs(NamedTuple):
     usable_s: float
     inverted: bool
     r_positions: Floats
-    intervals_s: Floats
+    preceding_rr_s: Floats
+    beat_types: Indices
+    preceding_type: int
     points: Indices
 
 
@@ -28,6 +30,8 @@ def kernel_inputs(segment: Segment) -> KernelInputs:
         usable_s=segment.usable_s,
         inverted=segment.inverted,
         r_positions=segment.r_positions,
-        intervals_s=segment.intervals_s,
+        preceding_rr_s=segment.preceding_rr_s,
+        beat_types=segment.beat_types,
+        preceding_type=segment.preceding_type,
         points=segment.waves.points,
     )

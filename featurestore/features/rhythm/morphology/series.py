@@ -23,15 +23,6 @@ def entry(values: Floats, index: int) -> float:
 
 
 @kernel
-def differences(values: Floats, lag: int) -> Floats:
-    """Return each value less the one `lag` places before it."""
-    changes = np.empty(max(len(values) - lag, 0))
-    for i in range(len(changes)):
-        changes[i] = values[i + lag] - values[i]
-    return changes
-
-
-@kernel
 def magnitudes(values: Floats) -> Floats:
     """Return the absolute values."""
     sizes = np.empty(len(values))

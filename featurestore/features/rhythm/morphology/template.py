@@ -8,10 +8,10 @@ from featurestore._jit.arrays import Flags, Floats
 from featurestore._jit.jit import kernel
 from featurestore._jit.numeric import dot, median, quantile
 from featurestore._jit.vectors import weighted_mean
+from featurestore.features.measures import differences
 from featurestore.features.rhythm.morphology.inputs import KernelInputs
 from featurestore.features.rhythm.morphology.series import (
     count,
-    differences,
     entry,
     index_of_largest,
     largest,
@@ -79,11 +79,12 @@ class Detected(NamedTuple):
 @kernel
 def find_template(inputs: KernelInputs) -> tuple[Template, Detected]:
     """Return the template of a segment that has a rhythm, and how its beats compare."""
-    rr_s, peaks = median(inputs.intervals_s), inputs.r_positions
+    intervals_s, peaks = inputs.preceding_rr_s[1:], inputs.r_positions
+    rr_s = median(intervals_s)
     before_s, after_s = _own_span_s(rr_s, *OWN_BEFORE), _own_span_s(rr_s, *OWN_AFTER)
     step, reach = inputs.fs_hz / GRID_HZ, QRS_REACH + MOST_SHIFT
     surroundings = cut(inputs.upright, peaks - reach * step, step, 2 * reach + 1)
-    draft = _draft(surroundings, inputs.intervals_s, rr_s)
+    draft = _draft(surroundings, intervals_s, rr_s)
     aligned = peaks + step * _best_shifts(surroundings, draft)
 
     cycles = cut_cycles(inputs.upright, inputs.fs_hz, aligned)
