@@ -1,4 +1,4 @@
-"""Adding recordings."""
+"""Extracting recordings into a store, and reading them into a Dask bag."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from featurestore.execution.publishing import DEFAULT_PUBLISH_EVERY_S
 from featurestore.extraction.results import ExtractResult, Progress
 
 if TYPE_CHECKING:
+    from dask.bag import Bag
+
     from featurestore.features.registry import Names
 
 
@@ -126,3 +128,39 @@ def extract(
     del keywords["source"], keywords["store"], keywords["progress"]
     options = ExtractOptions.from_keywords(keywords)
     return run_extraction(os.fspath(source), store_path(store), options, progress)
+
+
+@checks_types
+def read_recordings(
+    source: PathLike,
+    *,
+    lead: str | None = None,
+    leads: str | Sequence[str] | None = None,
+    beats: str | None = None,
+    fs: float | None = None,
+    unit: str | None = None,
+    npartitions: int | None = None,
+    on_error: str = "warn",
+    client: Any = None,
+) -> Bag:
+    """Return a Dask bag of a source's recordings, each with `record_id`, `signal` and `fs_hz`.
+
+    The source is listed now, and its files are read when the bag is computed, as `extract` reads
+    them. Your functions run in Dask's own workers, where a crash isn't confined to a recording.
+
+    Args:
+        source: A folder, a file or a glob, local or on `s3://`.
+        lead: See `extract`.
+        leads: See `extract`. Each recording then has their samples in `leads`, by name.
+        beats: See `extract`. Each recording then has `beat_times_s`.
+        fs: See `extract`.
+        unit: See `extract`.
+        npartitions: The number of partitions; by default, several for each thread.
+        on_error: For a recording that can't be read: "warn" and leave it out, or "raise".
+        client: The `distributed.Client` that lists a large source; by default the current one.
+    """
+    from featurestore.extraction.bag import recordings_bag
+    from featurestore.readers.options import ReadOptions
+
+    read = ReadOptions(lead=lead, fs=fs, unit=unit, beats=beats, leads=leads)
+    return recordings_bag(os.fspath(source), read, npartitions, on_error, client)

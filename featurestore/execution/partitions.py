@@ -62,6 +62,17 @@ def cut_again(count: int, total_s: float, slots: int) -> Iterator[slice]:
     return _guided(np.full(count, total_s / count), slots, shortest_s, max(shortest_s, LONGEST_S))
 
 
+def even(times_s: Seconds, count: int) -> Iterator[slice]:
+    """Yield so many consecutive slices of about equal time, or as many as there are items."""
+    ends_s, start = np.cumsum(times_s), 0
+    for left in range(min(count, len(ends_s)), 0, -1):
+        taken_s = ends_s[start - 1] if start else 0.0
+        stop = int(np.searchsorted(ends_s, taken_s + (ends_s[-1] - taken_s) / left * (1 + 1e-9)))
+        stop = len(ends_s) if left == 1 else min(max(stop, start + 1), len(ends_s) - left + 1)
+        yield slice(start, stop)
+        start = stop
+
+
 def _guided(times_s: Seconds, slots: int, shortest_s: float, longest_s: float) -> Iterator[slice]:
     """Cut by guided self-scheduling, in which each partition takes a share of what is left.
 

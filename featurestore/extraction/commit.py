@@ -29,7 +29,6 @@ from featurestore.execution.executor import Executor, map_in_order
 from featurestore.execution.partitions import batched
 from featurestore.extraction.plan import Pending
 from featurestore.extraction.request import ExtractionRequest, has_read_any
-from featurestore.extraction.spill import SpillArea, Spilled
 from featurestore.extraction.task import PartitionResult
 from featurestore.features.framework.segment_table import SEGMENTS
 from featurestore.store.catalog import Catalog
@@ -40,6 +39,7 @@ from featurestore.store.maintenance.compact import merge_files, small_groups
 from featurestore.store.snapshot import Snapshot
 from featurestore.store.transaction.change import Change
 from featurestore.store.transaction.rewrite import without_rows
+from featurestore.store.transaction.spill import SpillArea, Spilled
 
 # About a second of a worker's time, and a hundred megabytes.
 RECORDINGS_AN_UPSERT = 50_000

@@ -30,13 +30,13 @@ from featurestore.extraction.inventory import (
     take_inventory,
     without_shared_ids,
 )
-from featurestore.extraction.spill import SpillArea, Spilled
 from featurestore.features.framework.rows import text_array
 from featurestore.readers.entries import HEADER, SIGNAL_SUFFIXES
 from featurestore.readers.listing import Listing, ListingCounts, Shard
 from featurestore.readers.options import ReadOptions
 from featurestore.readers.sources.filesystem import Folder, LocalFiles, Scope
 from featurestore.readers.sources.source import RecordingSource
+from featurestore.store.transaction.spill import SpillArea, Spilled
 
 # About a second of a local disk's time, and a few tens of megabytes.
 FILES_A_PART = 64_000

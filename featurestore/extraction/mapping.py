@@ -25,13 +25,13 @@ from featurestore.execution.partitions import Pace, Seconds, usual_s
 from featurestore.extraction.discover import Inventory, ListTask, discover
 from featurestore.extraction.inventory import entries_of
 from featurestore.extraction.results import Progress
-from featurestore.extraction.spill import SpillArea, Spilled
 from featurestore.extraction.visibility import check_visible
 from featurestore.extraction.warmup import compile_kernels, prepare_process
 from featurestore.features.framework.declaration import FeatureSet
 from featurestore.readers.options import ReadOptions
 from featurestore.readers.sources.content import Entry
 from featurestore.readers.sources.source import RecordingSource
+from featurestore.store.transaction.spill import SpillArea, Spilled
 
 if TYPE_CHECKING:
     from featurestore.datasets.labels import GivenLabels
@@ -64,7 +64,7 @@ class WorkList(NamedTuple):
     @classmethod
     def of(cls, rows: pa.Table, spill: SpillArea, given: GivenLabels | None = None) -> WorkList:
         """Return the list of some rows, of which there must be any."""
-        ends_s = np.cumsum(_usual_s(rows))
+        ends_s = np.cumsum(times_of(rows))
         grain_s = min(partitions.SHORTEST_S, ends_s[-1] / FEWEST_CUTS)
         # A piece ends where the time passes a multiple of the grain, and at the last row.
         stops = np.flatnonzero(np.diff(ends_s // grain_s, prepend=0))
@@ -125,7 +125,7 @@ def run_loop(
     loop: ComputeLoop, partition: Partition, rows: pa.Table
 ) -> tuple[int, Partition | None]:
     """Run the loop over a partition's rows; return how many it did, and what it hands back."""
-    pace = Pace(_usual_s(rows), partition.time_s, loop.heartbeat.crashes)
+    pace = Pace(times_of(rows), partition.time_s, loop.heartbeat.crashes)
     done = loop.run(pace.should_stop)
     return done, partition.part(done, len(rows), pace.rest_s) if done < len(rows) else None
 
@@ -240,5 +240,6 @@ def _loop_over(
     return Done(result_of(loop), done, rest)
 
 
-def _usual_s(rows: pa.Table) -> Seconds:
+def times_of(rows: pa.Table) -> Seconds:
+    """Return the usual time of each row of an inventory."""
     return usual_s(np.from_dlpack(rows["size_bytes"].combine_chunks()))

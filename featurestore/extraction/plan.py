@@ -29,7 +29,6 @@ from featurestore.extraction.discover import IdRange, Inventory
 from featurestore.extraction.mapping import WorkList
 from featurestore.extraction.options import ExtractOptions
 from featurestore.extraction.request import ExtractionRequest
-from featurestore.extraction.spill import SpillArea, Spilled
 from featurestore.features.framework.rows import number_array, text_array
 from featurestore.features.framework.status import Status
 from featurestore.readers.labels.match import PathPattern
@@ -37,6 +36,7 @@ from featurestore.readers.sources.source import RecordingSource, absolute, split
 from featurestore.store.format.schemas import conformed
 from featurestore.store.format.tombstones import Tombstones
 from featurestore.store.snapshot import Snapshot
+from featurestore.store.transaction.spill import SpillArea, Spilled
 
 # What a worker must know of the stored row, to tell what is out of date.
 EARLIER_COLUMNS = (

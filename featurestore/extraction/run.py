@@ -29,7 +29,6 @@ from featurestore.extraction.options import ExtractOptions
 from featurestore.extraction.plan import ExtractionPlan, check_label_options, make_plan
 from featurestore.extraction.request import ExtractionRequest, resolve_request
 from featurestore.extraction.results import ExtractResult, PassedOverFile, Progress
-from featurestore.extraction.spill import SpillArea
 from featurestore.extraction.task import ExtractionTask, PartitionResult
 from featurestore.extraction.visibility import check_of_future_store, check_visible
 from featurestore.extraction.warmup import compile_kernels, prepare_process
@@ -37,6 +36,7 @@ from featurestore.readers.sources.source import absolute
 from featurestore.store.catalog import Catalog
 from featurestore.store.format.parquet import ParquetWriter
 from featurestore.store.snapshot import Snapshot
+from featurestore.store.transaction.spill import SpillArea
 
 # Files that are stored already probably need no cluster, so the driver lists more of those itself:
 # so many for each stored recording, up to a bound.

@@ -25,7 +25,6 @@ from featurestore.extraction.counts import RunCounts
 from featurestore.extraction.inventory import decode_entry
 from featurestore.extraction.mapping import Done, Partition, run_loop
 from featurestore.extraction.plan import Pending
-from featurestore.extraction.spill import SpillArea
 from featurestore.features.framework.declaration import FeatureSet
 from featurestore.features.framework.rows import number_array, text_array
 from featurestore.features.framework.runner import Batch, RecordingResult, Tables, Work
@@ -38,6 +37,7 @@ from featurestore.readers.sources.content import Entry
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.store.format.manifest import DataFile
 from featurestore.store.format.parquet import ParquetWriter
+from featurestore.store.transaction.spill import SpillArea
 
 LOST_SET_NOTE = "The file changed, so its rows of {} were removed; add --module to compute them."
 

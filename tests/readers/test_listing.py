@@ -137,3 +137,23 @@ def test_reading_local_wfdb_imports_nothing_heavy(root):
         "print({'wfdb', 'pandas', 'fsspec', 'scipy', 'pyarrow'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script, root], text=True) == "set()\n"
+
+
+@pytest.mark.parametrize("most_files", [1, 2, 5])
+def test_a_listing_in_parts_finds_what_a_whole_one_does(root, most_files):
+    write_lines(root / "z.hea", "z/2 1 250 500", "b 250", "a.1 250")
+    write_lines(root / ".hidden", "")
+    whole, parts = (Listing(RecordingSource.at(root), most_files=n) for n in (100, most_files))
+    assert sorted(parts) == sorted(whole)
+    assert (parts.found, parts.passed_over) == (whole.found, {"hidden": 1})
+
+
+def test_folders_are_told_apart_where_every_inode_is_0(root, monkeypatch):
+    def without_inode(*arguments, stat=os.stat, **options):
+        status = stat(*arguments, **options)
+        return os.stat_result((status[0], 0, *status[2:]), {"st_mtime_ns": status.st_mtime_ns})
+
+    (root / "x/loop").symlink_to(root)
+    expected = ids(root)
+    monkeypatch.setattr(os, "stat", without_inode)
+    assert ids(root) == expected == ["a.1", "b", "x/007", "x/deep/=é 'q'", "y/007"]
