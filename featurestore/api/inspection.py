@@ -67,7 +67,7 @@ def inspect(
     """Return how `extract`, with the same options, would read a file or a folder's first."""
     options = ReadOptions(lead=lead, fs=fs, unit=unit, beats=beats, leads=leads)
     source = RecordingSource.at(path)
-    listing = Listing(source)
+    listing = Listing(source, options=options)
     entries = iter(listing)
     entry = next(entries, None)
     if entry is None:

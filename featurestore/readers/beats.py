@@ -56,8 +56,8 @@ def beats_file(files: RecordFiles) -> FileInfo:
         )
     as_given = endings[0][:1] + (files.options.beats or "").lstrip("_-")
     for path in (name + ending for name in (stem, files.path) for ending in (*endings, as_given)):
-        if info := files.find(path):
-            return info
+        if found := files.find(path):
+            return found
     raise RecordingError(
         f"{files.path} has no {stem}{endings[0]} beside it; put its beats there, "
         "or extract it without --beats into another dataset.",

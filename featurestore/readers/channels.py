@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from featurestore.readers.header import HeaderFacts
 
 Signal = NDArray[np.float64]
+# From a range of samples to a new array, with a row for each of several channels.
+ReadRows = Callable[[int, int], Signal]
 
 
 class Samples(NamedTuple):
@@ -82,6 +84,8 @@ class Contents(NamedTuple):
         notes: What was assumed or left out, as whole sentences that don't name the file.
         no_rate_because: Why what looks like a rate isn't taken: "its times run backwards".
         header: Reads what the file says of the patient.
+        open_together: Gives what reads a range of several channels, by their positions, as rows.
+            It gives None where that is no faster than reading each.
         beats: In place of channels, for a file of RR intervals.
     """
 
@@ -93,6 +97,7 @@ class Contents(NamedTuple):
     notes: tuple[str, ...] = ()
     no_rate_because: str | None = None
     header: Callable[[], HeaderFacts] = HeaderFacts
+    open_together: Callable[[Sequence[int]], ReadRows | None] | None = None
     beats: Beats | None = None
 
 

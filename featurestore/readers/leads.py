@@ -10,6 +10,7 @@ from featurestore.readers.units import may_be_voltage
 
 TWELVE_LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")
 LIMB_LEADS = TWELVE_LEADS[:6]
+PLACES = {name: place for place, name in enumerate(TWELVE_LEADS)}
 STANDARD_NAMES = {
     **{name.lower(): name for name in (*TWELVE_LEADS, "-aVR", "V7", "V8", "V9")},
     **{f"v{number}r": f"V{number}R" for number in range(1, 10)},
@@ -79,6 +80,7 @@ def canonical(name: str) -> str:
     return "ecg" + rest if ecg_words and not OTHER_LEAD.fullmatch(rest) else rest
 
 
+@functools.lru_cache(maxsize=1024)
 def standard_name(name: str) -> str | None:
     """Return "II" for MLII and "aVR" for AVR; None for a name that is no standard lead's."""
     return STANDARD_NAMES.get(canonical(name))
@@ -86,8 +88,7 @@ def standard_name(name: str) -> str | None:
 
 def in_standard_order(names: Iterable[str]) -> list[str]:
     """Return the twelve leads in their order, then the others in the order that they had."""
-    places = {name: place for place, name in enumerate(TWELVE_LEADS)}
-    return sorted(names, key=lambda name: places.get(name, len(places)))
+    return sorted(names, key=lambda name: PLACES.get(name, len(PLACES)))
 
 
 def same_lead(one: str, other: str) -> bool:

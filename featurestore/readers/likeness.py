@@ -58,10 +58,10 @@ def ecg_likeness(samples: Samples, fs_hz: float) -> float:
             steps = values[width:] - values[:-width]
             slopes = np.convolve(steps, np.ones(width), "valid")
             windows = slopes[: len(slopes) // length * length].reshape(-1, length)
-            steepest = np.minimum(windows.max(axis=1), -windows.min(axis=1))
-            ratio = steepest / np.quantile(np.abs(windows), 0.7, axis=1)
-        if not _is_two_levelled(values):
-            ratios += np.nan_to_num(ratio[~np.isnan(steepest)]).clip(0, HIGHEST_LIKENESS).tolist()
+            for window in () if _is_two_levelled(values) else windows:
+                if len(valid := window[np.isfinite(window)]) > length / 2:
+                    ratio = min(valid.max(), -valid.min()) / np.quantile(np.abs(valid), 0.7)
+                    ratios.append(np.nan_to_num(ratio).clip(0, HIGHEST_LIKENESS))
     return float(np.median(ratios)) if ratios else 0.0
 
 

@@ -55,11 +55,6 @@ class ReadOptions:
             return (suffix,)
         return (f".{suffix}", f"_{suffix}") if "." in suffix else (f".{suffix}",)
 
-    @property
-    def fs_hz(self) -> float | None:
-        """The same as `fs`."""
-        return self.fs
-
 
 def _beats_suffix(given: str) -> str:
     suffix = given.strip().lstrip("*.")

@@ -21,19 +21,16 @@ from featurestore.readers.limits import (
     RATE_RANGE,
 )
 from featurestore.readers.options import INTERVAL_UNITS, ReadOptions
-from featurestore.readers.selection import LeadSet, Selection
+from featurestore.readers.selection import NO_LEADS, Selection
 from featurestore.readers.sources.content import Entry, RecordFiles
 from featurestore.readers.sources.filesystem import FileInfo
 from featurestore.readers.sources.source import RecordingSource
 from featurestore.readers.units import is_same_rate, millivolts_per
 
-__all__ = ["ReadOptions", "Recording", "open_recording"]
-
 HASHED_SAMPLES = 2**20
 COMPARED_SAMPLES = 2**14
 # The leads take turns over this many samples, whose bytes are then fetched only once.
 SHARED_SAMPLES = 2**15
-NO_LEAD = "none"
 # More beats than this beyond the signal's end, and they are another's, or in another unit.
 MOST_STRAY_BEATS = 0.02
 NO_SIGNAL = "It has beats and no signal, so only what their times give is measured."
@@ -80,7 +77,7 @@ class Recording:
     def __init__(self, files: RecordFiles, contents: Contents) -> None:
         self._files, self._read_header = files, contents.header
         self._scale: float | None = None
-        self._leads = LeadSet((), {}, {}, NO_LEAD)
+        self._leads = NO_LEADS
         self.record_id: str = files.entry.record_id
         self.recorded_at: datetime.datetime | None = contents.recorded_at
         self.notes: tuple[str, ...] = contents.notes
@@ -209,7 +206,7 @@ class Recording:
             self.notes += ("The file states another unit than --unit, and its own is used.",)
 
         if options.leads:
-            self._leads = selection.leads(self.fs_hz)
+            self._leads = selection.leads(self.fs_hz, contents.open_together)
             self.notes += (LEADS_LEFT_OUT,) * self._leads.is_incomplete
         else:
             self.unused_leads = max(selection.count_leads() - 1, 0)
@@ -238,7 +235,7 @@ class Recording:
 
     def _take_beats(self, beats: Beats) -> None:
         if not self.has_signal:
-            self.lead, self.fs_hz = NO_LEAD, beats.fs_hz
+            self.lead, self.fs_hz = NO_LEADS.main, beats.fs_hz
             last_s = float(beats.time_s.max(initial=0))
             n_to_last = math.floor(last_s * beats.fs_hz + 0.5) + 1 if len(beats.time_s) else 0
             self.n_samples = max(round(beats.duration_s * beats.fs_hz), n_to_last)

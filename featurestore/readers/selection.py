@@ -3,13 +3,13 @@
 import functools
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from featurestore.errors import listed
-from featurestore.readers.channels import Channel, Samples, Signal
+from featurestore.readers.channels import Channel, ReadRows, Samples, Signal
 from featurestore.readers.errors import FailureCause, RecordingError
 from featurestore.readers.leads import (
     LIMB_LEADS,
@@ -46,6 +46,8 @@ COMPARED_SAMPLES = 5000
 # Hobbyists head the output of their ECG board so. A real heart rate doesn't look like an ECG.
 HEART_RATE = re.compile(r"(?i)heart[ _-]?(?:rate|beat)s?|hr|pulse|bpm")
 
+OpenTogether = Callable[[Sequence[int]], ReadRows | None]
+
 
 class Selection:
     """A file's channels, and the one that is the recording's lead.
@@ -81,44 +83,52 @@ class Selection:
 
     def count_leads(self) -> int:
         """Return how many of the file's own channels are named as leads."""
-        return sum(kind <= ChannelKind.ECG for kind in self._kinds)
+        return len([kind for kind in self._kinds if kind <= ChannelKind.ECG])
 
-    def leads(self, fs_hz: float) -> "LeadSet":
+    def leads(self, fs_hz: float, open_together: OpenTogether | None) -> "LeadSet":
         """Return the leads that `--leads` means, of those at this rate and with a like scale."""
         wanted = self._options.leads
         positions = [i for i, kind in enumerate(self._kinds) if kind <= ChannelKind.ECG]
         if wanted == ALL_LEADS and not positions:
             alike = [i for i, score in self._likeness.items() if score >= LIKE_AN_ECG]
             positions = sorted({self._position, *alike})
-        asked = {} if wanted == ALL_LEADS else {n: self._position_of(n) for n in wanted or ()}
-        positions += sorted({i for i in asked.values() if i is not None}.difference(positions))
+        meant = set(positions)
+        if wanted != ALL_LEADS:
+            meant = {i for i in map(self._position_of, wanted or ()) if i is not None}
+            positions = sorted(meant.union(positions))
 
         is_calibrated = self._scale(self._position) is not None
-        fitting = [
+        stored = self._by_name(
             i
             for i in positions
             if (self._channels[i].fs_hz or self._options.fs) == fs_hz
             and (self._scale(i) is not None) == is_calibrated
-        ]
-        stored = self._by_name(fitting)
-        weights = _limb_weights(list(stored))
-        names = [*stored, *weights]
-        if wanted != ALL_LEADS:
-            names = [
-                name for name in names if name in asked or stored.get(name, -1) in asked.values()
-            ]
-        needed = {source for name in names for source in weights.get(name, [name])}
-        is_any_left_out = set(positions if wanted == ALL_LEADS else asked.values()) - {
-            *fitting,
-            None,
-        }
-        return LeadSet(
-            tuple(in_standard_order(names)),
-            {n: (self._open(i), self._scale(i) or 1.0) for n, i in stored.items() if n in needed},
-            {name: weights[name] for name in names if name in weights},
-            next((name for name, i in stored.items() if i == self._position), self.channel.name),
-            bool(is_any_left_out),
         )
+        derived = {
+            name: weights
+            for name, weights in _limb_weights(stored).items()
+            if wanted == ALL_LEADS or name in (wanted or ())
+        }
+        names = in_standard_order([*(name for name, i in stored.items() if i in meant), *derived])
+        needed = {source for name in names for source in derived.get(name, [name])}
+        sources = in_standard_order(name for name in stored if name in needed)
+        return LeadSet(
+            tuple(names),
+            tuple(sources),
+            self._rows_reader([stored[name] for name in sources], open_together),
+            derived,
+            next((name for name, i in stored.items() if i == self._position), self.channel.name),
+            not meant.issubset(stored.values()),
+        )
+
+    def _rows_reader(self, positions: list[int], open_together: OpenTogether | None) -> ReadRows:
+        """Return what reads the channels in millivolts, where they have a unit."""
+        read = open_together(positions) if open_together and positions else None
+        read_rows = read or functools.partial(_stacked, [self._open(i) for i in positions])
+        scales = [self._scale(i) or 1.0 for i in positions]
+        if all(scale == 1 for scale in scales):
+            return read_rows
+        return lambda start, stop: read_rows(start, stop) * np.array(scales)[:, None]
 
     def _open(self, position: int) -> Samples:
         if position not in self._opened:
@@ -126,10 +136,10 @@ class Selection:
         return self._opened[position]
 
     def _scale(self, position: int) -> float | None:
-        units = (self._channels[position].unit, self._options.unit)
-        return next(filter(None, map(millivolts_per, filter(None, units))), None)
+        stated = millivolts_per(self._channels[position].unit or "")
+        return stated or millivolts_per(self._options.unit or "")
 
-    def _by_name(self, positions: Sequence[int]) -> dict[str, int]:
+    def _by_name(self, positions: Iterable[int]) -> dict[str, int]:
         """Return the channels by their standard names, else their own; a repeat is numbered."""
         named: dict[str, int] = {}
         for position in positions:
@@ -224,17 +234,17 @@ class Selection:
         """Add a limb lead that two others give, and return its position."""
         stored = self._by_name([i for i, kind in enumerate(self._kinds) if kind <= ChannelKind.ECG])
         name = standard_name(lead) or ""
-        weights = _limb_weights(list(stored)).get(name, {})
+        weights = _limb_weights(stored).get(name, {})
         positions = [stored[source] for source in weights]
         if len({(self._channels[i].unit, self._channels[i].fs_hz) for i in positions}) != 1:
             raise RecordingError(
                 f"{self._path} has no lead {lead!r}; pass --lead with one of {self._names()}.",
                 FailureCause.NO_LEAD,
             )
-        sources = {source: (self._open(stored[source]), 1.0) for source in weights}
-        derived = LeadSet((name,), sources, {name: weights}, name)
-        length = min(samples.length for samples, _ in sources.values())
-        samples = Samples(length, lambda start, stop: derived.read(start, stop)[0])
+        sources = [self._open(position) for position in positions]
+        read_rows, factors = functools.partial(_stacked, sources), np.array([*weights.values()])
+        length = min(source.length for source in sources)
+        samples = Samples(length, lambda start, stop: factors @ read_rows(start, stop))
         like = self._channels[positions[0]]
         self._channels.append(Channel(name, like.unit, like.fs_hz, lambda: samples))
         self._kinds += (ChannelKind.OTHER_SIGNAL,)
@@ -249,33 +259,45 @@ class LeadSet(NamedTuple):
 
     Attributes:
         names: In the order of the rows that are read.
-        stored: The samples that those need, each with its millivolts a unit.
+        sources: The stored leads that those need.
+        read_sources: Reads a range of them.
         derived: For a limb lead that isn't stored, how much it has of two that are.
         main: The name that the recording's own lead has, or would have, among them.
         is_incomplete: Whether any was left out for its rate or its lack of a unit.
     """
 
     names: tuple[str, ...]
-    stored: dict[str, tuple[Samples, float]]
+    sources: tuple[str, ...]
+    read_sources: ReadRows
     derived: dict[str, dict[str, float]]
     main: str
     is_incomplete: bool = False
 
     def read(self, start: int, stop: int) -> Signal:
-        """Return a row for each lead. One that ends early is invalid from there on."""
-        rows = {}
-        for name, (samples, scale) in self.stored.items():
-            values = samples.read(min(start, samples.length), min(stop, samples.length))
-            if len(values) < stop - start:
-                values = np.concatenate([values, np.full(stop - start - len(values), np.nan)])
-            rows[name] = values if scale == 1 else values * scale
+        """Return a row for each lead."""
+        block = self.read_sources(start, stop)
+        if self.names == self.sources:
+            return block
+        rows = dict(zip(self.sources, block, strict=True))
         for name, weights in self.derived.items():
             (one, of_one), (other, of_other) = weights.items()
             rows[name] = of_one * rows[one] + of_other * rows[other]
-        return np.array([rows[name] for name in self.names]).reshape(len(self.names), stop - start)
+        return np.array([rows[name] for name in self.names])
 
 
-def _limb_weights(stored: Sequence[str]) -> dict[str, dict[str, float]]:
+def _stacked(channels: Sequence[Samples], start: int, stop: int) -> Signal:
+    """Return a row for each channel. One that ends early is invalid from there on."""
+    block = np.empty((len(channels), stop - start))
+    for row, samples in zip(block, channels, strict=True):
+        values = samples.read(min(start, samples.length), min(stop, samples.length))
+        row[: len(values)], row[len(values) :] = values, np.nan
+    return block
+
+
+NO_LEADS = LeadSet((), (), functools.partial(_stacked, ()), {}, "none")
+
+
+def _limb_weights(stored: Collection[str]) -> dict[str, dict[str, float]]:
     """Return each absent limb lead as so much of two that are stored; I and II where they are."""
     pair = next(itertools.combinations([name for name in LIMB_LEADS if name in stored], 2), None)
     absent = [name for name in LIMB_LEADS if name not in stored]

@@ -23,11 +23,20 @@ def ecg(seed=0, duration_s=8):
     return np.round(signal / np.abs(signal).max() * 1.4, 3)
 
 
+def twelve_leads(duration_s=8):
+    """Return leads in steps of 2 microvolts, whose limb leads obey Einthoven and Goldberger."""
+    ii = np.round(ecg(duration_s=duration_s) / 0.004) * 0.004
+    i = np.round(0.6 * np.roll(ii, 2) / 0.004) * 0.004
+    limbs = [i, ii, ii - i, -(i + ii) / 2, i - ii / 2, ii - i / 2]
+    chest = [np.roll(ii, shift) * (-1 if shift < 3 else 1) for shift in range(1, 7)]
+    return dict(zip(machines.TWELVE, limbs + chest, strict=True))
+
+
 def read_all(location, **options):
     source = RecordingSource.at(location)
     return {
         entry.record_id: open_recording(source, entry, ReadOptions(**options))
-        for entry in Listing(source)
+        for entry in Listing(source, options=ReadOptions(**options))
     }
 
 

@@ -6,10 +6,14 @@
 """
 
 import contextlib
+import gzip
 import sys
 import tempfile
 import warnings
+import zipfile
 from pathlib import Path
+
+import numpy as np
 
 TARGETS = {
     "wfdb": "ecg.hea",
@@ -21,6 +25,17 @@ TARGETS = {
     "polar": "ecg.txt",
     "opensignals": "ecg.txt",
     "npy": "ecg.npy",
+    **dict.fromkeys(("labchart", "bard", "openbci", "intervals"), "ecg.txt"),
+    "shimmer": "ecg.csv",
+    "beats": "ecg.beats.csv",
+    **dict.fromkeys(("muse", "cardiosoft", "philips", "aecg"), "ecg.xml"),
+    "dicom": "ecg.dcm",
+    "scp": "ecg.scp",
+    "ishne": "ecg.ecg",
+    "alivecor": "ecg.atc",
+    "biopac": "ecg.acq",
+    "zip": "ecg.zip",
+    "gzip": "ecg.csv.gz",
     "labels": "labels.csv",
 }
 LABELS = """record_id,subject,date,time,label,label_2,start_s,end_s,age,seen
@@ -32,7 +47,7 @@ a/1.hea,007,25/03/2024,08:15,N,"A, B",0,1:30,61.5,2024-01-01T10:00Z
 def prepare(target, folder):
     """Write a sound file of the target's kind, with its companions, and return its path."""
     from featurestore.readers.writing import write_annotations
-    from tests.readers import forms
+    from tests.readers import forms, machines
 
     signal, path = forms.ecg()[:250], folder / TARGETS[target]
     if target == "labels":
@@ -43,8 +58,25 @@ def prepare(target, folder):
     elif target == "annotations":
         forms.wfdb(folder, signal)
         write_annotations(folder / "ecg", "atr", [5, 2000], "NV", {0: "AFIB"})
+    elif target == "intervals":
+        rows = (f"2024-03-25T08:15:{second:02}.000;{990 + second % 3 * 9}" for second in range(20))
+        forms.write_lines(path, "Phone timestamp;RR-interval [ms]", *rows)
+    elif target == "beats":
+        forms.wfdb(folder, signal)
+        forms.write_lines(path, "sample,type", "20,N", "120,V", "220,N")
+    elif target == "scp":
+        machines.scp(path, {"I": np.tile(signal[:100], 2)}, huffman="own", peaks=[80], factor=2)
+    elif hasattr(machines, target):
+        getattr(machines, target)(path, {"I": signal[:40], "II": signal[40:80]})
+    elif target in ("zip", "gzip"):
+        table = forms.table(folder, signal[:60])
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+            archive.write(table, "a/ecg.csv")
+        if target == "gzip":
+            path.write_bytes(gzip.compress(table.read_bytes(), mtime=0))
+        table.unlink()
     else:
-        getattr(forms, target)(folder, signal if target == "edf" else signal[:60])
+        getattr(forms, target)(folder, signal if target in ("edf", "openbci") else signal[:60])
     if target == "edf":
         path.write_bytes(path.read_bytes().replace(b"EDF+C", b"EDF+D"))
     return path
@@ -72,8 +104,6 @@ def _read_labels(path):
 
 
 def _read_recording(path):
-    import numpy as np
-
     from featurestore.readers.annotations import read_annotations
     from featurestore.readers.listing import Listing
     from featurestore.readers.options import ReadOptions
@@ -81,12 +111,19 @@ def _read_recording(path):
     from featurestore.readers.sources.source import RecordingSource
 
     source = RecordingSource.at(path.parent)
-    for entry in Listing(source):
-        recording = open_recording(source, entry, ReadOptions())
+    options = ReadOptions(leads="all", beats="beats.csv" if "beats" in path.name else None)
+    entries = list(Listing(source, options=options))
+    if not entries:
+        raise Listing(source).nothing_found()
+    for entry in entries:
+        recording = open_recording(source, entry, options)
         for start in (0, max(recording.n_samples - 1000, 0)):
             block = recording.read(start, start + 1000)
             assert len(block) == min(recording.n_samples, 1000)
             assert not np.isinf(block).any()
+            assert recording.read_leads(start, start + 1000).shape[1] == len(block)
+        assert recording.header.age is None or recording.header.age >= 0
+        recording.signal_hash()
         recording.content_hash()
         read_annotations(source, entry, "atr")
 

@@ -21,11 +21,13 @@ def inspect(
     lead: options.Lead = None,
     fs: options.Fs = None,
     unit: options.Unit = None,
+    beats: options.Beats = None,
+    leads: options.Leads = None,
     store: Annotated[str | None, typer.Option("--store", hidden=True)] = None,
     json: options.Json = False,
 ) -> None:
     """Show how a file is understood: format, channels, rate, unit and length."""
-    found = featurestore.inspect(file, lead=lead, fs=fs, unit=unit)
+    found = featurestore.inspect(file, lead=lead, fs=fs, unit=unit, beats=beats, leads=leads)
     if json:
         print_json(found)
     else:

@@ -26,8 +26,12 @@ MOST_RATIO, ALWAYS_ALLOWED_BYTES, MOST_UNPACKED_BYTES = 100, 32 * MEBIBYTE, 64 *
 # About a million members. Each process that reads one holds the whole list.
 MOST_DIRECTORY_BYTES = 128 * MEBIBYTE
 PACKED_CHUNK_BYTES, UNPACKED_CHUNK_BYTES = MEBIBYTE, 4 * MEBIBYTE
-# A place to resume from takes 40 kB, and spares starting again at the first byte.
+# A place to resume from takes some 50 kB, and spares starting again at the first byte.
 CHECKPOINT_BYTES = 16 * MEBIBYTE
+# Blocks overlap, so places just behind the last that was read are kept too.
+RECENT_PLACES, RECENT_BYTES = 8, MEBIBYTE
+# An inflater holds on to the input that it hasn't used, and so would each of those places.
+FED_BYTES = 32 * 1024
 # The signature of a member's own header, and the lengths of the name and extras that follow it.
 MEMBER_HEADER = struct.Struct("<4s22xHH")
 USUAL_EXTRA_BYTES = 512
@@ -73,7 +77,7 @@ class Inflated:
         self._read, self._n_packed, self._crc = read, n_packed, crc
         self._window = zlib.MAX_WBITS + 16 if crc is None else -zlib.MAX_WBITS
         self._checkpoints = [_Place(0, 0, zlib.decompressobj(self._window), 0)]
-        self._recent: collections.deque[_Place] = collections.deque(maxlen=3)
+        self._recent: collections.deque[_Place] = collections.deque(maxlen=RECENT_PLACES)
 
     def read(self, start: int, stop: int | None = None) -> bytes:
         """Return a range of the unpacked bytes: fewer where they end early."""
@@ -93,25 +97,29 @@ class Inflated:
         position, packed, inflater, crc = max(
             [self._checkpoints[index - 1], *earlier], key=lambda place: place.unpacked
         )
-        inflater, data = inflater.copy(), b""
+        inflater, data, remembered = inflater.copy(), memoryview(b""), position
         while True:
             if len(data) < 2 and packed + len(data) < self._n_packed:
-                data = self._read(packed, min(packed + PACKED_CHUNK_BYTES, self._n_packed))
+                data = memoryview(
+                    self._read(packed, min(packed + PACKED_CHUNK_BYTES, self._n_packed))
+                )
             if inflater.eof:
                 # One gzip file may be several, one after another.
-                if self._crc is not None or not data.startswith(b"\x1f\x8b"):
+                if self._crc is not None or bytes(data[:2]) != b"\x1f\x8b":
                     break
                 inflater = zlib.decompressobj(self._window)
-            if position >= UNPACKED_CHUNK_BYTES:
+            if position >= remembered + RECENT_BYTES:
+                remembered = position
                 self._remember(_Place(position, packed, inflater.copy(), crc))
             try:
-                chunk = inflater.decompress(data, UNPACKED_CHUNK_BYTES)
+                chunk = inflater.decompress(data[:FED_BYTES], UNPACKED_CHUNK_BYTES)
             except zlib.error:
                 raise ArchiveError("its packed data is damaged") from None
             rest = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
-            if not chunk and len(rest) == len(data) and not inflater.eof:
+            n_used = len(data[:FED_BYTES]) - len(rest)
+            if not (chunk or n_used or inflater.eof):
                 raise ArchiveError("its packed data is cut short")
-            packed, data = packed + len(data) - len(rest), rest
+            packed, data = packed + n_used, data[n_used:]
             if position + len(chunk) > most_unpacked_bytes(self._n_packed):
                 raise _too_much(self._n_packed)
             crc = crc if self._crc is None else zlib.crc32(chunk, crc)

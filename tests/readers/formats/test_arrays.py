@@ -261,3 +261,23 @@ def test_arrays_of_labels_and_features_are_no_recordings(tmp_path):
     np.savez(tmp_path / "truth", labels=np.ones(99))
     np.save(tmp_path / "labels", np.ones(99))
     assert read_all(tmp_path) == {}
+
+
+@pytest.mark.parametrize("gain", [1, 200])
+def test_a_header_struct_names_the_channels_beside_it(tmp_path, gain):
+    from scipy.io import savemat
+
+    signal = ecg()
+    header = {"freq": 250, "desc": ["PPG", "II "], "units": ["uV", "uV"], "adczero": [0, 0]}
+    marks = {"time": np.arange(60) * 30, "chan": np.zeros(60)}
+    matrix = np.column_stack([-signal, signal * 1000])
+    savemat(tmp_path / "a.mat", {"signal": matrix, "header": header | {"gain": gain}, "ann": marks})
+    recording = read_one(tmp_path)
+    assert (recording.record_id, recording.lead, recording.fs_hz) == ("a", "II", 250)
+    assert recording.calibrated == (gain == 1)
+    np.testing.assert_allclose(recording.read(), signal * (1 if gain == 1 else 1000))
+
+
+def test_the_current_sample_rate_is_taken_and_not_the_original(tmp_path):
+    np.savez(tmp_path / "a.npz", feats=ecg(), org_sample_rate=500, curr_sample_rate=250)
+    assert read_one(tmp_path).fs_hz == 250

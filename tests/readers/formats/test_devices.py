@@ -102,3 +102,69 @@ def test_frames_that_bitalino_lost_are_a_gap(tmp_path):
     lines = path.read_text().splitlines()
     write_lines(path, *lines[: 3 + 30], *lines[3 + 35 :])
     assert np.flatnonzero(np.isnan(read_one(path).read())).tolist() == [30, 31, 32, 33, 34]
+
+
+def labchart_block(signal, start_s=None, unit="mV", titles="Channel 1\tEKG", interval="4 ms"):
+    day = "" if start_s is None else 45376.34375 + start_s / 86_400
+    rows = (f"{row * 0.004:.3f}\t{row % 5}\t{value}" for row, value in enumerate(signal))
+    return [
+        f"Interval=\t{interval}\nExcelDateTime=\t{day}\nChannelTitle=\t{titles}",
+        f"Range=\t10.000 V\t10.000 V\nUnitName=\t*\t{unit}",
+        *(row.replace(".", ",") for row in rows),
+    ]
+
+
+def test_labcharts_blocks_lie_where_they_began_each_in_its_own_unit(tmp_path):
+    blocks = labchart_block(SIGNAL, 0) + labchart_block(SIGNAL / 1000, 10, unit="*")
+    blocks += labchart_block(SIGNAL, 20, interval="0.001 s")
+    recording = read_one(write_lines(tmp_path / "a.txt", *blocks))
+    assert (recording.lead, recording.fs_hz, recording.recorded_at) == ("EKG", 250, START)
+    np.testing.assert_allclose(recording.read(), np.r_[SIGNAL, [np.nan] * 1500, SIGNAL])
+    assert "another sampling rate" in recording.notes[0]
+
+
+def test_labcharts_undated_blocks_are_kept_apart(tmp_path):
+    recording = read_one(write_lines(tmp_path / "a.txt", *labchart_block(SIGNAL) * 2))
+    np.testing.assert_allclose(recording.read(), np.r_[SIGNAL, [np.nan] * 500, SIGNAL])
+
+
+def test_shimmers_older_headings_give_the_calibrated_lead(tmp_path):
+    headings = (
+        f"{NAME}\t" * 4,
+        "Timestamp\tTimestamp\tECG LL-RA\tECG LL-RA",
+        "RAW\tCAL\tRAW\tCAL",
+        "No unit\tmSecs\tNo unit\tmVolts*",
+    )
+    rows = (f"{n * 131 % 65536}\t{4 * n}\t{2048 + v * 99:.0f}\t{v}" for n, v in enumerate(SIGNAL))
+    recording = read_one(write_lines(tmp_path / "a.dat", *headings, *rows))
+    assert (recording.lead, recording.fs_hz, recording.calibrated) == ("ECG LL-RA", 250, True)
+    np.testing.assert_array_equal(recording.read(), SIGNAL)
+
+
+def test_openbci_without_headings_has_its_lost_packets_as_gaps(tmp_path):
+    rows = [
+        f"{n % 256}, 0.0, 0.0, {v * 1000:.0f}{', 0.0' * 8}, 8:15:00.000"
+        for n, v in enumerate(SIGNAL)
+    ]
+    title = ("%OpenBCI Raw EEG Data", "%", "%Sample Rate = 250.0 Hz", "%First Column = SampleIndex")
+    recording = read_one(write_lines(tmp_path / "a.txt", *title, *rows[:250], *rows[260:]))
+    np.testing.assert_allclose(recording.read(), np.r_[SIGNAL[:250], [np.nan] * 10, SIGNAL[260:]])
+
+
+def test_an_opensignals_hdf5_file_is_one_recording(tmp_path):
+    import h5py
+
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        device = file.create_group("00:07:80")
+        device.attrs.update(
+            {"device": "biosignalsplux", "sampling rate": 250, "resolution": [16, 16]}
+        )
+        device.attrs.update(date="2024-3-25", time="8:15:0.0")
+        device["raw/nSeq"] = np.arange(len(SIGNAL))[:, None]
+        for number, sensor in ((2, "EDA"), (10, "ECG")):
+            device[f"raw/channel_{number}"] = np.rint((SIGNAL * 1019 / 3000 + 0.5) * 2**16)[:, None]
+            device[f"raw/channel_{number}"].attrs["sensor"] = sensor
+            device[f"support/level_10/channel_{number}/mean"] = SIGNAL[::10, None]
+    recording = read_one(tmp_path)
+    assert (recording.record_id, recording.lead, recording.recorded_at) == ("a", "ECG", START)
+    np.testing.assert_allclose(recording.read(), SIGNAL, atol=1e-4)

@@ -7,7 +7,9 @@ from tests.readers.fuzzing import TARGETS, exercise, prepare
 WORDS = [b"\n", b",", b'"', b" ", b"-", b"0", b"9" * 20, b"1e308", b"nan", b"\xff\xfe", b"/", b":"]
 EDITS = st.lists(
     st.tuples(
-        st.integers(0, 1100), st.integers(0, 8), st.sampled_from(WORDS) | st.binary(max_size=4)
+        st.integers(0, 1100) | st.integers(0, 2600),
+        st.integers(0, 8),
+        st.sampled_from(WORDS) | st.binary(max_size=4),
     ),
     min_size=1,
     max_size=5,

@@ -6,8 +6,9 @@ import pytest
 import wfdb
 from scipy.io import savemat
 
-from featurestore.readers.annotations import BEAT_SYMBOLS, Span, read_annotations
+from featurestore.readers.annotations import Span, read_annotations
 from featurestore.readers.errors import FailureCause, RecordingError
+from featurestore.readers.formats.wfdb.marks import BEAT_SYMBOLS
 from featurestore.readers.listing import Listing
 from featurestore.readers.options import ReadOptions
 from featurestore.readers.recording import open_recording
@@ -227,3 +228,53 @@ def test_real_annotations_equal_the_librarys(real_data, name):
         rhythms = {note.strip("(\0") for note in theirs.aux_note if note.startswith("(")}
         assert {span.label for span in ours.spans} <= rhythms
         assert bool(ours.spans) == bool(rhythms)
+
+
+@pytest.mark.parametrize(
+    ("marks", "expected"),
+    [
+        ([(1, "+", "(AFIB"), (3, "+", "AFIB)")], [(1, 3, "AFIB")]),
+        ([(1, "+", "(AFIB"), (3, ")", ""), (5, "+", "(AFIB")], [(1, 3, "AFIB"), (5, 8, "AFIB")]),
+        ([(1, "+", "(N"), (2, "(", ""), (3, ")", ""), (4, ")", "")], [(1, 8, "N")]),
+        ([(0, "+", "(N"), (2, "[", ""), (5, "]", "")], [(0, 2, "N"), (2, 5, "VF"), (5, 8, "N")]),
+        ([(2, "[", ""), (3, "+", "(VFL"), (5, "]", "")], [(2, 5, "VFL")]),
+        ([(1, '"', "(AFIB"), (2, '"', f"({NAME} moved)"), (3, '"', ")")], [(1, 3, "AFIB")]),
+    ],
+)
+def test_rhythms_end_and_begin_at_all_their_marks(header, marks, expected):
+    times_s, symbols, texts = map(list, zip(*marks, strict=True))
+    samples = np.array(times_s) * FS_HZ
+    wfdb.wrann("a", "atr", samples, symbols, aux_note=texts, write_dir=str(header.parent))
+    source = RecordingSource.at(header)
+    [entry] = Listing(source)
+    assert read_annotations(source, entry, "atr").spans == expected
+    assert read_annotations(source, entry, "dat") is None
+
+
+def test_a_base_time_in_two_parts_is_minutes_and_seconds(header):
+    write_lines(header, "a 1 250 2000 05:30 25/03/2024", SIGNAL_LINE)
+    assert read_one(header).recorded_at.time() == datetime.time(0, 5, 30)
+
+
+@pytest.mark.parametrize("layout", ["", "layout 0\n"])
+def test_segments_may_have_two_signals_of_one_name_and_format_zero(tmp_path, layout):
+    part = write_wfdb(tmp_path / "part", {"ECG": SIGNAL, "twin": -SIGNAL}, FS_HZ)
+    part.write_text(part.read_text().replace("twin", "ECG"))
+    write_lines(tmp_path / "layout.hea", "layout 2 250 0", *["~ 0 1000/mV 16 0 0 0 0 ECG"] * 2)
+    write_lines(tmp_path / "null.hea", "null 2 250 10", *["null.dat 0 1000/mV 16 0 0 0 0 ECG"] * 2)
+    first_line = f"a/{2 + bool(layout)} 2 250 2010"
+    header = write_lines(tmp_path / "a.hea", first_line, f"{layout}part 2000", "null 10")
+    np.testing.assert_allclose(read_one(header, lead="2").read(), np.r_[-SIGNAL, [np.nan] * 10])
+
+
+@pytest.mark.parametrize("code", [16, 212, 310])
+def test_leads_that_are_unpacked_together_equal_each_alone(tmp_path, code):
+    data = np.random.default_rng(code).integers(0, 256, 9000, np.uint8)
+    data[12:18] = 0, 0x80, 0, 0x88, 0, 0x80
+    (tmp_path / "a.dat").write_bytes(data.tobytes())
+    signals = {"V2": "200(7)/mV", "Resp": "1/mV", "V1": "-3.5(2)/uV"}
+    lines = (f"a.dat {code}+12 {gain} 12 0 0 0 0 {name}" for name, gain in signals.items())
+    header = write_lines(tmp_path / "a.hea", "a 3 125 1001", *lines)
+    for start in (0, 101):
+        alone = [read_one(header, lead=name).read(start) for name in ("V1", "V2")]
+        np.testing.assert_array_equal(read_one(header, leads="all").read_leads(start), alone)

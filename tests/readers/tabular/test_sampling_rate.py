@@ -66,3 +66,12 @@ def test_times_of_arrival_give_the_rate_and_the_one_real_gap(packet, spacing_s):
 def test_stamps_that_have_no_one_rate_are_refused(stamps_s, words):
     with pytest.raises(UnevenTimesError, match=words):
         fit_timebase(stamps_s)
+
+
+def test_packets_whose_stamps_step_back_a_little_lose_no_sample_but_a_lost_packet():
+    late_s = np.random.default_rng(0).choice([0, 0.023, 0.046], 60)
+    samples = np.r_[: 30 * 73, 31 * 73 : 60 * 73]
+    found_hz, found = positions(samples / 130 + late_s[samples // 73])
+    assert found_hz == pytest.approx(130, abs=0.2)
+    assert np.flatnonzero(np.diff(found) > 1).tolist() == [30 * 73 - 1]
+    assert found[-1] == pytest.approx(samples[-1], abs=3)

@@ -11,7 +11,7 @@ import numpy as np
 from featurestore.readers.channels import Channel, Contents, Samples, scaled
 from featurestore.readers.errors import FailureCause, RecordingError, library_errors, silenced
 from featurestore.readers.formats.machines.strips import malformed, number_in
-from featurestore.readers.limits import MOST_CHANNELS
+from featurestore.readers.limits import MEBIBYTE, MOST_CHANNELS
 from featurestore.readers.sources.archives import most_unpacked_bytes
 from featurestore.readers.sources.content import (
     Content,
@@ -23,7 +23,28 @@ from featurestore.readers.sources.content import (
 FORMAT = "an AcqKnowledge file"
 # The library lays out how channels of unlike rates take turns, for one whole cycle.
 LONGEST_CYCLE = 2**20
+# The library takes half a millisecond for each header, and a marker has one.
+FEWEST_READS, MOST_READS, BYTES_A_READ = 50, 20_000, 32
 APPENDED = "It was paused and continued, and its parts are read as if no time lay between them."
+
+
+class _Rationed(io.BufferedReader):
+    """A file that ends the library's loop over headers that claim to be billions, and empty."""
+
+    def __init__(self, content: Content) -> None:
+        super().__init__(ContentStream(content))
+        self._content = content
+        self.reads_left: float = min(FEWEST_READS + content.size // BYTES_A_READ, MOST_READS)
+        self._bytes_left = 4 * content.size + MEBIBYTE
+
+    def read(self, size: int | None = -1) -> bytes:
+        data = super().read(-1 if size is None else min(size, self._content.size))
+        self.reads_left -= 1
+        self._bytes_left -= len(data) if self.reads_left < math.inf else 0
+        if min(self.reads_left, self._bytes_left) < 0:
+            # The library then goes on without the markers, if the samples don't lie beyond them.
+            raise ValueError("too many headers")
+        return data
 
 
 def read(files: RecordFiles) -> Contents:
@@ -32,7 +53,8 @@ def read(files: RecordFiles) -> Contents:
 
     content = files.main()
     with library_errors(content.path, FORMAT), silenced("bioread"):
-        reader = bioread.reader_for_streaming(io.BufferedReader(ContentStream(content)))
+        reader = bioread.reader_for_streaming(stream := _Rationed(content))
+        stream.reads_left = math.inf
         datafile = reader.datafile
         _check_claims(reader, content)
         channels = [

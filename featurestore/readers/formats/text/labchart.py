@@ -74,7 +74,8 @@ def read(text: TableText) -> Contents:
     blocks = [block for block in every if block.fs_hz == first.fs_hz]
     notes = [OTHER_BLOCKS] * (len(blocks) < len(every))
 
-    starts, end = [], 0
+    starts: list[int] = []
+    end = 0
     for block in blocks:
         if block.start and first.start:
             start = round((block.start - first.start).total_seconds() * (first.fs_hz or 0))

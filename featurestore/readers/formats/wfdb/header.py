@@ -1,6 +1,7 @@
 """WFDB headers, as header(5) specifies them and as real databases bend that."""
 
 import datetime
+import functools
 import math
 import re
 from typing import NamedTuple
@@ -178,6 +179,7 @@ def _segment(path: str, number: int, line: str) -> SegmentSpec:
     return SegmentSpec(fields[1], int(fields[2]))
 
 
+@functools.lru_cache(maxsize=256)
 def _number(text: str) -> float:
     return float(text.replace(",", "."))
 

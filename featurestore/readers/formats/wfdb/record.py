@@ -3,8 +3,9 @@
 import functools
 import itertools
 import posixpath
+from collections.abc import Sequence
 
-from featurestore.readers.channels import Channel, Contents, Samples, Signal, spliced
+from featurestore.readers.channels import Channel, Contents, ReadRows, Samples, Signal, spliced
 from featurestore.readers.errors import FailureCause, RecordingError
 from featurestore.readers.formats.wfdb.header import (
     Header,
@@ -13,7 +14,7 @@ from featurestore.readers.formats.wfdb.header import (
     comment_facts,
     parse_header,
 )
-from featurestore.readers.formats.wfdb.signals import open_signal
+from featurestore.readers.formats.wfdb.signals import open_frames, open_signal
 from featurestore.readers.sources.content import Content, RecordFiles
 from featurestore.readers.units import millivolts_per
 
@@ -37,7 +38,8 @@ def read(files: RecordFiles) -> Contents:
         for index, spec in enumerate(header.signals)
         if _is_stored(spec)
     ]
-    return _contents("WFDB", files, header, channels)
+    contents = _contents("WFDB", files, header, channels)
+    return contents._replace(open_together=functools.partial(_open_together, files, header))
 
 
 def companions(files: RecordFiles) -> list[str]:
@@ -74,6 +76,14 @@ def _rate_hz(header: Header, spec: SignalSpec) -> float | None:
 def _open(files: RecordFiles, header: Header, index: int) -> Samples:
     content = _named_file(files, header, header.signals[index].file_name)
     return open_signal(header, index, content)
+
+
+def _open_together(files: RecordFiles, header: Header, indices: Sequence[int]) -> ReadRows | None:
+    if not all(map(_is_stored, header.signals)):
+        return None
+    return open_frames(
+        header, indices, _named_file(files, header, header.signals[indices[0]].file_name)
+    )
 
 
 def _named_file(files: RecordFiles, header: Header, name: str) -> Content:

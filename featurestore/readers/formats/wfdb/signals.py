@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from featurestore.readers.channels import Samples, Signal
+from featurestore.readers.channels import ReadRows, Samples, Signal
 from featurestore.readers.errors import FailureCause, RecordingError
 from featurestore.readers.formats.integers import unpack_24_bits
 from featurestore.readers.formats.wfdb.header import Header, SignalSpec
@@ -89,6 +89,33 @@ def open_signal(header: Header, index: int, content: Content) -> Samples:
         return samples
 
     return Samples(n_frames * per_frame, read)
+
+
+def open_frames(header: Header, indices: Sequence[int], content: Content) -> ReadRows | None:
+    """Return what unpacks several signals at once, if all lie plainly side by side in this file."""
+    group, first = header.signals, header.signals[0]
+    packing = PACKINGS.get(first.format)
+    layouts = {(spec.file_name, spec.format, spec.samples_per_frame, spec.skew) for spec in group}
+    if not (packing and packing.unpack) or layouts != {(first.file_name, first.format, 1, 0)}:
+        return None
+    _count_frames(header, group, packing, content)
+    frame = first._replace(samples_per_frame=len(group))
+    read_frames = _own_reader(content, [frame], 0, packing, packing.unpack)
+    baselines, gains = np.array([(group[i].baseline, group[i].gain) for i in indices]).T[:, :, None]
+    columns = slice(None) if list(indices) == list(range(len(group))) else list(indices)
+
+    def read(start: int, stop: int) -> Signal:
+        digital = read_frames(start, stop)
+        counts = digital.reshape(-1, len(group)).T[columns]
+        rows = counts.astype(np.float64, order="C")
+        if baselines.any():
+            rows -= baselines
+        rows /= gains
+        if len(digital) and digital[digital.argmin()] == packing.invalid:
+            rows[counts == packing.invalid] = np.nan
+        return rows
+
+    return read
 
 
 def _count_frames(
