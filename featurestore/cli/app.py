@@ -20,6 +20,7 @@ from featurestore.cli.commands import (
     models,
     registry,
     reports,
+    serving,
     tables,
 )
 from featurestore.cli.output.console import ExitStatus, manner, note, say, warn
@@ -34,7 +35,7 @@ app = typer.Typer(
 PANELS = {
     "Extract": (demo, extraction, labels, inspection),
     "Query": (tables, reports),
-    "Models": (models, registry),
+    "Models": (models, registry, serving),
     "Jobs": (jobs,),
     "History and maintenance": (history, maintenance),
 }

@@ -7,12 +7,9 @@ from __future__ import annotations
 
 import contextlib
 import csv
-import datetime
-import decimal
 import enum
 import io
 import json
-import math
 import re
 import sys
 from collections.abc import Iterator
@@ -24,6 +21,7 @@ from typer import Option
 from featurestore.cli.output.console import print_rows, printable
 from featurestore.errors import FeatureStoreError, UsageError
 from featurestore.store.io.export import check_output, output_file
+from featurestore.store.io.json_rows import json_value, plain_number, python_values
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -108,7 +106,7 @@ def _pages(reader: pa.RecordBatchReader) -> Iterator[list[tuple[Any, ...]]]:
     for batch in reader:
         for start in range(0, len(batch), PAGE_ROWS):
             columns = batch.slice(start, PAGE_ROWS).columns
-            page.extend(zip(*map(_values, columns), strict=True))
+            page.extend(zip(*map(python_values, columns), strict=True))
             if len(page) >= PAGE_ROWS:
                 yield page
                 page = []
@@ -116,25 +114,10 @@ def _pages(reader: pa.RecordBatchReader) -> Iterator[list[tuple[Any, ...]]]:
         yield page
 
 
-def _values(column: pa.Array) -> list[Any]:
-    import pyarrow as pa
-
-    try:
-        if getattr(column.type, "tz", None) is None:
-            return column.to_pylist(maps_as_pydicts="lossy")
-        # To attach a zone, Arrow would import pandas, which takes longer than most queries.
-        times = column.view(pa.timestamp(column.type.unit)).to_pylist()
-    except OverflowError:
-        raise FeatureStoreError(
-            "The result holds a time outside the years 1 to 9999; cast it to text."
-        ) from None
-    return [time and time.replace(tzinfo=datetime.UTC) for time in times]
-
-
 def _write_table(reader: pa.RecordBatchReader, sink: BinaryIO) -> None:
     def write_page(page: list[tuple[Any, ...]]) -> None:
         with contextlib.redirect_stdout(io.StringIO()) as text:
-            print_rows(reader.schema.names, ([_number(cell) for cell in row] for row in page))
+            print_rows(reader.schema.names, ([plain_number(cell) for cell in row] for row in page))
         sink.write(text.getvalue().encode())
 
     pages = _pages(reader)
@@ -147,7 +130,7 @@ def _write_json(reader: pa.RecordBatchReader, sink: BinaryIO) -> None:
     names, separator = _distinct(reader.schema.names), "\n"
     sink.write(b"[")
     for page in _pages(reader):
-        lines = (json.dumps(dict(zip(names, map(_plain, row), strict=True))) for row in page)
+        lines = (json.dumps(dict(zip(names, map(json_value, row), strict=True))) for row in page)
         sink.write((separator + ",\n".join(lines)).encode())
         separator = ",\n"
     sink.write(b"\n]\n")
@@ -183,7 +166,7 @@ def _csv_column(column: pa.Array) -> pa.Array:
 
     kind = column.type
     if pa.types.is_nested(kind) or pa.types.is_binary(kind) or pa.types.is_interval(kind):
-        values = map(_plain, _values(column))
+        values = map(json_value, python_values(column))
         column = pa.array([_as_text(value) for value in values], pa.string())
     elif pa.types.is_dictionary(kind) or pa.types.is_large_string(kind):
         column = column.cast(pa.string())
@@ -221,36 +204,6 @@ def _as_text(value: object) -> str | None:
     if value is None or isinstance(value, str):
         return value
     return json.dumps(value, ensure_ascii=False)
-
-
-def _number(value: object) -> object:
-    """Return a decimal, which is what SQL sums integers to, as a plain number."""
-    if isinstance(value, decimal.Decimal):
-        return int(value) if value == value.to_integral_value() else float(value)
-    return value
-
-
-def _plain(value: Any) -> object:
-    """Return a value as JSON can hold it."""
-    match value:
-        case None | str() | int():
-            return value
-        case float():
-            return value if math.isfinite(value) else None
-        case decimal.Decimal():
-            return _number(value)
-        case datetime.date() | datetime.time():
-            return value.isoformat()
-        case bytes():
-            return value.hex()
-        case dict():
-            return {str(key): _plain(item) for key, item in value.items()}
-        case list():
-            return [_plain(item) for item in value]
-        case (months, days, nanoseconds):
-            return f"P{months}M{days}DT{nanoseconds / 1e9:.15g}S"
-        case _:
-            return str(value)
 
 
 _WRITERS = {

@@ -62,11 +62,13 @@ def read_columns(storage: Storage, key: str, columns: Sequence[str] | None) -> p
 
 
 @contextlib.contextmanager
-def opened(storage: Storage, key: str) -> Iterator[pq.ParquetFile]:
+def opened(
+    storage: Storage, key: str, footer: pq.FileMetaData | None = None
+) -> Iterator[pq.ParquetFile]:
     """Open a Parquet file, and say which it is if it turns out missing or damaged."""
     try:
         with storage.open(key) as file:
-            yield pq.ParquetFile(file)
+            yield pq.ParquetFile(file, metadata=footer)
     except FileNotFoundError:
         raise objects.MissingFileError(storage.address(key)) from None
     except (pa.ArrowInvalid, OSError) as error:

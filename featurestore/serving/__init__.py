@@ -1,0 +1,1 @@
+"""The HTTP service behind `featurestore serve`. It calls `api/` alone."""
