@@ -10,13 +10,16 @@ from featurestore._jit.arrays import Floats, Indices
 from featurestore.features.framework.beat_series import BeatSeries, clipped, complement, length
 from featurestore.features.framework.segment import AnnotatedSegment, Segment
 from featurestore.signal.arrhythmia.af import find_af
-from featurestore.signal.beat_types import BEAT_TYPES, classify_intervals
+from featurestore.signal.beat_types import BEAT_TYPES, classify, classify_intervals
 from featurestore.signal.multilead.leads import NO_LEADS, Leads
 from featurestore.signal.qrs.fusion import detect_beats_in_leads
 from featurestore.signal.usability.spans import FIBRILLATION
 
 # Another lead stands in for `--lead` only if it can be read for this many times as long.
 CLEARER_BY = 1.02
+# Beats are typed in one more lead. These tell a ventricular beat from a conducted one best.
+TELLING_LEADS = ("V1", "V2", "V5")
+LEAST_READABLE_SHARE = 0.9
 
 
 class Readable(Protocol):
@@ -177,19 +180,35 @@ def _as_given(lead: Segment, given: _Given) -> BeatSeries:
 
 
 def _in_all_leads(own: Segment, name: str, leads: Leads) -> BeatSeries:
-    """The beats are sought in all leads, and then timed and typed in the clearest."""
-    guide = own
-    if length(own.readable) < own.n_samples:
-        others = {other: Segment(leads[other], own.fs_hz) for other in leads if other != name}
-        name = _clearest({name: own} | others)
-        guide = others.get(name, own)
+    """The beats are sought in all leads, and then timed in the clearest, and typed in two."""
+    by_name = {name: own} | {
+        other: Segment(leads[other], own.fs_hz) for other in leads if other != name
+    }
+    if not _is_clear(own):
+        name = _clearest(by_name)
+    guide = by_name.pop(name)
     if len(guide.stretches):
         signals, reference = leads.independent_with(name, guide.signal)
         beats = detect_beats_in_leads(signals.T, own.fs_hz, reference)
         guide.beats = beats[guide.shows(beats)]
+        guide.beat_types = classify(
+            guide.bridged, own.fs_hz, guide.r_positions, guide.intervals_s, _second_opinion(by_name)
+        )
     return (
         guide.series if guide is own else replace(guide.series, is_visible=own.shows(guide.beats))
     )
+
+
+def _is_clear(lead: Segment) -> bool:
+    return length(lead.readable) == lead.n_samples
+
+
+def _second_opinion(leads: dict[str, Segment]) -> list[Floats]:
+    """Return a lead that can be read nearly throughout, if one of the likeliest can."""
+    for name in sorted(leads, key=lambda name: name not in TELLING_LEADS)[: len(TELLING_LEADS)]:
+        if length(leads[name].readable) >= LEAST_READABLE_SHARE * leads[name].n_samples:
+            return [leads[name].bridged]
+    return []
 
 
 def _clearest(leads: dict[str, Segment]) -> str:

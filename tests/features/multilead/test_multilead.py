@@ -36,7 +36,7 @@ def test_global_intervals_are_the_simulators(twelve, seed):
 
 @pytest.mark.parametrize("axis_deg", [-150, -60, 0, 45, 110])
 def test_the_axes_are_the_simulators(twelve, axis_deg):
-    ecg = simulate_leads(axis_deg=axis_deg, p_axis_deg=40, t_axis_deg=0, **QUIET)
+    ecg = simulate_leads(axis_deg=axis_deg, p_axis_deg=40, t_axis_deg=20, **QUIET)
     row = twelve(ecg.signal)[1]
     found = [row[f"{wave}_axis_deg"] for wave in ("p", "qrs", "t")]
     assert found == pytest.approx([40, axis_deg, 20], abs=6)
@@ -92,7 +92,7 @@ def test_p_terminal_force_is_depth_times_duration(twelve):
     ids=["right", "arms", "right arm and left leg", "right arm and right leg"],
 )
 def test_swapped_limb_electrodes_are_flagged(twelve, lead_i, lead_ii, is_swapped):
-    ecg = simulate_leads(axis_deg=20, **QUIET)
+    ecg = simulate_leads(axis_deg=0, **QUIET)
     assert twelve(rewired(ecg.signal, lead_i, lead_ii))[1]["limb_electrodes_swapped"] is is_swapped
 
 
