@@ -8,7 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from featurestore.api.extraction import extract
+    from featurestore.api.extraction import extract, read_recordings
     from featurestore.api.features import compute_features, feature_set
     from featurestore.api.inspection import inspect
     from featurestore.api.models import evaluate, predict, train
@@ -31,6 +31,7 @@ __all__ = [
     "feature_set",
     "inspect",
     "predict",
+    "read_recordings",
     "train",
 ]
 
@@ -47,6 +48,7 @@ _MODULE_OF = {
     "feature_set": "api.features",
     "inspect": "api.inspection",
     "predict": "api.models",
+    "read_recordings": "api.extraction",
     "train": "api.models",
 }
 

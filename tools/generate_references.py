@@ -17,7 +17,7 @@ from featurestore.datasets.schema import SCHEMAS
 from featurestore.features.af import ks_reference
 from featurestore.features.framework.declaration import FeatureSet, Parameter
 from featurestore.features.framework.segment_table import SEGMENTS
-from featurestore.features.registry import BUILT_IN, DEFAULT_NAMES, resolve
+from featurestore.features.registry import BUILT_IN, DEFAULT_NAMES, DEFAULT_WITH_LEADS, resolve
 from featurestore.models.data.splits import SPLITS_SCHEMA
 from featurestore.models.inference.stored import PREDICTIONS_SCHEMA
 
@@ -77,7 +77,7 @@ def _manual(sets: list[FeatureSet]) -> str:
             f"[`{each.name}`](#{each.name})",
             each.grain,
             str(len(each.feature_names) or ""),
-            "always" if each is SEGMENTS else "yes" if each.name in DEFAULT_NAMES else "no",
+            _is_default(each),
             str(each.version),
         ]
         for each in sets
@@ -90,6 +90,12 @@ def _manual(sets: list[FeatureSet]) -> str:
         sets="\n\n".join(_section(each) for each in sets),
         others="\n\n".join(others),
     )
+
+
+def _is_default(declared: FeatureSet) -> str:
+    if declared.name in DEFAULT_WITH_LEADS:
+        return "with `--leads`"
+    return "always" if declared is SEGMENTS else "yes" if declared.name in DEFAULT_NAMES else "no"
 
 
 def _section(declared: FeatureSet) -> str:

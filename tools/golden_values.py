@@ -22,7 +22,7 @@ from featurestore import compute_features
 from featurestore._jit.arrays import Floats
 from featurestore.features.framework.segment_table import SEGMENTS
 from featurestore.features.registry import BUILT_IN, resolve
-from featurestore.signal.simulation import simulate
+from featurestore.signal.simulation import TWELVE_LEADS, Episode, simulate, simulate_leads
 
 FILE = Path(__file__).parents[1] / "tests" / "features" / "golden.json"
 # Between them these reach the code that the default parameters leave out.
@@ -40,7 +40,10 @@ Record = dict[str, dict[str, Any]]
 def current_values() -> Record:
     """Return each set's version, and for each column its count and mean on each recording."""
     sets = resolve(list(BUILT_IN), VARIANTS)
-    results = [compute_features(signal, fs_hz, sets) for signal, fs_hz in _recordings()]
+    results = [
+        compute_features(signal, fs_hz, sets, leads=TWELVE_LEADS if signal.ndim > 1 else None)
+        for signal, fs_hz in _recordings()
+    ]
     return {
         declared.name: {
             "version": declared.version,
@@ -82,7 +85,10 @@ def _recordings() -> list[tuple[Floats, float]]:
     af = -simulate("af", fs_hz=300, duration_s=30, seed=2, noise_mv=0.05).signal
     ectopic = simulate("ectopic", fs_hz=128, duration_s=150, seed=3, noise_mv=0.02).signal
     ectopic[5000:5400] = np.nan
-    return [(normal.round(3), 500), (af.round(3), 300), (ectopic.round(3), 128)]
+    episodes = [Episode("pause", 8, 4), Episode("vt", 20, 4)]
+    twelve = simulate_leads(axis_deg=40, fs_hz=250, seed=4, episodes=episodes).signal
+    recordings = [(normal, 500), (af, 300), (ectopic, 128), (twelve, 250)]
+    return [(signal.round(3), fs_hz) for signal, fs_hz in recordings]
 
 
 def _digest(column: pa.ChunkedArray) -> list[float]:

@@ -5,6 +5,7 @@ from featurestore import compute_features
 from featurestore.features.framework.recording import InMemory
 from featurestore.features.framework.runner import Batch, Work
 from featurestore.features.framework.segment import Segment
+from featurestore.signal.multilead.leads import NO_LEADS
 from featurestore.signal.simulation import TWELVE_LEADS
 
 
@@ -12,10 +13,10 @@ from featurestore.signal.simulation import TWELVE_LEADS
 def tables_of():
     """Run feature sets over one signal, as extraction does; any failure is raised."""
 
-    def run(sets, signal, fs_hz=300.0, calibrated=True):
+    def run(sets, signal, fs_hz=300.0, calibrated=True, leads=NO_LEADS):
         batch = Batch(sets)
         keys = {"dataset": "simulated", "record_id": "one"}
-        recording = InMemory(np.asarray(signal, float), fs_hz, calibrated)
+        recording = InMemory(np.asarray(signal, float), fs_hz, calibrated, leads, "II")
         [outcome] = batch.compute([Work(keys, recording)])
         if isinstance(outcome, Exception):
             raise outcome
@@ -42,6 +43,7 @@ def with_intervals():
                 signal[beat + 1000 : beat + 2000] = np.nan
         segment = Segment(signal, 1000, beats=beats)
         segment.r_positions = beats.astype(float)
+        segment.unusable_spans = np.empty((0, 3), np.int64)
         return segment
 
     return make

@@ -17,13 +17,16 @@ from hypothesis.extra.numpy import arrays
 from featurestore.features.framework.declaration import NAME_PATTERN
 from featurestore.features.framework.segment_table import SEGMENTS
 from featurestore.features.registry import BUILT_IN, DEFAULT_NAMES, built_in, resolve
-from featurestore.signal.simulation import simulate
+from featurestore.signal.multilead.leads import Leads
+from featurestore.signal.simulation import TWELVE_LEADS, Episode, simulate, simulate_leads
 
 UNITS = {"s", "ms", "ms2", "mv", "mv2", "hz", "bpm", "percent", "ratio", "count", "nats", "db"}
+UNITS |= {"deg", "nu", "lead"}
 PURE_NUMBERS = {"skewness", "kurtosis", "correlation", "probability", "evidence", "samples", "piv"}
 ECG = simulate("ectopic", seed=3)
+OF_LEADS = ("leads", "multilead", "lead_waveforms")
 # The paper's vectors are of the signal as it is, against a threshold in mV.
-INVARIANT = [name for name in BUILT_IN if name != "compressed"]
+INVARIANT = [name for name in BUILT_IN if name not in ("compressed", *OF_LEADS)]
 GAINS = (-1.0, 0.001, -0.37, 1000.0)
 OFFSETS_MV = (0.0, 5.0, -300.0)
 VARIANTS = [
@@ -71,6 +74,8 @@ def everything():
 
 
 def numbers(column):
+    if pa.types.is_string(column.type):
+        return np.array([sum(word.encode()) for word in column.to_pylist()], float)
     flat = pc.list_flatten(column) if pa.types.is_list(column.type) else column
     return flat.to_numpy().astype(float)
 
@@ -90,13 +95,14 @@ def test_each_column_has_a_unit_and_a_description(declared):
     for column in declared.columns:
         words = column.name.split("_")
         assert NAME_PATTERN.fullmatch(column.name)
-        assert words[-1] in UNITS or not PURE_NUMBERS.isdisjoint(words), column.name
+        is_number = not (column.words or column.type == pa.bool_())
+        assert words[-1] in UNITS or PURE_NUMBERS & {*words} or not is_number, column.name
         assert column.description.endswith("."), column.name
         assert column.field.metadata[b"description"].decode() == column.description
 
 
 def test_subsets_name_columns_that_a_model_can_use(declared):
-    assert declared.feature_names
+    assert declared.feature_names or declared.grain == "episode"
     for names in declared.subsets.values():
         assert set(names) <= set(declared.feature_names)
 
@@ -114,6 +120,16 @@ def test_a_set_can_be_sent_to_a_worker(declared):
 @pytest.mark.parametrize("signal", AWKWARD.values(), ids=AWKWARD)
 def test_an_awkward_signal_gives_sound_tables(everything, tables_of, signal):
     assert_sound(everything, tables_of(everything, signal))
+
+
+@pytest.mark.parametrize("signal", AWKWARD.values(), ids=AWKWARD)
+def test_an_awkward_lead_beside_good_ones_or_alone_gives_sound_tables(
+    everything, tables_of, signal
+):
+    good = np.resize(ECG.signal, len(signal))
+    for first, second in ((signal, good), (good, signal), (signal, signal)):
+        leads = Leads(("II", "I", "V1"), np.array([first, second, second], float))
+        assert_sound(everything, tables_of(everything, first, leads=leads))
 
 
 @settings(max_examples=25)
@@ -135,12 +151,14 @@ def test_an_unusable_segment_has_a_row_of_nulls(tables_of, name, kind):
 
 
 def test_an_unknown_unit_nulls_the_amplitudes_and_nothing_else(tables_of, declared):
-    known = tables_of([declared], ECG.signal)[declared.name]
-    unknown = tables_of([declared], ECG.signal, calibrated=False)[declared.name]
+    ecg = simulate_leads("ectopic", seed=3, episodes=[Episode("pause", 10, 4)])
+    leads = Leads(TWELVE_LEADS, ecg.signal.T)
+    known = tables_of([declared], leads["II"], leads=leads)[declared.name]
+    unknown = tables_of([declared], leads["II"], calibrated=False, leads=leads)[declared.name]
     assert len(known) > 0
     assert len(unknown) == (0 if declared.name == "compressed" else len(known))
     for column in declared.columns if len(unknown) else ():
-        if "_mv" in column.name:
+        if "_mv" in column.name or column.name.endswith("_voltage"):
             assert unknown[column.name].null_count == len(unknown), column.name
         else:
             assert unknown[column.name].equals(known[column.name]), column.name
@@ -162,6 +180,20 @@ def test_polarity_scale_and_offset_change_only_the_size_of_amplitudes(tables_of,
                 expected, found = abs(expected), abs(found)
             alike = np.allclose(found, expected, rtol=2e-3, atol=2e-3, equal_nan=True)
             assert alike, (column.name, seed, gain, offset)
+
+
+@pytest.mark.parametrize("name", OF_LEADS)
+def test_scale_and_offset_of_all_leads_change_only_the_size_of_amplitudes(tables_of, name):
+    declared, signal = built_in(name), simulate_leads(axis_deg=45).signal.T
+    plain, changed = (
+        tables_of([declared], samples[1], leads=Leads(TWELVE_LEADS, samples))[name]
+        for samples in (signal, 1.5 * (signal + 300))
+    )
+    for column in declared.columns:
+        found = numbers(changed[column.name]) / (1.5 if column.is_amplitude else 1)
+        np.testing.assert_allclose(
+            found, numbers(plain[column.name]), 2e-3, 2e-3, err_msg=column.name
+        )
 
 
 STEADY_ACROSS_RATES = {

@@ -6,20 +6,24 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from featurestore._jit.arrays import Floats, Indices
+from featurestore._jit.arrays import Flags, Floats, Indices
 from featurestore.features.framework.beat_series import BeatSeries, clipped, complement, length
 from featurestore.features.framework.segment import AnnotatedSegment, Segment
 from featurestore.signal.arrhythmia.af import find_af
 from featurestore.signal.beat_types import BEAT_TYPES, classify, classify_intervals
+from featurestore.signal.delineation.delineate import SLOPE_TAPS
+from featurestore.signal.filters import convolve
+from featurestore.signal.multilead.dominant import likeness_to_others
 from featurestore.signal.multilead.leads import NO_LEADS, Leads
 from featurestore.signal.qrs.fusion import detect_beats_in_leads
 from featurestore.signal.usability.spans import FIBRILLATION
 
 # Another lead stands in for `--lead` only if it can be read for this many times as long.
 CLEARER_BY = 1.02
-# Beats are typed in one more lead. These tell a ventricular beat from a conducted one best.
+# Beat types and AF are judged in one more lead. These show them best.
 TELLING_LEADS = ("V1", "V2", "V5")
 LEAST_READABLE_SHARE = 0.9
+PLAIN_LIKENESS = 0.8
 
 
 class Readable(Protocol):
@@ -191,24 +195,31 @@ def _in_all_leads(own: Segment, name: str, leads: Leads) -> BeatSeries:
         signals, reference = leads.independent_with(name, guide.signal)
         beats = detect_beats_in_leads(signals.T, own.fs_hz, reference)
         guide.beats = beats[guide.shows(beats)]
-        guide.beat_types = classify(
-            guide.bridged, own.fs_hz, guide.r_positions, guide.intervals_s, _second_opinion(by_name)
-        )
-    return (
-        guide.series if guide is own else replace(guide.series, is_visible=own.shows(guide.beats))
-    )
+        if other := _second_opinion(by_name):
+            positions, intervals_s = guide.r_positions, guide.intervals_s
+            types = classify(guide.bridged, own.fs_hz, positions, intervals_s, [other.bridged])
+            both = np.array([guide.coarse, other.coarse])
+            guide.beat_types = types
+            guide.in_af = find_af(intervals_s, types, both, guide.coarse_positions)
+    return guide.series if guide is own else replace(guide.series, is_visible=_shows(own, guide))
+
+
+def _shows(own: Segment, guide: Segment) -> Flags:
+    """A small, noisy lead can pass for noise by itself, and yet repeat one complex at each beat."""
+    likeness = likeness_to_others(convolve(own.coarse, SLOPE_TAPS), guide.coarse_positions)
+    return own.shows(guide.beats) | ((likeness >= PLAIN_LIKENESS) & own.usable[guide.beats])
 
 
 def _is_clear(lead: Segment) -> bool:
     return length(lead.readable) == lead.n_samples
 
 
-def _second_opinion(leads: dict[str, Segment]) -> list[Floats]:
+def _second_opinion(leads: dict[str, Segment]) -> Segment | None:
     """Return a lead that can be read nearly throughout, if one of the likeliest can."""
     for name in sorted(leads, key=lambda name: name not in TELLING_LEADS)[: len(TELLING_LEADS)]:
         if length(leads[name].readable) >= LEAST_READABLE_SHARE * leads[name].n_samples:
-            return [leads[name].bridged]
-    return []
+            return leads[name]
+    return None
 
 
 def _clearest(leads: dict[str, Segment]) -> str:

@@ -120,7 +120,7 @@ class Segment:
         """A row of (start, stop, code) for each span of noise, fibrillation or another signal."""
         if len(self.stretches) == 0:
             return np.empty((0, 3), np.int64)
-        return find_unusable(self.bridged, self.fs_hz, self.stretches, self._coarse)
+        return find_unusable(self.bridged, self.fs_hz, self.stretches, self.coarse)
 
     @once
     def readable(self) -> Indices:
@@ -132,7 +132,7 @@ class Segment:
         """The sample of each beat's R peak."""
         if len(self.stretches) == 0:
             return np.empty(0, np.int64)
-        beats = detect_beats(self.bridged, self.fs_hz, self.stretches, coarse=self._coarse)
+        beats = detect_beats(self.bridged, self.fs_hz, self.stretches, coarse=self.coarse)
         return beats[self.shows(beats)] if len(self.unusable_spans) else beats
 
     def shows(self, beats: Indices) -> Flags:
@@ -168,7 +168,7 @@ class Segment:
     @once
     def in_af(self) -> Flags:
         """Whether each beat lies in atrial fibrillation."""
-        return find_af(self.intervals_s, self.beat_types, self._coarse, self._coarse_positions)
+        return find_af(self.intervals_s, self.beat_types, self.coarse, self.coarse_positions)
 
     @once
     def series(self) -> BeatSeries:
@@ -178,7 +178,7 @@ class Segment:
             positions=self.r_positions,
             preceding_rr_s=self.preceding_rr_s,
             types=self.beat_types,
-            findings=inspect_intervals(self._coarse, self._coarse_positions, self.intervals_s),
+            findings=inspect_intervals(self.coarse, self.coarse_positions, self.intervals_s),
             in_af=self.in_af,
             is_visible=np.ones(len(self.beats), np.bool_),
             gaps=complement(self.stretches, self.n_samples),
@@ -214,7 +214,7 @@ class Segment:
     @once
     def waves(self) -> Waves:
         """The samples of each beat's onsets, peaks and offsets; -1 where there is none."""
-        return delineate(self.bridged, self.fs_hz, self.beats, self.stretches, coarse=self._coarse)
+        return delineate(self.bridged, self.fs_hz, self.beats, self.stretches, coarse=self.coarse)
 
     @once
     def median_beat(self) -> MedianBeat:
@@ -265,11 +265,13 @@ class Segment:
         return self, slice(None)
 
     @once
-    def _coarse(self) -> Singles:
+    def coarse(self) -> Singles:
+        """The signal at the detector's working rate, without hum, on a scale of its own."""
         return at_work_rate(self.bridged, self.fs_hz)
 
     @once
-    def _coarse_positions(self) -> Floats:
+    def coarse_positions(self) -> Floats:
+        """Where each R peak lies in `coarse`."""
         return self.r_positions * (WORK_HZ / self.fs_hz)
 
     def _filter(self, band: Band) -> Floats:

@@ -64,6 +64,11 @@ class Multilead(NamedTuple):
             "nearly flat (Batchvarov 2007). Left arm for left leg isn't found. Null without V6.",
         ),
     ]
+    pacing_spike_count: Annotated[
+        float,
+        "Pacing spikes in the median beat, which all else is measured without. Below about 250 Hz "
+        "a spike is smeared, and isn't found.",
+    ]
     median_beat_count: Annotated[float, "How many beats the median beat is of; at most 21."]
     live_lead_count: Annotated[float, "How many leads are neither flat nor noise."]
 
@@ -122,6 +127,7 @@ def _measure(
             progression=criteria.progression(standard[criteria.V1], at, heights, depths),
             flutter_rate_bpm=flutter_rate_bpm,
             limb_electrodes_swapped=criteria.limb_swap(standard, at, frontal_axes),
+            pacing_spike_count=beat.n_spikes,
             median_beat_count=beat.n_beats,
             live_lead_count=beat.is_live.sum(),
         )

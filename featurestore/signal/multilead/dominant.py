@@ -76,6 +76,21 @@ def find_dominant(slopes: Singles, positions: Floats, numbers: Indices) -> Domin
     return Dominant(members, aligned, _repeating_share(_complexes(slopes, aligned, members, 0))[0])
 
 
+@kernel
+def likeness_to_others(slopes: Singles, positions: Floats) -> Floats:
+    """Return the correlation of each beat's complex in one lead with the sum of all the others."""
+    complexes = _complexes(slopes.reshape(1, -1), positions, np.arange(len(positions)), 0)
+    others, likeness = np.zeros(WIDTH, np.float32), np.empty(len(positions))
+    for i in range(len(positions)):
+        for k in range(WIDTH):
+            others[k] += complexes[i, 0, k]
+    for i in range(len(positions)):
+        own, both = _product(complexes[i, 0], complexes[i, 0]), _product(complexes[i, 0], others)
+        rest = _product(others, others) - 2 * both + own
+        likeness[i] = (both - own) / np.sqrt(abs(own * rest) + TINY)
+    return likeness
+
+
 @vector_kernel
 def _complexes(slopes: Singles, positions: Floats, numbers: Indices, margin: int) -> Singles:
     """Return beats × leads × samples, with zeros for a beat too near an end."""

@@ -20,6 +20,7 @@ from featurestore.signal.multilead.fiducials import (
     global_fiducials,
 )
 from featurestore.signal.multilead.leads import Leads
+from featurestore.signal.multilead.pacing import find_spikes_s, without_spikes
 from featurestore.signal.qrs.candidates import WORK_HZ
 
 FEWEST_MEMBERS = 2
@@ -32,7 +33,7 @@ LEVEL_GAP, LEVEL_SAMPLES = 1, 10
 
 
 class MedianBeat(NamedTuple):
-    """The dominant beat of each lead, without baseline wander and otherwise unfiltered."""
+    """The dominant beat of each lead, without baseline wander or pacing spikes, else unfiltered."""
 
     samples: Floats
     """A row of mV above the isoelectric level for each lead, at `BEAT_HZ`; NaN for a flat lead."""
@@ -48,6 +49,8 @@ class MedianBeat(NamedTuple):
     """Whether each lead is neither flat nor noise."""
     n_beats: int
     """How many beats it is the median of."""
+    n_spikes: int
+    """How many pacing spikes were taken out of it."""
     slopes: Singles
     """Each lead's slope over the whole segment, at the working rate and on a scale of its own."""
 
@@ -71,36 +74,56 @@ def _median_beat(
     leads: Floats, fs_hz: float, r_positions: Floats, numbers: Indices, network: DelineatorNetwork
 ) -> MedianBeat:
     n_leads, step = len(leads), fs_hz / WORK_HZ
-    signals, stretches = [leads[0, :0] for _ in range(0)], [np.empty((0, 2), np.int64)][:0]
-    slopes = np.zeros((n_leads, int((leads.shape[1] - 1) / step) + 1), np.float32)
-    for lead in range(n_leads):
-        stretches.append(usable_stretches(leads[lead], fs_hz))
-        signals.append(bridge_gaps(leads[lead], stretches[lead]))
-        _copy(convolve(rebin(signals[lead], step), SLOPE_TAPS), slopes[lead])
-    samples, noise_mv = np.full((n_leads, BEAT_LENGTH), np.nan), np.full(n_leads, np.nan)
-    is_live = np.zeros(n_leads, np.bool_)
+    stretches = [usable_stretches(leads[lead], fs_hz) for lead in range(n_leads)]
+    signals = [bridge_gaps(leads[lead], stretches[lead]) for lead in range(n_leads)]
+    slopes = _slopes(signals, step)
     members, positions, quality = numbers, r_positions / step, np.zeros(n_leads)
     if len(numbers) >= FEWEST_MEMBERS:
         members, positions, quality = find_dominant(slopes, positions, numbers)
+    whole = [_within(stretches[lead], positions, members, step, fs_hz) for lead in range(n_leads)]
+    samples, noise_mv = _medians(signals, fs_hz, whole, len(members))
+    is_live = np.empty(n_leads, np.bool_)
     for lead in range(n_leads):
-        whole = _within(stretches[lead], positions, members, step, fs_hz)
-        if len(whole) >= max(FEWEST_MEMBERS, len(members) / 3):
-            beats = _levelled_beats(signals[lead], fs_hz, whole)
-            noise_mv[lead] = _median_of(beats, samples[lead])
-            is_live[lead] = quality[lead] >= LEAST_QUALITY
+        is_live[lead] = quality[lead] >= LEAST_QUALITY and not np.isnan(noise_mv[lead])
+
+    spikes_s = find_spikes_s(samples, is_live)
+    if len(spikes_s):
+        for lead in range(n_leads):
+            signals[lead] = without_spikes(signals[lead], fs_hz, whole[lead], spikes_s)
+        slopes = _slopes(signals, step)
+        samples, noise_mv = _medians(signals, fs_hz, whole, len(members))
+
     bounds, chances = bounds_by_lead(samples, is_live, slopes, positions, members, network)
     fiducials = global_fiducials(bounds, chances, quality)
-    if not np.isnan(fiducials.qrs_onset):
-        _subtract_level(samples, round(fiducials.qrs_onset))
-    else:
+    if np.isnan(fiducials.qrs_onset):
         is_live[:] = False
-    return MedianBeat(samples, fiducials, bounds, quality, noise_mv, is_live, len(members), slopes)
+    else:
+        _subtract_level(samples, round(fiducials.qrs_onset))
+    return MedianBeat(
+        samples, fiducials, bounds, quality, noise_mv, is_live, len(members), len(spikes_s), slopes
+    )
 
 
 @kernel
-def _copy(source: Singles, target: Singles) -> None:
-    for i in range(min(len(source), len(target))):
-        target[i] = source[i]
+def _slopes(signals: list[Floats], step: float) -> Singles:
+    slopes = np.empty((len(signals), int((len(signals[0]) - 1) / step) + 1), np.float32)
+    for lead, signal in enumerate(signals):
+        for i, slope in enumerate(convolve(rebin(signal, step), SLOPE_TAPS)):
+            slopes[lead, i] = slope
+    return slopes
+
+
+@kernel
+def _medians(
+    signals: list[Floats], fs_hz: float, positions: list[Floats], n_members: int
+) -> tuple[Floats, Floats]:
+    """Return each lead's median beat and its noise; NaN if most members lie in its gaps."""
+    samples, noise_mv = np.full((len(signals), BEAT_LENGTH), np.nan), np.full(len(signals), np.nan)
+    for lead, signal in enumerate(signals):
+        if len(positions[lead]) >= max(FEWEST_MEMBERS, n_members / 3):
+            beats = _levelled_beats(signal, fs_hz, positions[lead])
+            noise_mv[lead] = _median_of(beats, samples[lead])
+    return samples, noise_mv
 
 
 @kernel

@@ -174,3 +174,15 @@ def test_the_single_lead_sets_measure_the_lead_that_is_named():
 def test_leads_by_samples_is_refused():
     with pytest.raises(UsageError, match="samples × leads"):
         compute_features(ECG.signal.T, 500, leads=TWELVE_LEADS)
+
+
+@pytest.mark.parametrize("lead_s", [0.02, 0.17], ids=["ventricular", "atrial"])
+def test_a_pacing_spike_is_counted_and_is_no_part_of_a_wave(twelve, lead_s):
+    paced = ECG.signal.copy()
+    for onset_s in ECG.times_s["qrs_onset"][1:]:
+        paced[round((onset_s - lead_s) * 500) + np.arange(2)] += 1.5
+    (by_lead, row), (by_lead_without, without) = twelve(paced), twelve(ECG.signal)
+    assert (row["pacing_spike_count"], without["pacing_spike_count"]) == (1, 0)
+    assert row["global_qrs_ms"] == pytest.approx(without["global_qrs_ms"], abs=4)
+    for name in ("r_amplitude_mv", "p_amplitude_mv"):
+        assert by_lead["V1"][name] == pytest.approx(by_lead_without["V1"][name], abs=0.03)
