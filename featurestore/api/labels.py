@@ -6,6 +6,7 @@ import os
 from typing import TYPE_CHECKING
 
 from featurestore.api.base import PathLike, StoreBase
+from featurestore.arguments import checks_types
 
 if TYPE_CHECKING:
     from featurestore.datasets.labelling import LabelResult
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 class Labelling(StoreBase):
     """Adding and correcting labels."""
 
+    @checks_types
     def label(
         self,
         file: PathLike,

@@ -12,7 +12,6 @@ import pyarrow.compute as pc
 
 from featurestore.datasets.ids import Ids, concatenated, no_rows, not_of, of
 from featurestore.datasets.schema import LABELS_SCHEMA, RECORDS_SCHEMA
-from featurestore.datasets.settings import DatasetSettings
 from featurestore.datasets.spans import SPANS_SCHEMA
 from featurestore.errors import FeatureStoreWarning, UsageError, counted, listed
 from featurestore.readers.labels.match import PathPattern
@@ -145,13 +144,3 @@ def _find(pattern: PathPattern, column: str, option: str, record_ids: pa.Chunked
             stacklevel=2,
         )
     return pa.table({"record_id": record_ids, column: found}).drop_null()
-
-
-def match_label_file(
-    label_rows: pa.Table, path: str, record_ids: Any, dataset: DatasetSettings, erased: Tombstones
-) -> GivenLabels:
-    """Return what one file says."""
-    module = __import__("featurestore.datasets.label_files", fromlist=["_match"])
-    file = module.LabelFile(path, label_rows)
-    labels, facts, unmatched = module._match(file, record_ids, dataset, erased)
-    return GivenLabels(labels, first_facts(facts), unmatched)

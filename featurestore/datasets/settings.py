@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,6 +20,7 @@ from featurestore.errors import (
     listed,
     unknown,
 )
+from featurestore.features.framework.segment_table import DEFAULT_SEGMENT_S, DEFAULT_SPLIT_ABOVE_S
 from featurestore.readers.leads import same_lead
 from featurestore.readers.listing import find_entry
 from featurestore.readers.options import ReadOptions
@@ -34,7 +34,6 @@ if TYPE_CHECKING:
     from featurestore.readers.labels.read import LabelOptions
 
 DEFINITIONS = "definitions"
-LONGEST_UNCUT_S = 120.0
 # These apply to the files that state none, so each recording remembers its own.
 PER_RECORDING = ("fs", "unit")
 READ_SETTINGS = [
@@ -75,7 +74,7 @@ class DatasetSettings:
     @property
     def longest_uncut_s(self) -> float:
         """The length up to which a recording is one segment."""
-        return LONGEST_UNCUT_S if self.split_above_s is None else self.split_above_s
+        return DEFAULT_SPLIT_ABOVE_S if self.split_above_s is None else self.split_above_s
 
     @property
     def needs_format(self) -> int:
@@ -129,13 +128,11 @@ def resolve_settings(
     label_options: LabelOptions | None = None,
 ) -> DatasetSettings:
     """Return a run's settings: those given, else those that are `known`, else the defaults."""
-    from featurestore.features.framework.segmenting import DEFAULT_SEGMENT_S, check_segment_s
+    from featurestore.features.framework.segmenting import check_segment_s
 
     usual = known or DatasetSettings(name, root, ReadOptions(), DEFAULT_SEGMENT_S)
     if split_above_s is None:
         split_above_s = usual.longest_uncut_s
-    if not 0 <= split_above_s < math.inf:
-        raise UsageError(f"--split-above-s can't be {split_above_s:g}; give a length in seconds.")
     header_labels = header_labels or usual.header_labels
     label_map = label_options.read_map() if header_labels and label_options else None
     asked = DatasetSettings(
@@ -144,13 +141,13 @@ def resolve_settings(
         dataclasses.replace(usual.read, **_set_options(read)),
         segment_s=usual.segment_s if segment_s is None else float(segment_s),
         annotations=(annotations or "").lstrip(".") or usual.annotations,
-        split_above_s=None if split_above_s == LONGEST_UNCUT_S else float(split_above_s),
+        split_above_s=None if split_above_s == DEFAULT_SPLIT_ABOVE_S else float(split_above_s),
         spans=spans or usual.spans,
         header_labels=header_labels,
         subject_from_header=subject_from_header or usual.subject_from_header,
         label_map=label_map.labels if label_map else usual.label_map,
     )
-    check_segment_s(asked.segment_s)
+    check_segment_s(asked.segment_s, asked.longest_uncut_s)
     if known is None:
         return asked
     known.check_same_reading(asked, moved)
@@ -224,8 +221,8 @@ def reopen_recording(snapshot: Snapshot, dataset: str | None, record_id: str) ->
             f"{settings.root}/{record.source} is gone; if the files have moved, "
             "run `featurestore extract` on their new folder with --dataset and --moved."
         )
-    entry = find_entry(settings.root, str(record.source), record_id)
     options = dataclasses.replace(settings.read, fs=record.given_fs_hz, unit=record.given_unit)
+    entry = find_entry(settings.root, str(record.source), record_id, options)
     recording = open_recording(source, entry, options)
     if record.content_hash not in (None, recording.content_hash()):
         warnings.warn(

@@ -38,7 +38,6 @@ class Upsert:
 
     dataset: str
     attempts: Sequence[Attempt] = ()
-    files: Sequence[DataFile] = ()
     given: GivenLabels = field(default_factory=GivenLabels)
     pruned: Sequence[str] = ()
 
@@ -49,7 +48,7 @@ class Edit:
 
     Attributes:
         tables: Rows that are still to be written, by table.
-        delete: Rows that they and the upsert's files replace.
+        delete: Rows that they, and the rows that the attempts computed, replace.
         remove: Whole files that they replace.
         changed: How many recordings' labels, other columns, subjects or times change.
         labelled: How many of those were given a label.
@@ -70,7 +69,7 @@ class Edit:
 
 def merge(snapshot: Snapshot, upsert: Upsert) -> Edit:
     """Return what the upsert does to this version."""
-    edit = Edit(matters=bool(upsert.files or upsert.pruned))
+    edit = Edit(matters=bool(upsert.pruned))
     if upsert.attempts or upsert.given:
         _Merge(snapshot, upsert, edit).run()
     if upsert.pruned:

@@ -3,7 +3,7 @@
 import io
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from markupsafe import Markup
@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from featurestore._jit.arrays import Flags, Floats
 from featurestore.models.metrics import ScoredCases
 from featurestore.models.version import ModelVersion
 from featurestore.reports.style import (
@@ -20,6 +21,7 @@ from featurestore.reports.style import (
     GREEN,
     INK,
     ORANGE,
+    PALETTE,
     RULE,
     colours,
     styled,
@@ -31,6 +33,8 @@ ROW_IN = 0.3
 # Two lines of a class's name fit a row at this size.
 NAME_PT = 8.5
 CURVE_POINTS = 60
+MOST_CURVES = len(PALETTE)
+RASTER_DPI = 200
 # A bin's share of true cases is too noisy to draw with fewer in it.
 CALIBRATION_BINS, FEWEST_IN_BIN = 8, 8
 FATES = {"promoted": (GREEN, "o"), "refused": (ORANGE, "X"), "other": (BLUE, "s")}
@@ -82,15 +86,36 @@ def history(versions: Sequence[ModelVersion], promoted: set[int], metric: str) -
         return _svg(axes)
 
 
-def precision_recall(outcomes: ScoredCases) -> Markup:
+def roc(cases: ScoredCases) -> Markup:
+    """Return each class's sensitivity against its false positive rate, and where it is decided."""
+    from sklearn.metrics import roc_curve
+
+    with styled():
+        axes, lines = _unit_square("1 − specificity", "sensitivity"), {}
+        axes.plot([0, 1], [0, 1], color=FAINT, lw=0.8, ls="--")
+        for name, colour, true, predicted, probability in _classes(cases):
+            if true.all():
+                continue
+            false_rate, true_rate, _ = roc_curve(true, probability)
+            # Points at even steps along the curve, whose length this sum is.
+            steps = np.linspace(0, 2, 2 * CURVE_POINTS)
+            some = np.unique(np.searchsorted(false_rate + true_rate, steps))
+            (lines[name],) = axes.plot(false_rate[some], true_rate[some], color=colour, lw=1.5)
+            axes.plot(
+                predicted[~true].mean(), predicted[true].mean(), "o", color=colour, mec="white"
+            )
+        _legend(axes, lines)
+        return _svg(axes)
+
+
+def precision_recall(cases: ScoredCases) -> Markup:
     """Return each class's precision against its recall, with a dot where the model decides."""
     from sklearn.metrics import precision_recall_curve
 
     with styled():
         axes, lines = _unit_square("recall", "precision"), {}
-        for code, name, colour in _classes(outcomes):
-            true, predicted = outcomes.truth == code, outcomes.predicted == code
-            precision, recall, _ = precision_recall_curve(true, _probabilities(outcomes, code))
+        for name, colour, true, predicted, probability in _classes(cases):
+            precision, recall, _ = precision_recall_curve(true, probability)
             # The highest threshold that reaches each recall; lower ones only add false alarms.
             levels = np.linspace(0, 1, CURVE_POINTS)[1:]
             some = np.unique(np.searchsorted(-recall, -levels, side="right") - 1)
@@ -103,31 +128,54 @@ def precision_recall(outcomes: ScoredCases) -> Markup:
         return _svg(axes)
 
 
-def calibration(outcomes: ScoredCases) -> Markup:
+def calibration(cases: ScoredCases) -> Markup:
     """Return, for each class, how often it is true against the probability that it was given."""
     with styled():
-        axes, lines = _unit_square("probability given", "share truly of the class"), {}
+        axes, lines = _unit_square("predicted probability", "observed frequency"), {}
         axes.plot([0, 1], [0, 1], color=FAINT, lw=0.8, ls="--")
-        for code, name, colour in _classes(outcomes):
-            given = _probabilities(outcomes, code)
-            bins = np.minimum((given * CALIBRATION_BINS).astype(int), CALIBRATION_BINS - 1)
+        for name, colour, true, _, probability in _classes(cases):
+            bins = np.minimum((probability * CALIBRATION_BINS).astype(int), CALIBRATION_BINS - 1)
             counts = np.bincount(bins)
             full = counts >= FEWEST_IN_BIN
-            mean_given = np.bincount(bins, given)[full] / counts[full]
-            share_true = np.bincount(bins, outcomes.truth == code)[full] / counts[full]
+            mean_given = np.bincount(bins, probability)[full] / counts[full]
+            share_true = np.bincount(bins, true)[full] / counts[full]
             (lines[name],) = axes.plot(mean_given, share_true, "o-", color=colour, ms=4, lw=1.2)
         _legend(axes, lines)
         return _svg(axes)
 
 
-def _classes(outcomes: ScoredCases) -> list[tuple[int, str, str]]:
-    colour_of = colours(outcomes.classes)
-    codes = np.unique(outcomes.truth).tolist()
-    return [(code, outcomes.classes[code], colour_of[outcomes.classes[code]]) for code in codes]
+def predicted_against_true(cases: ScoredCases) -> Markup:
+    """Return a regression's predictions against the true values, with the line of identity."""
+    with styled():
+        axes = _axes(3.2)
+        axes.plot(
+            cases.truth, cases.predicted, "o", color=BLUE, ms=3, mew=0, alpha=0.4, rasterized=True
+        )
+        middle = float(np.median(cases.truth))
+        axes.axline((middle, middle), slope=1, color=FAINT, lw=0.8, ls="--")
+        axes.set(xlabel="true", ylabel="predicted")
+        axes.grid(color=RULE)
+        return _svg(axes)
 
 
-def _probabilities(outcomes: ScoredCases, code: int) -> np.ndarray:
-    return np.nan_to_num(outcomes.probabilities[:, code])
+def as_svg(figure: Figure) -> Markup:
+    """Return the figure without the prologue, size and namespaces that only a file needs."""
+    text = io.StringIO()
+    no_metadata = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+    figure.savefig(text, format="svg", metadata=no_metadata, dpi=RASTER_DPI)
+    opening, body = text.getvalue().partition("<svg")[2].split(">", 1)
+    (view_box,) = re.findall(r'viewBox="[^"]*"', opening)
+    return Markup(f'<svg {view_box} role="img">{body}')
+
+
+def _classes(cases: ScoredCases) -> Iterator[tuple[str, str, Flags, Flags, Floats]]:
+    """Yield the commonest classes: name, colour, where true, where predicted, and probability."""
+    by_class, predicted = cases.one_vs_rest(), cases.indicators()[1]
+    commonest = sorted(by_class, key=lambda name: -by_class[name][0].sum())[:MOST_CURVES]
+    colour_of = colours(cases.classes if len(cases.classes) <= MOST_CURVES else commonest)
+    for name in sorted(commonest):
+        true, probability = by_class[name]
+        yield name, colour_of[name], true, predicted[:, cases.classes.index(name)], probability
 
 
 def _axes(height_in: float) -> Axes:
@@ -160,12 +208,5 @@ def _legend(axes: Axes, lines: Mapping[str, Line2D]) -> None:
 
 
 def _svg(axes: Axes) -> Markup:
-    """Return the figure without the prologue, size and namespaces that only a file needs."""
-    text = io.StringIO()
     assert isinstance(axes.figure, Figure)
-    axes.figure.savefig(
-        text, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])
-    )
-    opening, body = text.getvalue().partition("<svg")[2].split(">", 1)
-    (view_box,) = re.findall(r'viewBox="[^"]*"', opening)
-    return Markup(f'<svg {view_box} role="img">{body}')
+    return as_svg(axes.figure)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -87,7 +88,8 @@ def dataset_section(snapshot: Snapshot, dataset: str, important: Sequence[str]) 
 
 def description_of(snapshot: Snapshot, feature: str) -> str:
     """Return what a feature, named `table.column`, measures; nothing if the store lacks it."""
-    table, _, column = feature.partition(".")
+    # A model's input may go on to name a lead, an item or a value: "leads.st_j_mv in V2".
+    table, _, column = re.split(r"[ \[]", feature)[0].partition(".")
     if table not in snapshot.tables or column not in (schema := snapshot.schema(table)).names:
         return ""
     return description(schema.field(column))

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from markupsafe import Markup
 
-from featurestore.errors import FeatureStoreError, NotFoundError
+from featurestore.errors import FeatureStoreError, NotFoundError, counted
 from featurestore.models import registry
 from featurestore.models.data.cohort import SUBJECT_KEY
 from featurestore.models.evaluation.drift import Drift, checks
@@ -29,13 +29,12 @@ MOST_IMPORTANCES = 12
 MOST_CHECKS = 10
 
 
-@dataclass(frozen=True)
-class Curves:
-    """The precision-recall and calibration curves, and how many cases they were drawn from."""
+class Curve(NamedTuple):
+    """A chart of held-out cases, with its caption."""
 
-    cases: int
-    precision_recall: Markup
-    calibration: Markup
+    title: str
+    caption: str
+    svg: Markup
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class ModelSection:
 
     shown: ModelVersion
     metrics: Metrics | None
-    curves: Curves | str
+    curves: list[Curve] | str
     importances: list[tuple[str, str, float]]
     versions: list[ModelVersion]
     history: Markup | None
@@ -88,7 +87,7 @@ def model_section(snapshot: Snapshot, name: str) -> ModelSection:
     )
 
 
-def _curves(snapshot: Snapshot, version: ModelVersion) -> Curves | str:
+def _curves(snapshot: Snapshot, version: ModelVersion) -> list[Curve] | str:
     if version.holdout is None:
         return "it has no hold-out"
     if get_learner(version.learner).holds_samples:
@@ -99,4 +98,20 @@ def _curves(snapshot: Snapshot, version: ModelVersion) -> Curves | str:
         (found,) = outcomes(then, [version], where=f"hash({SUBJECT_KEY}) % {one_in} = 0")
     except FeatureStoreError:  # Its text may name a recording, and the command repeats it.
         return f"it can't be scored now; “featurestore evaluate {version.reference}” says why"
-    return Curves(len(found.truth), charts.precision_recall(found), charts.calibration(found))
+    cases = f"On {counted(len(found), 'held-out case')}."
+    if not found.classes:
+        caption = f"{cases} On the dashed line, a prediction is right."
+        return [Curve("Predicted against true", caption, charts.predicted_against_true(found))]
+    if len(found.one_vs_rest()) > charts.MOST_CURVES:
+        cases += f" The {charts.MOST_CURVES} commonest classes are drawn."
+    return [
+        Curve("ROC", f"{cases} The dots are where the model decides.", charts.roc(found)),
+        Curve(
+            "Precision and recall", "The same cases and decisions.", charts.precision_recall(found)
+        ),
+        Curve(
+            "Calibration",
+            "On the dashed line, a probability means what it says.",
+            charts.calibration(found),
+        ),
+    ]

@@ -1,4 +1,4 @@
-"""The report: one HTML file that needs nothing else, and a short form of it for notebooks."""
+"""The report and a recording's page, each one HTML file, and a short form for notebooks."""
 
 from __future__ import annotations
 
@@ -44,6 +44,24 @@ def write_report(
         datasets=[dataset_section(snapshot, name, important) for name in chosen],
         models=of_models,
         show_ids=show_ids,
+    )
+    with output_file(output) as file:
+        file.write(page.encode())
+
+
+def write_record_page(
+    snapshot: Snapshot | None, record: str, dataset: str | None, output: Path, show_ids: bool
+) -> None:
+    """Write the page of one stored recording, or of the one in a file."""
+    from featurestore.reports.holter import length, record_section
+    from featurestore.reports.plot_data import find_page_data
+
+    check_output(output)
+    page = _template("record.html").render(
+        page=record_section(find_page_data(snapshot, record, dataset)),
+        written_at=datetime.now(UTC),
+        show_ids=show_ids,
+        length=length,
     )
     with output_file(output) as file:
         file.write(page.encode())

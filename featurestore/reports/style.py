@@ -14,6 +14,14 @@ RULE = "#d9dde3"
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, PINK = "#0072b2", "#d55e00", "#009e73", "#cc79a7"
 PALETTE = (BLUE, ORANGE, GREEN, PINK, "#e69f00", "#56b4e9", "#7a5195", "#8c8c2e", "#444444")
+# Beside ECG paper, blue, orange and green are the waves'. Everything else takes these.
+PURPLE, CRIMSON, GOLD, BROWN, SLATE = "#6a3d9a", "#c2185b", "#c9a400", "#7b4a2d", "#5f6b78"
+BESIDE_PAPER = (PURPLE, SLATE, GOLD, CRIMSON, BROWN, "#e79ac8", "#1c1c1c", "#b39ddb", "#b5b5b5")
+BEAT_TYPES = {
+    "S": ("supraventricular", PURPLE),
+    "V": ("ventricular", CRIMSON),
+    "Q": ("paced or unreadable", BROWN),
+}
 LONGEST_LABEL = 16
 LONGEST_LINE = 22
 
@@ -50,9 +58,9 @@ def styled() -> Iterator[None]:
         yield
 
 
-def colours(classes: Sequence[str]) -> dict[str, str]:
+def colours(classes: Sequence[str], palette: Sequence[str] = PALETTE) -> dict[str, str]:
     """Return each class's colour, which depends on its place in the alphabet among the others."""
-    return {name: PALETTE[place % len(PALETTE)] for place, name in enumerate(sorted(classes))}
+    return {name: palette[place % len(palette)] for place, name in enumerate(sorted(classes))}
 
 
 def short(label: str) -> str:

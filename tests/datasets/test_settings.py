@@ -21,3 +21,19 @@ def test_a_setting_of_a_newer_release_asks_for_an_upgrade(site):
     catalog.commit("extract", lambda _: Change(documents={"datasets": newer}))
     with pytest.raises(StoreError, match=r"'ward'.*notch_hz; upgrade featurestore"):
         site.extract()
+
+
+@pytest.mark.parametrize(
+    ("first", "later", "words"),
+    [
+        ({"leads": "all"}, {"leads": "I,II"}, "with --leads all; .* for leads I,II"),
+        ({}, {"beats": "atr"}, "without --beats"),
+        ({"split_above_s": 10}, {"split_above_s": 20}, "--split-above-s 10"),
+    ],
+)
+def test_settings_are_remembered_and_others_refused(site, first, later, words):
+    site.record("a")
+    site.extract(**first)
+    assert site.extract().version == 1
+    with pytest.raises(StoreError, match=words):
+        site.extract(**later)

@@ -28,6 +28,9 @@ def label(
     date_order: options.DateOrder = None,
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
+    span_clock: options.SpanClock = False,
+    label_map: options.LabelMap = None,
+    map_to: options.MapTo = None,
 ) -> None:
     """Add or correct labels, subjects and times. No feature is computed again."""
     result = Store(store).label(
@@ -42,11 +45,15 @@ def label(
         date_order=date_order,
         encoding=encoding,
         sheet=sheet,
+        span_clock=span_clock,
+        label_map=label_map,
+        map_to=map_to,
     )
     if as_json:
         print_json(result)
     else:
         say(
             f"{result.dataset}: {counted(result.matched, 'recording')} matched, "
-            f"{result.changed:,} changed. The store is at version {result.version}."
+            f"{result.changed:,} changed, {result.labelled:,} labelled. "
+            f"The store is at version {result.version}."
         )

@@ -32,6 +32,8 @@ def plot(
     lead: options.Lead = None,
     fs: options.Fs = None,
     unit: options.Unit = None,
+    leads: options.Leads = None,
+    beats: options.Beats = None,
     store: options.StorePath = None,
 ) -> None:
     """Draw a recording on ECG paper, with its waves, intervals and predictions."""
@@ -45,6 +47,8 @@ def plot(
         lead=lead,
         fs=fs,
         unit=unit,
+        leads=leads,
+        beats=beats,
     )
     note(f"Wrote {output}.")
 
@@ -54,11 +58,17 @@ def report(
     output: Annotated[Path, Option(metavar="FILE", help="The HTML file.")] = Path("report.html"),
     dataset: Annotated[str | None, Option(metavar="NAME", help="Only this dataset.")] = None,
     model: Annotated[str | None, Option(metavar="NAME", help="Only this model.")] = None,
+    record: Annotated[
+        str | None,
+        Option(metavar="ID", help="Write this recording's page instead, as for a Holter."),
+    ] = None,
     show_ids: Annotated[
         bool, Option("--show-ids", help="Include errors and cohorts, which may name subjects.")
     ] = False,
     store: options.StorePath = None,
 ) -> None:
-    """Write one HTML page on the datasets and models."""
-    featurestore.Store(store).report(output, dataset=dataset, model=model, show_ids=show_ids)
+    """Write one HTML page on the datasets and models, or on one recording."""
+    featurestore.Store(store).report(
+        output, dataset=dataset, model=model, show_ids=show_ids, record=record
+    )
     note(f"Wrote {output}.")
