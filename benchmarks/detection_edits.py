@@ -442,9 +442,9 @@ def _noise(count: int, motion: Floats, random: np.random.Generator) -> Floats:
 def _at_another_speed(example: Example, random: np.random.Generator) -> Example:
     """Some become as fast as an infant's tachycardia, whose waves are that much shorter."""
     speed = np.exp(random.uniform(-0.22, 0.25))
-    if len(example.beats) > 8 and random.random() < 0.12:
+    if len(example.beats) > 8 and random.random() < 0.16:
         fastest_bpm = 60 * FS_HZ / np.quantile(np.diff(example.beats), 0.1)
-        speed = np.clip(random.uniform(170, HIGHEST_RATE_BPM) / fastest_bpm, 1, 2.8)
+        speed = np.clip(random.uniform(150, HIGHEST_RATE_BPM) / fastest_bpm, 1, 3.3)
     return replace(example, fs_hz=float(round(FS_HZ * speed)))
 
 

@@ -22,6 +22,7 @@ from benchmarks.detection_examples import lead_groups, training_examples
 from featurestore._jit.arrays import Floats, Indices, Singles
 from featurestore._jit.jit import kernel
 from featurestore.signal.gaps import bridge_gaps, usable_stretches
+from featurestore.signal.mains import mains_sinusoids
 from featurestore.signal.qrs import fusion, network_inputs
 from featurestore.signal.qrs.candidates import (
     MAIN,
@@ -43,8 +44,8 @@ LEARNING_RATE = 0.006
 WEIGHT_DECAY = 0.03
 WARM_UP_STEPS = 50
 # For the waveform network, for the context and interval networks, and for the leads' votes.
-EPOCHS = (4, 3)
-VOTE_EPOCHS = 4
+EPOCHS = (4, 4)
+VOTE_EPOCHS = 8
 # This share of the examples is seen as the detector's second pass sees it.
 SECOND_PASS_SHARE = 0.4
 # The waveform network errs more on new people than on those it learned from. So that the context
@@ -116,9 +117,11 @@ def fit_votes(groups: Iterable[list[Example]], weights: DetectorWeights) -> None
     """Fit `weights.leads` in place, to groups of simultaneous leads."""
     cases = []
     for group in groups:
-        leads = [fusion.judge_lead(each.signal, each.fs_hz, weights) for each in group]
-        if leads := [lead for lead in leads if len(lead.decision.chosen)]:
-            ballot, marks = fusion.ballot_of(leads), group[0].beats * WORK_HZ / group[0].fs_hz
+        rows, fs_hz = np.array([each.signal for each in group]), group[0].fs_hz
+        if leads := fusion.judge_leads(
+            rows, np.arange(len(rows)), fs_hz, mains_sinusoids(fs_hz), weights
+        ):
+            ballot, marks = fusion.ballot_of(leads), group[0].beats * WORK_HZ / fs_hz
             any_level = np.zeros_like(leads[0].found.levels)
             cases.append((ballot, _true_candidates(ballot.samples, any_level, marks)))
     _descend(

@@ -5,6 +5,7 @@ sinusoid is fitted to each of a row of overlapping frames instead, and subtracte
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,22 +16,31 @@ from featurestore._jit.numeric import dot, highest, quantile
 MAINS_HZ = (50.0, 60.0)
 # Short enough to follow the grid's drift, and long enough to leave a QRS complex its shape.
 FRAME_S = 0.3
-PROBE_EVERY_S = 4.0
+# About every 4 s, a frame is tested for hum.
+FRAMES_A_PROBE = 13
 # Hum is removed if a quarter of the probes hold this share of the signal's range in them.
 LEAST_HUM_SHARE = 0.08
 # At a low sampling rate hum is aliased into the band of the QRS complex, and must stay.
 LOWEST_ALIAS_HZ = 30.0
 
 
+class Sinusoids(NamedTuple):
+    """A frame of each mains frequency. Both arrays are (frequencies, 2, samples)."""
+
+    waves: Floats
+    """A cosine and a sine."""
+    fitters: Floats
+    """The rows whose products with a frame are its amplitudes of those."""
+
+
 def without_hum(signal: Floats, fs_hz: float) -> Floats:
     """Return a finite signal less its hum at 50 or 60 Hz; the signal itself if that is small."""
-    waves, fitters = _sinusoids(fs_hz)
-    return _without_hum(signal, waves, fitters, round(PROBE_EVERY_S * fs_hz))
+    return remove_hum(signal, mains_sinusoids(fs_hz))
 
 
 @functools.lru_cache(maxsize=16)
-def _sinusoids(fs_hz: float) -> tuple[Floats, Floats]:
-    """Return a cosine and a sine for each frequency, and the rows that give their amplitudes.
+def mains_sinusoids(fs_hz: float) -> Sinusoids:
+    """Return what `remove_hum` needs at this sampling rate.
 
     The fit is by least squares under a Hann window, beside an offset and a slope.
     """
@@ -43,15 +53,17 @@ def _sinusoids(fs_hz: float) -> tuple[Floats, Floats]:
         waves[number] = np.cos(2 * np.pi * hz * time_s), np.sin(2 * np.pi * hz * time_s)
         terms = np.vstack([waves[number], np.ones_like(time_s), time_s])
         fitters[number] = (np.linalg.pinv((terms * root).T, 1e-3) * root)[:2]
-    return waves, fitters
+    return Sinusoids(waves, fitters)
 
 
 @kernel
-def _without_hum(signal: Floats, waves: Floats, fitters: Floats, probe_step: int) -> Floats:
+def remove_hum(signal: Floats, sinusoids: Sinusoids) -> Floats:
+    """Do in a kernel what `without_hum` does."""
+    waves, fitters = sinusoids
     length = waves.shape[2]
     if len(signal) < length:
         return signal
-    probes = 2 + len(signal) // probe_step
+    probes = 2 + len(signal) // (FRAMES_A_PROBE * length)
     amplitudes, ranges = np.empty((len(waves), probes)), np.empty(probes)
     for probe in range(probes):
         frame = signal[probe * (len(signal) - length) // (probes - 1) :][:length]

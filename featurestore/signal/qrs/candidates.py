@@ -34,6 +34,8 @@ BAND_TAPS = (_band_taps(5.5, 22.0, 15), _band_taps(16.0, 36.0, 11), _band_taps(2
 ENVELOPE_TAPS = np.hanning(17)[1:-1] / np.hanning(17).sum()
 # Far below what a converter resolves, in a signal whose largest value is 1.
 LEAST_ENERGY = np.float32(1e-16)
+ROOT_HALF_BITS = np.float32(0.5**0.5).view(np.int32)
+LOG_2 = np.float32(np.log(2))
 
 # Levels are natural logarithms of energy: a step of 2 is a factor of e in amplitude.
 # A bump with a twelfth of the amplitude of beats on both sides of it is not worth weighing.
@@ -88,18 +90,23 @@ def at_work_rate(signal: Floats, fs_hz: float) -> Singles:
     return rebin(without_hum(signal, fs_hz), fs_hz / WORK_HZ)
 
 
+@kernel
 def find_candidates(coarse: Singles, stretches: Floats) -> Candidates:
     """Return the candidates of a signal at the working rate, whose stretches are at that rate."""
-    bands, energies = _bands(coarse)
-    # NumPy's logarithm is vectorised, and a kernel's is not.
-    return _candidates(bands, np.log(energies, out=energies), stretches)
+    bands, levels = _bands(coarse)
+    samples, ceilings = _bumps(levels[MAIN], stretches)
+    inputs = np.empty((len(samples), N_INPUTS), np.float32)
+    _measure(samples, ceilings, levels, stretches, inputs)
+    shapes = _cut_out(samples, bands, levels[MAIN], inputs)
+    _measure_recurrence(samples, shapes, levels[MAIN], inputs)
+    return Candidates(samples, inputs, shapes, levels)
 
 
 @kernel
 def _bands(signal: Singles) -> tuple[Singles, Singles]:
-    """Return a row for each band, and likewise their energies."""
+    """Return a row for each band, and likewise their levels."""
     bands = np.empty((3, len(signal)), np.float32)
-    energies = np.empty((3, len(signal)), np.float32)
+    levels = np.empty((3, len(signal)), np.float32)
     for row, taps in enumerate(BAND_TAPS):
         band = convolve(signal, taps)
         for i in range(len(band)):
@@ -107,18 +114,25 @@ def _bands(signal: Singles) -> tuple[Singles, Singles]:
             band[i] *= band[i]
         energy = convolve(band, ENVELOPE_TAPS)
         for i in range(len(energy)):
-            energies[row, i] = energy[i] + LEAST_ENERGY
-    return bands, energies
+            levels[row, i] = energy[i] + LEAST_ENERGY
+    take_logarithms(levels.reshape(-1))
+    return bands, levels
 
 
-@kernel
-def _candidates(bands: Singles, levels: Singles, stretches: Floats) -> Candidates:
-    samples, ceilings = _bumps(levels[MAIN], stretches)
-    inputs = np.empty((len(samples), N_INPUTS), np.float32)
-    _measure(samples, ceilings, levels, stretches, inputs)
-    shapes = _cut_out(samples, bands, levels[MAIN], inputs)
-    _measure_recurrence(samples, shapes, levels[MAIN], inputs)
-    return Candidates(samples, inputs, shapes, levels)
+@vector_kernel
+def take_logarithms(values: Singles) -> None:
+    """Do `np.log(values, out=values)`, for positive numbers. Numba's own isn't vectorised.
+
+    A number is 2**exponent times a mantissa near 1, whose logarithm is a short series.
+    """
+    bits = values.view(np.int32)
+    for i in range(len(bits)):
+        exponent = np.int32(np.int32(bits[i] - ROOT_HALF_BITS) >> 23)
+        mantissa = np.int32(bits[i] - np.int32(exponent << 23)).view(np.float32)
+        ratio = (mantissa - np.float32(1)) / (mantissa + np.float32(1))
+        square = ratio * ratio
+        series = np.float32(2) + square * (np.float32(2 / 3) + square * np.float32(0.41))
+        bits[i] = np.float32(np.float32(exponent) * LOG_2 + ratio * series).view(np.int32)
 
 
 @kernel

@@ -20,7 +20,6 @@ from featurestore.signal.mains import without_hum
 from featurestore.signal.qrs.candidates import (
     REFRACTORY_PERIOD,
     WORK_HZ,
-    Candidates,
     find_candidates,
 )
 from featurestore.signal.qrs.network_inputs import Shortlist, network_inputs, shortlist
@@ -106,19 +105,41 @@ def _detect(
     weights: DetectorWeights,
     coarse: Singles | None = None,
 ) -> Indices:
-    signal, step = without_hum(signal, fs_hz), fs_hz / WORK_HZ
-    coarse = rebin(signal, step) if coarse is None else coarse
-    found = find_candidates(coarse, stretches / step)
-    beats = distinct(_find_r_peaks(signal, fs_hz, coarse, found, weights), fs_hz)
-    return beats[stretch_numbers(beats, stretches) != ABSENT]
+    signal = without_hum(signal, fs_hz)
+    coarse = rebin(signal, fs_hz / WORK_HZ) if coarse is None else coarse
+    return _find_beats(signal, fs_hz, coarse, stretches, weights)
 
 
 @kernel
-def _find_r_peaks(
-    signal: Floats, fs_hz: float, coarse: Singles, found: Candidates, weights: DetectorWeights
+def _find_beats(
+    signal: Floats, fs_hz: float, coarse: Singles, stretches: Indices, weights: DetectorWeights
 ) -> Indices:
-    listed = shortlist(coarse, found, weights.waveform)
-    return place_r_peaks(signal, fs_hz, coarse, listed.samples[decide(listed, weights).chosen])
+    candidates = find_candidates(coarse, stretches_at_work_rate(stretches, fs_hz))
+    found = shortlist(coarse, candidates, weights.waveform)
+    centres = taken(found.samples, decide(found, weights).chosen)
+    peaks, count = distinct(place_r_peaks(signal, fs_hz, coarse, centres), fs_hz), 0
+    for i, number in enumerate(stretch_numbers(peaks, stretches)):
+        peaks[count] = peaks[i]
+        count += number != ABSENT
+    return peaks[:count]
+
+
+@kernel
+def stretches_at_work_rate(stretches: Indices, fs_hz: float) -> Floats:
+    """Return the stretches' bounds in samples at the working rate."""
+    scaled, step = np.empty((len(stretches), 2)), fs_hz / WORK_HZ
+    for row in range(len(stretches)):
+        scaled[row, 0], scaled[row, 1] = stretches[row, 0] / step, stretches[row, 1] / step
+    return scaled
+
+
+@kernel
+def taken(values: Indices, places: Indices) -> Indices:
+    """Return `values[places]`, which takes Numba far longer to compile."""
+    result = np.empty(len(places), np.int64)
+    for i, place in enumerate(places):
+        result[i] = values[place]
+    return result
 
 
 @kernel

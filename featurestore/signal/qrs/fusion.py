@@ -11,10 +11,10 @@ import numpy as np
 
 from featurestore._jit.arrays import ABSENT, Floats, Indices, Singles
 from featurestore._jit.jit import kernel
-from featurestore._jit.numeric import highest
+from featurestore._jit.numeric import highest, median
 from featurestore.signal.filters import rebin
 from featurestore.signal.gaps import bridge_gaps, usable_stretches
-from featurestore.signal.mains import without_hum
+from featurestore.signal.mains import Sinusoids, mains_sinusoids, remove_hum
 from featurestore.signal.qrs.anchors import group_numbers, usual
 from featurestore.signal.qrs.candidates import (
     MAIN,
@@ -24,7 +24,14 @@ from featurestore.signal.qrs.candidates import (
     find_candidates,
     values_at,
 )
-from featurestore.signal.qrs.detect import Decision, decide, distinct, in_blocks, place_r_peaks
+from featurestore.signal.qrs.detect import (
+    Decision,
+    decide,
+    distinct,
+    in_blocks,
+    place_r_peaks,
+    stretches_at_work_rate,
+)
 from featurestore.signal.qrs.network_inputs import Shortlist, shortlist
 from featurestore.signal.qrs.networks import DetectorWeights, forward, shipped_weights
 from featurestore.signal.qrs.sequence import N_BINS, best_sequence
@@ -54,6 +61,8 @@ class Lead(NamedTuple):
     """At the working rate."""
     found: Shortlist
     decision: Decision
+    scores: Floats
+    """About the log odds of each candidate, with the rhythm left aside."""
 
 
 class Ballot(NamedTuple):
@@ -79,45 +88,54 @@ def detect_beats_in_leads(
     the reference lead. Where that lead doesn't show it, in a gap too, it is marked at another
     lead's, moved by the usual lag between the two.
     """
-    fs_hz, weights = float(fs_hz), weights or shipped_weights()
-    return in_blocks(
-        lambda start, stop: _detect(signals[start:stop], fs_hz, reference, weights),
-        len(signals),
-        fs_hz,
-    )
-
-
-def _detect(signals: Floats, fs_hz: float, reference: int, weights: DetectorWeights) -> Indices:
-    count = signals.shape[1]
+    fs_hz, weights, count = float(fs_hz), weights or shipped_weights(), signals.shape[1]
     # Neighbouring leads are alike, so every third comes first: of the usual twelve, V5 and V2.
-    order = sorted(range(count), key=lambda i: (i != reference, (count - 2 - i) % 3, -i))
-    leads: list[Lead] = []
-    plain_leads = np.zeros(max(round(len(signals) * WORK_HZ / fs_hz / SPAN), 1), np.int64)
-    for column in order:
-        lead = judge_lead(signals[:, column].copy(), fs_hz, weights)
-        if len(lead.decision.chosen):
-            leads.append(lead)
-            fewest = _count_plain(lead.found, lead.decision.chosen, plain_leads)
-            if len(leads) >= LEAST_LEADS and fewest >= LEAST_PLAIN_LEADS:
-                break
-    if not leads:
+    order = np.array(sorted(range(count), key=lambda i: (i != reference, (count - 2 - i) % 3, -i)))
+
+    def detect(start: int, stop: int) -> Indices:
+        rows = np.require(signals[start:stop].T, np.float64, ["C_CONTIGUOUS", "WRITEABLE"])
+        return _find_beats(rows, order, fs_hz, mains_sinusoids(fs_hz), weights)
+
+    return in_blocks(detect, len(signals), fs_hz)
+
+
+@kernel
+def _find_beats(
+    rows: Floats, order: Indices, fs_hz: float, sinusoids: Sinusoids, weights: DetectorWeights
+) -> Indices:
+    leads = judge_leads(rows, order, fs_hz, sinusoids, weights)
+    if len(leads) == 0:
         return np.empty(0, np.int64)
     ballot = ballot_of(leads)
+    count = len(ballot.samples)
     votes = forward(weights.leads, ballot.inputs.reshape(-1, N_VOTE_INPUTS))[0]
-    votes = votes.reshape(len(leads), -1) * ballot.is_present
-    groups = np.arange(len(ballot.samples))
-    chosen = best_sequence(ballot.samples, groups, votes.sum(axis=0), ballot.interval_scores)
-    beats = _r_peaks(leads, fs_hz, ballot.own[:, chosen], votes[:, chosen])
-    return distinct(beats.clip(0, len(signals) - 1), fs_hz)
+    votes, sums = votes.reshape(len(leads), count), np.zeros(count, np.float32)
+    for row in range(len(leads)):
+        for i in range(count):
+            sums[i] += votes[row, i] * ballot.is_present[row, i]
+    chosen = best_sequence(ballot.samples, np.arange(count), sums, ballot.interval_scores)
+    return distinct(_r_peaks(leads, fs_hz, chosen, ballot.own, votes), fs_hz)
 
 
-def judge_lead(signal: Floats, fs_hz: float, weights: DetectorWeights) -> Lead:
-    """Return what the detector makes of one lead alone."""
-    stretches, step = usable_stretches(signal, fs_hz), fs_hz / WORK_HZ
-    signal = without_hum(bridge_gaps(signal, stretches), fs_hz)
-    coarse, spans = rebin(signal, step), stretches / step
-    found = shortlist(coarse, find_candidates(coarse, spans), weights.waveform)
-    return Lead(signal, coarse, spans, found, decide(found, weights))
+@kernel
+def judge_leads(
+    rows: Floats, order: Indices, fs_hz: float, sinusoids: Sinusoids, weights: DetectorWeights
+) -> list[Lead]:
+    """Return the leads that have beats, judged alone in this order until there are enough."""
+    leads = []
+    plain_leads = np.zeros(max(round(rows.shape[1] * WORK_HZ / fs_hz / SPAN), 1), np.int64)
+    for number in order:
+        stretches = usable_stretches(rows[number], fs_hz)
+        signal = remove_hum(bridge_gaps(rows[number], stretches), sinusoids)
+        coarse, spans = rebin(signal, fs_hz / WORK_HZ), stretches_at_work_rate(stretches, fs_hz)
+        found = shortlist(coarse, find_candidates(coarse, spans), weights.waveform)
+        decision = decide(found, weights)
+        if len(decision.chosen):
+            leads.append(Lead(signal, coarse, spans, found, decision, _own_scores(decision)))
+            fewest = _count_plain(found, decision.chosen, plain_leads)
+            if len(leads) >= LEAST_LEADS and fewest >= LEAST_PLAIN_LEADS:
+                break
+    return leads
 
 
 @kernel
@@ -134,28 +152,34 @@ def _count_plain(found: Shortlist, chosen: Indices, counts: Indices) -> int:
     return lowest
 
 
+@kernel
 def ballot_of(leads: list[Lead]) -> Ballot:
     """Return the ballot of some leads, each of which has a beat."""
-    scores = [_own_scores(lead.decision) for lead in leads]
-    all_samples = np.concatenate([lead.found.samples for lead in leads])
-    order = all_samples.argsort(kind="stable")
-    samples = _complexes(all_samples[order], np.concatenate(scores)[order])
-    shape = (len(leads), len(samples))
-    inputs = np.empty((*shape, N_VOTE_INPUTS), np.float32)
-    is_present, own = np.empty(shape, np.float32), np.empty(shape, np.int64)
-    interval_scores = np.zeros((len(samples), N_BINS), np.float32)
+    samples = _complexes(leads)
+    ballot = Ballot(
+        samples,
+        np.empty((len(leads), len(samples), N_VOTE_INPUTS), np.float32),
+        np.empty((len(leads), len(samples)), np.float32),
+        np.empty((len(leads), len(samples)), np.int64),
+        np.zeros((len(samples), N_BINS), np.float32),
+    )
     plainest = np.full(len(samples), -np.inf)
-    for row, lead in enumerate(leads):
-        outputs = (inputs[row], is_present[row], own[row], interval_scores, plainest)
-        _describe(samples, lead.found, lead.decision, scores[row], lead.stretches, outputs)
-    inputs[:, :, -2] = inputs[:, :, -2] - plainest
-    inputs[:, :, -1] = 3 / np.maximum(is_present.sum(axis=0), 1) - 1.5
-    return Ballot(samples, inputs, is_present, own, interval_scores)
+    for row in range(len(leads)):
+        _describe(leads[row], ballot, row, plainest)
+    for i in range(len(samples)):
+        voters = 0.0
+        for row in range(len(leads)):
+            voters += ballot.is_present[row, i]
+        for row in range(len(leads)):
+            # How does this lead compare with the best, and how many are there?
+            ballot.inputs[row, i, -2] -= plainest[i]
+            ballot.inputs[row, i, -1] = 3 / voters - 1.5
+    return ballot
 
 
 @kernel
 def _own_scores(decision: Decision) -> Floats:
-    """Return each candidate's score plus that of the likeliest interval: about its log odds."""
+    """Return each candidate's score plus that of the likeliest interval."""
     scores = np.empty(len(decision.scores))
     for i, group in enumerate(decision.groups):
         scores[i] = decision.scores[i] + highest(decision.interval_scores[group], 1.0)
@@ -163,31 +187,28 @@ def _own_scores(decision: Decision) -> Floats:
 
 
 @kernel
-def _complexes(samples: Indices, scores: Floats) -> Indices:
+def _complexes(leads: list[Lead]) -> Indices:
     """Return the samples of the candidates that outscore all others of their complex."""
-    kept, count = np.empty(len(samples), np.int64), 0
-    last_score = -np.inf
-    for i, sample in enumerate(samples):
-        if scores[i] < LEAST_SCORE:
-            continue
-        if count == 0 or sample - kept[count - 1] > SAME_COMPLEX:
-            count, last_score = count + 1, -np.inf
-        if scores[i] > last_score:
-            kept[count - 1], last_score = sample, scores[i]
+    scores = np.full(len(leads[0].coarse), LEAST_SCORE)
+    for lead in leads:
+        for i, sample in enumerate(lead.found.samples):
+            scores[sample] = max(scores[sample], lead.scores[i])
+    kept, count = np.empty(len(scores) // SAME_COMPLEX + 1, np.int64), 0
+    for sample in range(len(scores)):
+        if scores[sample] > LEAST_SCORE:
+            is_new = count == 0 or sample - kept[count - 1] > SAME_COMPLEX
+            count += is_new
+            if is_new or scores[sample] > scores[kept[count - 1]]:
+                kept[count - 1] = sample
     return kept[:count]
 
 
 @kernel
-def _describe(
-    samples: Indices,
-    found: Shortlist,
-    decision: Decision,
-    scores: Floats,
-    stretches: Floats,
-    outputs: tuple[Singles, Singles, Indices, Singles, Floats],
-) -> None:
+def _describe(lead: Lead, ballot: Ballot, place: int, plainest: Floats) -> None:
     """Fill in one lead's part of the ballot, and the interval scores where it is the plainest."""
-    inputs, is_present, own, interval_scores, plainest = outputs
+    _, _, stretches, found, decision, scores = lead
+    samples, interval_scores = ballot.samples, ballot.interval_scores
+    inputs, is_present, own = ballot.inputs[place], ballot.is_present[place], ballot.own[place]
     beats, levels, count = decision.chosen, found.levels, len(found.samples)
     groups = group_numbers(beats, count)
     usual_main = usual(values_at(levels[MAIN], found.samples), beats, 0.5)
@@ -258,17 +279,37 @@ def _noise_level(levels: Singles, sample: int) -> float:
     return total / len(NOISE_LAGS)
 
 
-def _r_peaks(leads: list[Lead], fs_hz: float, own: Indices, votes: Singles) -> Indices:
+@kernel
+def _r_peaks(
+    leads: list[Lead], fs_hz: float, chosen: Indices, own: Indices, votes: Singles
+) -> Indices:
     """Each beat is marked in the first lead with a clear vote, or else in that with the highest."""
-    votes = np.where(own == ABSENT, -np.inf, votes)
-    shows = votes >= np.minimum(votes.max(axis=0), CLEAR_VOTE)
-    beats, is_marked = np.zeros(own.shape[1], np.int64), np.zeros(own.shape[1], np.bool_)
-    for lead, numbers, shown in zip(leads, own, shows, strict=True):
-        if (is_new := shown & ~is_marked).any():
-            peaks = np.zeros_like(beats)
-            centres = lead.found.samples[numbers[shown]]
-            peaks[shown] = place_r_peaks(lead.signal, fs_hz, lead.coarse, centres)
-            lags = (beats - peaks)[shown & is_marked]
-            beats[is_new] = peaks[is_new] + (round(np.median(lags)) if len(lags) else 0)
-            is_marked |= shown
+    least, beats = np.full(len(chosen), -np.inf), np.full(len(chosen), ABSENT)
+    for row in range(len(leads)):
+        for i, number in enumerate(chosen):
+            if own[row, number] != ABSENT:
+                least[i] = min(max(least[i], votes[row, number]), CLEAR_VOTE)
+    shown, centres = np.empty(len(chosen), np.int64), np.empty(len(chosen), np.int64)
+    for row, lead in enumerate(leads):
+        count = unmarked = 0
+        for i, number in enumerate(chosen):
+            if own[row, number] != ABSENT and votes[row, number] >= least[i]:
+                shown[count], centres[count] = i, lead.found.samples[own[row, number]]
+                count, unmarked = count + 1, unmarked + (beats[i] == ABSENT)
+        if unmarked:
+            peaks = place_r_peaks(lead.signal, fs_hz, lead.coarse, centres[:count])
+            _mark(beats, shown, peaks, len(lead.signal))
     return beats
+
+
+@kernel
+def _mark(beats: Indices, shown: Indices, peaks: Indices, length: int) -> None:
+    """Give the unmarked beats these peaks, moved by their usual lag from the marked ones."""
+    lags, count = np.empty(len(peaks)), 0
+    for i, peak in enumerate(peaks):
+        lags[count] = beats[shown[i]] - peak
+        count += beats[shown[i]] != ABSENT
+    lag = round(median(lags[:count])) if count else 0
+    for i, peak in enumerate(peaks):
+        if beats[shown[i]] == ABSENT:
+            beats[shown[i]] = min(max(peak + lag, 0), length - 1)
