@@ -237,10 +237,9 @@ class EntryFinder:
         single = {s: each for s, each in found.items() if each.entries[0].member is None}
         many = [each for suffix, each in found.items() if suffix not in single]
 
-        if any(self._has_precedence(each) for each in single.values()):
-            for suffix in [suffix for suffix, each in single.items() if each.gives_way]:
-                del single[suffix]
-                yield stem.passed_over(suffix, SHADOWED)
+        for suffix in self._shadowed(single):
+            del single[suffix]
+            yield stem.passed_over(suffix, SHADOWED)
         entries = [each.entries[0] for each in single.values()]
         if len(entries) > 1:
             yield _clash(entries)
@@ -261,8 +260,18 @@ class EntryFinder:
             else:
                 yield from self._entries_of_archive(stem, suffix)
 
-    def _has_precedence(self, found: Recognised) -> bool:
-        return not found.gives_way and any(self._is_meant(f.path) for f in found.entries[0].files)
+    def _shadowed(self, rivals: dict[str, Recognised]) -> list[str]:
+        """Return the suffixes of those that give way to another file with their id."""
+        if len(rivals) < 2:
+            return []
+        yielding = [
+            suffix
+            for suffix, found in rivals.items()
+            if found.gives_way or self._recogniser.is_table_of_another_kind(found.entries[0])
+        ]
+        firm = (found.entries[0] for suffix, found in rivals.items() if suffix not in yielding)
+        is_any_meant = any(self._is_meant(file.path) for entry in firm for file in entry.files)
+        return yielding if is_any_meant else []
 
     def _recognise(
         self, stem: _Stem, suffixes: list[str]

@@ -27,7 +27,9 @@ MILLIVOLTS_BY_PREFIX = {
 MILLIVOLTS_BY_NAME = {"в": 1e3, "мв": 1.0, "мкв": 1e-3, "毫伏": 1.0, "微伏": 1e-3}
 VOLTAGE = re.compile(r"(.*?)[ -]?v(?:olts?|oltios?)?")
 # Units that say nothing of the quantity: an ECG in raw counts has them.
-ARBITRARY = re.compile(r"|-+|n\.?u\.?|a\.?u\.?|adus?|adc.*|lsb|counts?|raw|bits?|units?|n/?a|none")
+ARBITRARY = re.compile(
+    r"|-+|n\.?u\.?|a\.?u\.?|adus?|adc.*|lsb|counts?|raw|bits?|(?:no[ _]?)?units?|n/?a|none"
+)
 SAME_RATE_TOLERANCE = 0.01
 SECONDS_BY_UNIT = (
     (re.compile(r"s|se[ck]s?|se[ck][ou]nde?[ns]?|segundos?|сек|с|秒"), 1.0),  # noqa: RUF001

@@ -169,6 +169,12 @@ def test_no_table_with_rr_in_it_fails_a_folder_of_recordings(tmp_path):
     assert list(read_all(tmp_path)) == ["ecg", *(f"rr{number:02}" for number in range(11))]
 
 
+def test_a_bare_list_gives_way_to_the_recording_of_its_name(tmp_path):
+    forms.edf(tmp_path, SIGNAL)
+    write_lines(tmp_path / "ecg.txt", *map(str, RR_MS))
+    assert read_one(tmp_path, unit="ms").has_signal
+
+
 def test_inspect_counts_the_beats(command, tmp_path):
     outcome = command("inspect", write_lines(tmp_path / "a.txt", *polar_rows()))
     assert "RR intervals" in outcome.out

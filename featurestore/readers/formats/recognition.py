@@ -95,7 +95,7 @@ class Recogniser:
             members = self._members(entry, NUMBERING.sub("", name))
         else:
             members = self._peek(self._source, entry) or UNKNOWN_FORMAT
-        if not members and format_name == "table" and self._holds_recording_after_all(entry):
+        if not members and self.is_table_of_another_kind(entry):
             members, gives_way = [None], True
         if isinstance(members, str) or not members:
             # A file that was asked for by name is owed the reason why it is no recording.
@@ -119,7 +119,10 @@ class Recogniser:
             self._series.pop(series, None)
         return members
 
-    def _holds_recording_after_all(self, entry: Entry) -> bool:
+    def is_table_of_another_kind(self, entry: Entry) -> bool:
+        """Return whether the entry is a table of RR intervals, or of a misnamed ECG."""
+        if entry.format != "table":
+            return False
         files = RecordFiles(self._source.file_system, entry, PEEKED_BYTES, self._options)
         try:
             return bool(reader("table").holds_recording_after_all(files))

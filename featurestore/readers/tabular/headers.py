@@ -11,7 +11,10 @@ from featurestore.readers.units import may_be_voltage, millivolts_per, seconds_p
 FULL_WIDTH_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{<]\s*(?:in )?([^()\[\]{}]*?)\s*[)\]}>]")
 LAST_WORD = re.compile(r"(.*?)(?:(?:[\s_]in)?[\s_/,.:-]+|^)([^\W_]+)")
-OTHER_UNIT = re.compile(r"mmhg|bpm|hz|[kmµμ]?g|[cm]?m|%|°?c|ohms?|[µμu]s|years?|[ymdhs:./ -]{5,}f*")
+OTHER_UNIT = re.compile(
+    r"mmhg|bpm|hz|[kmµμ]?g|[cm]?m|%|°?c|k?ohms?|m/\(?s\^?2\)?|deg/s(?:ec)?"
+    r"|local_flux|kpa|[µμu]s|years?|[ymdhs:./ -]{5,}f*"
+)
 TIME = re.compile(
     r"t|ts|secs?|(?:\w+_)?(?:elapsed|epoch|unix|utc|clock)(?:_\w+)?|\w*(?:time(?!_?series)|zeit|tijd)\w*"
     r"|(?:temps|tiempo|tempo|heure|hora|czas|tid|aika|время|时间|時間|時刻|시간)\w*"

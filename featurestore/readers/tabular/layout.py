@@ -21,6 +21,7 @@ from featurestore.readers.tabular.text import (
     is_footer_line,
     split_line,
 )
+from featurestore.readers.units import millivolts_per
 
 # Stands for the separator of a single column, whose commas are decimal.
 NO_SEPARATOR = "\x1f"
@@ -220,7 +221,14 @@ def _headings(layout: TableLayout, width: int) -> tuple[list[str], list[str], in
     for number in reversed(filled[-RUN_OF_LINES:]):
         cells = _heading_cells(layout.preamble[number], layout.separator, width)
         bare = [cell.strip("()[]") for cell in cells]
-        if not units and all(headers.is_unit(c) or SAMPLE_INTERVAL.match(c) for c in bare):
+        n_units = sum(bool(headers.is_unit(c) or SAMPLE_INTERVAL.match(c)) for c in bare)
+        # Below a full row of names, a few units that we don't know are units all the same.
+        above = (
+            _heading_cells(layout.preamble[number - 1], layout.separator, width) if number else []
+        )
+        is_below_names = len(above) == len(bare) == width > 2 and _are_names(above, width)
+        has_voltage = any(map(millivolts_per, bare))
+        if not units and (n_units == len(bare) or (is_below_names and has_voltage and n_units > 1)):
             units = bare
         elif _are_names(cells, width):
             return cells, units, number

@@ -168,3 +168,11 @@ def test_an_opensignals_hdf5_file_is_one_recording(tmp_path):
     recording = read_one(tmp_path)
     assert (recording.record_id, recording.lead, recording.recorded_at) == ("a", "ECG", START)
     np.testing.assert_allclose(recording.read(), SIGNAL, atol=1e-4)
+
+
+def test_a_shimmer_file_of_other_sensors_is_no_recording(tmp_path):
+    names = ("Timestamp_Unix", "GSR_Range", "Mag_X", "PPG_A13", "Temperature_BMP280")
+    headings = ("\t".join(f"Shimmer_{n}_CAL" for n in names), "ms\tno_units\tGauss\tmV\tDegrees C")
+    rows = (f"{4 * row}\t{row % 3}\t0.5\t{value}\t21.5" for row, value in enumerate(SIGNAL))
+    write_lines(tmp_path / "a.csv", *headings, *rows)
+    assert forms.read_all(tmp_path) == {}

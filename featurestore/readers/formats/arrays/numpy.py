@@ -23,7 +23,7 @@ LONGEST_HEADER_BYTES = 2**16
 def members(files: RecordFiles) -> list[str | None]:
     """Return the names of the file's recordings."""
     # A lone array has no name but its file's: y_train.npy holds labels.
-    if headers.means(NOT_SIGNAL, PurePosixPath(files.path).stem):
+    if headers.means(NOT_SIGNAL, PurePosixPath(files.path.removesuffix(".gz")).stem):
         return []
     return list_members(files, _open)
 

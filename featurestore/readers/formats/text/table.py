@@ -41,7 +41,7 @@ SETTING = re.compile(
 NEXT_SETTING = re.compile(r"[,;] *(?=[A-Za-z][\w ]*[:=])")
 # Files with such names are taken for recordings only where their headings say so.
 ABOUT_RECORDINGS = re.compile(
-    r"(?i)(?:labels?|annotations?|metadata|(?:^|/)(?:reference(?:-\w+)?|records))\.\w+$"
+    r"(?i)(?:labels?|annotations?|metadata|(?:^|/)(?:reference(?:-\w+)?|records))\.\w+(?:\.gz)?$"
 )
 # A line with more numbers than this is a signal laid on its side.
 MOST_COLUMNS = 512
@@ -194,7 +194,8 @@ def _holds_signal(text: TableText, layout: TableLayout) -> bool:
     words = [field for field in layout.fields if field.holds in (Cell.TEXT, Cell.DATE)]
     if any(len(set(field.sample)) > max(len(field.sample) / 2, 1) for field in words):
         return False
-    if best <= ChannelKind.ECG or any(millivolts_per(field.unit or "") for field in values):
+    maybe = (field for field in values if kind_of(field.name) < ChannelKind.OTHER_SIGNAL)
+    if best <= ChannelKind.ECG or any(millivolts_per(field.unit or "") for field in maybe):
         return True
     if best is ChannelKind.OTHER_SIGNAL or len(text.head) - layout.first_line < FEWEST_ROWS:
         return False

@@ -139,7 +139,7 @@ def _start(text: str) -> datetime.datetime | None:
 
 def _record_line(path: str, number: int, line: str) -> tuple[str, re.Match[str]]:
     # The file's own name is tried first, since it may hold spaces and numbers.
-    name = path.rpartition("/")[2].rpartition(".")[0]
+    name = path.removesuffix(".gz").rpartition("/")[2].rpartition(".")[0]
     if line.startswith(name) and (fields := RECORD_FIELDS.fullmatch(line, len(name))):
         return name, fields
     if (word := FIRST_WORD.match(line)) and (fields := RECORD_FIELDS.fullmatch(line, word.end())):
