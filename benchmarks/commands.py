@@ -106,10 +106,10 @@ def _note_peaks(process_id: int, peaks_mb: dict[int, float], ended: threading.Ev
         with contextlib.suppress(psutil.NoSuchProcess, OSError):
             parent = psutil.Process(process_id)
             for process in (parent, *parent.children()):
-                peaks_mb[process.pid] = max(peaks_mb.get(process.pid, 0), _peak_mb(process))
+                peaks_mb[process.pid] = max(peaks_mb.get(process.pid, 0), peak_mb(process))
 
 
-def _peak_mb(process: psutil.Process) -> float:
+def peak_mb(process: psutil.Process) -> float:
     """Return the most that a process has held where Linux tells, and else what it holds now."""
     status = Path(f"/proc/{process.pid}/status")
     found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None

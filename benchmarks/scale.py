@@ -2,21 +2,26 @@
 
     python -m benchmarks.scale [--inputs FOLDER] [--limit 500] [PART...]
 
-Run it on an idle machine. The parts are: copies, workers, increment, long, report, saturation, and
-on request million. Inputs are links and one 7-day file (440 MB), which `--inputs` keeps.
+Run it on an idle machine. The parts are: copies, workers, increment, long, report, driver,
+adaptive, and on request million and ten_million. Inputs are links and one 7-day file (440 MB),
+which `--inputs` keeps.
 """
 
 import argparse
+import contextlib
+import json
 import shutil
+import subprocess
+import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
+import psutil
 
 from benchmarks import commands
 from benchmarks.commands import Cost, show
@@ -26,7 +31,7 @@ COPIES = 10
 ADDED = 100
 MILLION = 1_000_000
 DAY_S = 86_400
-EMPTY_PARTITIONS = 1000
+SLOW_RECORDINGS, SLOW_S, MOST_WORKERS = 400, 0.2, 6
 
 
 @dataclass(frozen=True)
@@ -42,18 +47,26 @@ class Bench:
         folder = self.inputs / f"{count}x{len(self.headers)}"
         return commands.linked_copies(self.headers, folder, count)
 
-    def extract(self, source: Path, workers: int = PROCESSES) -> Cost:
-        """Return the cost of extracting into a new store, which is then deleted."""
+    def extract(self, source: Path, workers: int = PROCESSES, keep: bool = False) -> Cost:
+        """Return the cost of extracting into a store, which is then deleted unless kept."""
         store = self.scratch / "store"
         cost = commands.featurestore("extract", source, "--store", store, "--workers", workers)
-        shutil.rmtree(store)
+        if not keep:
+            shutil.rmtree(store)
         return cost
 
 
 def copies(bench: Bench) -> None:
-    """Compare ten copies with one."""
-    one, ten = (_run_copies(bench, count) for count in (1, COPIES))
+    """Compare ten copies with one, and with a run over them that has nothing to do."""
+    one, ten = _run_copies(bench, 1), _run_copies(bench, COPIES, keep=True)
+    again = bench.extract(bench.copies(COPIES))
+    added = (COPIES - 1) * len(bench.headers)
     show(f"{COPIES} copies / 1 copy", f"{ten.wall_s / one.wall_s:.1f} times")
+    show("CPU an added recording", f"{1000 * (ten.cpu_s - one.cpu_s) / added:.2f} ms")
+    shares = (
+        f"1/{ten.wall_s / again.wall_s:.0f} of the time, 1/{ten.cpu_s / again.cpu_s:.0f} of the CPU"
+    )
+    show("Again, with nothing to do", f"{_time(again)}: {shares}")
 
 
 def million(bench: Bench) -> None:
@@ -111,61 +124,112 @@ def report(bench: Bench) -> None:
         show(f"The report on {count * len(bench.headers):,} recordings", f"{_time(cost)}, {size}")
 
 
-def saturation(bench: Bench) -> None:
-    """Measure what a driver and its scheduler spend on a partition, and the driver on a record."""
+def driver(bench: Bench) -> None:
+    """Measure the driver and the scheduler up to a million, with workers that read nothing."""
+    _stand_ins(bench, MILLION)
+
+
+def ten_million(bench: Bench) -> None:
+    """Measure the same at ten million."""
+    _stand_ins(bench, 10 * MILLION)
+
+
+def adaptive(bench: Bench) -> None:
+    """Watch a cluster of 1 to 6 workers through 80 s of a slow feature set on small files."""
+    from distributed import Client, LocalCluster
+
     import featurestore
-    from featurestore.datasets.records import Attempt, RecordRow, to_json
-    from featurestore.execution.cluster import open_cluster
-    from featurestore.execution.options import ClusterOptions
-    from featurestore.extraction import run, task
-    from featurestore.extraction.counts import RunCounts
 
-    with open_cluster(ClusterOptions(workers=PROCESSES)) as cluster:
-        list(cluster.map(lambda partition, heartbeat: None, range(PROCESSES)))
-        started = time.process_time()
-        list(cluster.map(lambda partition, heartbeat: None, range(EMPTY_PARTITIONS)))
-        partition_ms = 1000 * (time.process_time() - started) / EMPTY_PARTITIONS
-    show("Driver, scheduler and Dask worker: CPU an empty partition", f"{partition_ms:.1f} ms")
+    @featurestore.feature_set(columns=["length_s"])
+    def slow(segment: Any) -> dict[str, float]:
+        time.sleep(SLOW_S)
+        return {"length_s": segment.duration_s}
 
-    class StandIn(task.ExtractionTask):
-        """Reports each recording as a worker would, without reading it."""
+    source = commands.linked_copies(bench.headers[:SLOW_RECORDINGS], bench.scratch / "slow", 1)
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as cluster,
+        Client(cluster) as client,
+    ):
+        cluster.adapt(minimum=1, maximum=MOST_WORKERS)
+        sizes, started = [], time.monotonic()
+        result = featurestore.extract(
+            source,
+            bench.scratch / "adaptive",
+            features=[slow],
+            client=client,
+            progress=lambda *_: sizes.append(len(cluster.scheduler.workers)),
+        )
+        ended = time.monotonic()
+        while len(cluster.scheduler.workers) > 1 and time.monotonic() < ended + 60:
+            time.sleep(0.1)
+        work = f"{result.extracted * SLOW_S:.0f} s of work in {ended - started:.0f} s"
+        show("An adaptive cluster", f"{max(sizes)} workers at most; {work}")
+        left = len(cluster.scheduler.workers)
+        show("Its workers afterwards", f"{left}, {time.monotonic() - ended:.0f} s after the run")
 
-        def __call__(self, partition: Any, heartbeat: Any) -> task.PartitionResult:
-            usual = RecordRow(
-                self.dataset.name, "", status="ok", set_versions=to_json(self.revisions)
-            )
-            rows = [
-                usual._replace(record_id=name, source=name, fingerprint=mark, content_hash=2 * mark)
-                for name, mark in zip(partition["record_id"], partition["fingerprint"], strict=True)
-            ]
-            counts = RunCounts(attempted=len(rows), extracted=len(rows))
-            return task.PartitionResult(counts, [], list(map(Attempt, rows)), [])
 
-    def driver_cpu_s(source: Path, store: str) -> tuple[float, float]:
-        """Return the CPU time until the first partition is sent, and from then on."""
-        times_s = [time.process_time()]
-        with mock.patch.object(run, "ExtractionTask", StandIn):
-            featurestore.extract(
-                source,
-                bench.scratch / store,
-                workers=PROCESSES,
-                progress=lambda done, total: times_s.append(time.process_time()),
-            )
-        return times_s[1] - times_s[0], time.process_time() - times_s[1]
-
-    driver_cpu_s(bench.headers[0], "imports")
-    _, commit_s = driver_cpu_s(bench.headers[0], "one")
-    planning_s, running_s = driver_cpu_s(bench.copies(COPIES), "all")
-    count = COPIES * len(bench.headers)
-    show("Driver: CPU for one recording and its commit", f"{commit_s:.2f} s")
-    show("Driver: CPU a recording, to list and plan", f"{1e6 * planning_s / count:.0f} µs")
+def _stand_ins(bench: Bench, many: int) -> None:
+    """Compare so many recordings with ten copies, on a cluster apart and on a local one."""
+    few = COPIES * len(bench.headers)
+    with _cluster_apart(bench.scratch) as (address, scheduler):
+        _stand_in(bench, few, [address], scheduler)  # The scheduler's imports.
+        apart = [_stand_in(bench, count, [address], scheduler) for count in (few, many)]
+    local = [_stand_in(bench, count, []) for count in (few, many)] if many == MILLION else []
+    for name, costs in [("The driver", apart), ("With a local cluster", local)]:
+        if costs:
+            small, large = costs
+            added_us = 1e6 * (large["cpu_s"] - small["cpu_s"]) / (many - few)
+            show(f"{name}: CPU an added recording, at {many:,}", f"{added_us:.2f} µs")
+            memory = f"{small['peak_mb']:.0f} and {large['peak_mb']:.0f} MB"
+            show(f"{name}: memory at {few:,} and there", f"{memory}, {large['versions']} versions")
+    added_us = 1e6 * (apart[1]["scheduler_s"] - apart[0]["scheduler_s"]) / (many - few)
+    show("The scheduler: CPU an added recording", f"{added_us:.2f} µs")
     show(
-        "Driver: CPU a recording, to send, receive and commit", f"{1e6 * running_s / count:.0f} µs"
+        "The scheduler: memory",
+        f"{apart[0]['scheduler_mb']:.0f} and {apart[1]['scheduler_mb']:.0f} MB",
     )
 
 
-def _run_copies(bench: Bench, count: int) -> Cost:
-    cost, recordings = bench.extract(bench.copies(count)), count * len(bench.headers)
+def _stand_in(
+    bench: Bench, count: int, address: Sequence[str], scheduler: psutil.Process | None = None
+) -> dict[str, float]:
+    store = bench.scratch / "store"
+    before_s = sum(scheduler.cpu_times()[:2]) if scheduler else 0
+    command = [sys.executable, "-m", "benchmarks.scale_stand_in", str(count), store, *address]
+    cost: dict[str, float] = json.loads(subprocess.check_output(command))
+    shutil.rmtree(store)
+    if scheduler:
+        cost["scheduler_s"] = sum(scheduler.cpu_times()[:2]) - before_s
+        cost["scheduler_mb"] = commands.peak_mb(scheduler)
+    return cost
+
+
+@contextlib.contextmanager
+def _cluster_apart(folder: Path) -> Iterator[tuple[str, psutil.Process]]:
+    """Give the file and the process of a scheduler, which has one worker of two threads."""
+    address = folder / f"scheduler-{time.monotonic_ns()}.json"
+    shared = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
+    shared += ["--scheduler-file", str(address)]
+    with contextlib.ExitStack() as stack:
+
+        def start(*arguments: str) -> int:
+            command = [sys.executable, "-m", "dask", *arguments, *shared]
+            process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+            stack.callback(process.kill)
+            return process.pid
+
+        scheduler = start("scheduler", "--port", "0")
+        start(
+            "worker", "--nthreads", str(PROCESSES), "--no-nanny", "--local-directory", str(folder)
+        )
+        while not (address.exists() and address.read_text().endswith("}")):
+            time.sleep(0.1)
+        yield str(address), psutil.Process(scheduler)
+
+
+def _run_copies(bench: Bench, count: int, keep: bool = False) -> Cost:
+    cost, recordings = bench.extract(bench.copies(count), keep=keep), count * len(bench.headers)
     memory = f"driver {cost.driver_mb:.0f} MB, worker {cost.worker_mb:.0f} MB"
     show(f"{recordings:,} recordings", f"{_time(cost)}, {recordings / cost.wall_s:.0f}/s, {memory}")
     return cost
@@ -194,14 +258,14 @@ def _holter(folder: Path, days: int) -> Path:
     return folder
 
 
-USUAL_PARTS = (copies, workers, increment, long, report, saturation)
+USUAL_PARTS = (copies, workers, increment, long, report, driver, adaptive)
 
 
 def main() -> None:
     """Run the parts that are named, or the usual ones."""
-    parts = {part.__name__: part for part in (*USUAL_PARTS, million)}
+    parts = {part.__name__: part for part in (*USUAL_PARTS, million, ten_million)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", default=list(parts)[:-1])
+    parser.add_argument("parts", nargs="*", metavar="PART", default=list(parts)[:-2])
     parser.add_argument("--inputs", type=Path, help="where to keep the inputs")
     parser.add_argument("--limit", type=int, help="records of the database to take")
     arguments = parser.parse_args()

@@ -19,7 +19,7 @@ DASHBOARD_PORT = 8787
 LAST_BATCH_S = 0.015
 
 # One worker whose threads only supervise has nothing to balance, profile or lose.
-_ONE_WORKER = {
+_ONE_WORKER: dict[str, object] = {
     "distributed.scheduler.work-stealing": False,
     "distributed.scheduler.worker-ttl": None,
     "distributed.scheduler.active-memory-manager.start": False,

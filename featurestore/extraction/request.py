@@ -78,6 +78,8 @@ def resolve_request(
     stored = _stored_kinds(snapshot, name)
     known = load_datasets(snapshot).get(name) if snapshot else None
     starts_afresh = False
+    # Kept even where no recording is left: by it, an erased subject's next file is kept out.
+    subject_from_header = options.subject_from_header or bool(known and known.subject_from_header)
     if known and not has_read_any(snapshot, name):
         starts_afresh = not options.moved and not same_root(known.root, source.root)
         known = None
@@ -92,7 +94,7 @@ def resolve_request(
         split_above_s=options.split_above_s,
         spans=options.spans is not None,
         header_labels=options.header_labels,
-        subject_from_header=options.subject_from_header,
+        subject_from_header=subject_from_header,
         label_options=options.label_options,
     )
 

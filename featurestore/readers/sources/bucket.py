@@ -50,7 +50,7 @@ class S3Files(RemoteFiles):
         if not self._is_directory_bucket:
             first = self._first_object(path)
             if first is None or first["Key"] == self._key + path:
-                return first and _object_info(path, first)
+                return _object_info(path, first) if first else None
         request = {"Bucket": self._bucket, "Key": self._key + path}
         try:
             head = with_retries(lambda: self._client.call_s3("head_object", **request))
