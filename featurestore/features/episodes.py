@@ -84,7 +84,7 @@ def list_episodes(timeline: Timeline, **parameters: float) -> Matrix:
     episodes = find_episodes(beats, thresholds, timeline.has_signal)
     if len(episodes) == len(timeline.fibrillation_s) == 0:
         return NO_EPISODES
-    table = _table(beats, episodes, timeline.fibrillation_s)
+    table = _table(beats, episodes, np.ascontiguousarray(timeline.fibrillation_s))
     return Matrix(NAMES, table[:, table[NAMES.index("start_s")].argsort(kind="stable")])
 
 

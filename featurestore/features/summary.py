@@ -11,7 +11,7 @@ from featurestore._jit.numeric import count_known
 from featurestore._jit.tuples import flatten
 from featurestore.features.columns import Columns, columns_of
 from featurestore.features.episodes import PARAMETERS, thresholds_for, trusted_beats
-from featurestore.features.framework.declaration import FLOAT64, INT32, Column, FeatureSet
+from featurestore.features.framework.declaration import FLOAT64, Column, FeatureSet
 from featurestore.features.framework.rows import Matrix
 from featurestore.features.framework.timeline import Timeline
 from featurestore.features.measures import MS_PER_S
@@ -51,7 +51,9 @@ class Coverage(NamedTuple):
 
     analysed_s: Annotated[float, "Time in which the beats are known, or in VF."]
     lost_s: Annotated[float, "The rest: gaps, noise, and the RR intervals that span them."]
-    vf_episodes: Annotated[float, f"Episodes of ventricular fibrillation or flutter. {NO_SIGNAL}"]
+    vf_episode_count: Annotated[
+        float, f"Episodes of ventricular fibrillation or flutter. {NO_SIGNAL}"
+    ]
     vf_s: Annotated[float, f"Time in ventricular fibrillation or flutter. {NO_SIGNAL}"]
 
 
@@ -70,30 +72,34 @@ class Rhythm(NamedTuple):
 class BeatCounts(NamedTuple):
     """The beats by type."""
 
-    total_beats: Annotated[float, "Beats of all types."]
-    n_beats: Annotated[float, "Normal beats (N), with those of bundle branch block."]
-    s_beats: Annotated[float, "Supraventricular beats (S, PAC); with no signal, all early ones."]
-    v_beats: Annotated[float, f"Ventricular beats (V, PVC). {NO_SIGNAL}"]
-    q_beats: Annotated[float, "Paced or unreadable beats (Q)."]
+    total_beat_count: Annotated[float, "Beats of all types."]
+    n_beat_count: Annotated[float, "Normal beats (N), with those of bundle branch block."]
+    s_beat_count: Annotated[
+        float, "Supraventricular beats (S, PAC); with no signal, all early ones."
+    ]
+    v_beat_count: Annotated[float, f"Ventricular beats (V, PVC). {NO_SIGNAL}"]
+    q_beat_count: Annotated[float, "Paced or unreadable beats (Q)."]
     s_burden_percent: Annotated[float, "PAC burden: S beats as a share of all."]
     v_burden_percent: Annotated[float, f"PVC burden: V beats as a share of all. {NO_SIGNAL}"]
-    s_couplets: Annotated[float, "Supraventricular couplets: exactly two S beats in a row."]
-    v_couplets: Annotated[float, f"Ventricular couplets: exactly two V beats in a row. {NO_SIGNAL}"]
-    s_runs: Annotated[float, "Runs of three or more S beats, at any rate."]
-    v_runs: Annotated[float, f"Runs of three or more V beats, at any rate. {NO_SIGNAL}"]
+    s_couplet_count: Annotated[float, "Supraventricular couplets: exactly two S beats in a row."]
+    v_couplet_count: Annotated[
+        float, f"Ventricular couplets: exactly two V beats in a row. {NO_SIGNAL}"
+    ]
+    s_run_count: Annotated[float, "Runs of three or more S beats, at any rate."]
+    v_run_count: Annotated[float, f"Runs of three or more V beats, at any rate. {NO_SIGNAL}"]
 
 
 class EpisodeCounts(NamedTuple):
     """The episodes that are made of beats."""
 
     af_burden_percent: Annotated[float, "AF burden: the share of the RR intervals' time in AF."]
-    af_episodes: Annotated[float, "Episodes of atrial fibrillation."]
+    af_episode_count: Annotated[float, "Episodes of atrial fibrillation."]
     longest_af_s: Annotated[float, "Longest episode of AF; 0 if there is none."]
-    pause_episodes: Annotated[float, "Pauses."]
-    block_episodes: Annotated[float, f"Episodes of second-degree AV block. {NO_SIGNAL}"]
-    bradycardia_episodes: Annotated[float, "Episodes of bradycardia."]
-    svt_episodes: Annotated[float, f"Episodes of supraventricular tachycardia. {NO_SIGNAL}"]
-    vt_episodes: Annotated[float, f"Episodes of ventricular tachycardia. {NO_SIGNAL}"]
+    pause_episode_count: Annotated[float, "Pauses."]
+    block_episode_count: Annotated[float, f"Episodes of second-degree AV block. {NO_SIGNAL}"]
+    bradycardia_episode_count: Annotated[float, "Episodes of bradycardia."]
+    svt_episode_count: Annotated[float, f"Episodes of supraventricular tachycardia. {NO_SIGNAL}"]
+    vt_episode_count: Annotated[float, f"Episodes of ventricular tachycardia. {NO_SIGNAL}"]
 
 
 class Variability(NamedTuple):
@@ -125,8 +131,7 @@ class Summary(NamedTuple):
 def _typed(column: Column) -> Column:
     if column.name.endswith(("_at_s", "analysed_s", "lost_s")):
         return replace(column, type=FLOAT64, is_feature=False)
-    is_count = column.name.endswith(("_beats", "_couplets", "_runs", "_episodes"))
-    return replace(column, type=INT32) if is_count else column
+    return column
 
 
 COLUMNS = Columns(map(_typed, columns_of(Summary)))
@@ -138,9 +143,8 @@ def summarise(timeline: Timeline, **parameters: float) -> Matrix:
     """Return the recording's row. What couldn't have been seen is null, not 0."""
     beats, thresholds = trusted_beats(timeline), thresholds_for(timeline, parameters)
     episodes = find_episodes(beats, thresholds, timeline.has_signal)
-    return COLUMNS.row(
-        _row(beats, episodes, timeline.has_signal, timeline.fibrillation_s, timeline.duration_s)
-    )
+    vf_s = np.ascontiguousarray(timeline.fibrillation_s)
+    return COLUMNS.row(_row(beats, episodes, timeline.has_signal, vf_s, timeline.duration_s))
 
 
 @kernel
@@ -210,20 +214,24 @@ def _count_beats(beats: Beats) -> BeatCounts:
     counts, total = np.zeros(UNKNOWN + 1), np.float64(len(beats.beat_types))
     for beat_type in beats.beat_types:
         counts[beat_type] += 1
-    s_couplets, s_runs = _couplets_and_runs(beats.beat_types == SUPRAVENTRICULAR, beats.interval_s)
-    v_couplets, v_runs = _couplets_and_runs(beats.beat_types == VENTRICULAR, beats.interval_s)
+    s_couplet_count, s_run_count = _couplets_and_runs(
+        beats.beat_types == SUPRAVENTRICULAR, beats.interval_s
+    )
+    v_couplet_count, v_run_count = _couplets_and_runs(
+        beats.beat_types == VENTRICULAR, beats.interval_s
+    )
     return BeatCounts(
-        total_beats=total,
-        n_beats=counts[NORMAL],
-        s_beats=counts[SUPRAVENTRICULAR],
-        v_beats=counts[VENTRICULAR],
-        q_beats=counts[UNKNOWN],
+        total_beat_count=total,
+        n_beat_count=counts[NORMAL],
+        s_beat_count=counts[SUPRAVENTRICULAR],
+        v_beat_count=counts[VENTRICULAR],
+        q_beat_count=counts[UNKNOWN],
         s_burden_percent=100 * counts[SUPRAVENTRICULAR] / total,
         v_burden_percent=100 * counts[VENTRICULAR] / total,
-        s_couplets=s_couplets,
-        v_couplets=v_couplets,
-        s_runs=s_runs,
-        v_runs=v_runs,
+        s_couplet_count=s_couplet_count,
+        v_couplet_count=v_couplet_count,
+        s_run_count=s_run_count,
+        v_run_count=v_run_count,
     )
 
 
@@ -249,13 +257,13 @@ def _count_episodes(beats: Beats, episodes: Indices, beating_s: float) -> Episod
             longest_af_s = max(longest_af_s, beats.time_s[last] - beats.time_s[first])
     return EpisodeCounts(
         af_burden_percent=100 * in_af_s / beating_s,
-        af_episodes=counts[AF],
+        af_episode_count=counts[AF],
         longest_af_s=longest_af_s,
-        pause_episodes=counts[PAUSE],
-        block_episodes=counts[BLOCK],
-        bradycardia_episodes=counts[BRADYCARDIA],
-        svt_episodes=counts[SVT],
-        vt_episodes=counts[VT],
+        pause_episode_count=counts[PAUSE],
+        block_episode_count=counts[BLOCK],
+        bradycardia_episode_count=counts[BRADYCARDIA],
+        svt_episode_count=counts[SVT],
+        vt_episode_count=counts[VT],
     )
 
 

@@ -47,8 +47,8 @@ def test_a_simulated_holter_is_summed_up():
     time_s, row = ecg.times_s["r_peak"], summary_of(ecg.signal)
     assert row["analysed_s"] + row["lost_s"] == pytest.approx(800)
     assert 50 < row["lost_s"] < 52.5
-    assert row["total_beats"] == pytest.approx(((time_s < 600) | (time_s > 650)).sum(), abs=1)
-    assert (row["v_beats"], row["v_runs"]) == ((ecg.symbols == "V").sum(), 1)
+    assert row["total_beat_count"] == pytest.approx(((time_s < 600) | (time_s > 650)).sum(), abs=1)
+    assert (row["v_beat_count"], row["v_run_count"]) == ((ecg.symbols == "V").sum(), 1)
     assert (row["lowest_hr_bpm"], row["highest_hr_bpm"]) == pytest.approx((42, 180), rel=0.06)
     assert 60 < row["lowest_hr_at_s"] < 100
     assert 170 < row["highest_hr_at_s"] < 178
@@ -57,16 +57,18 @@ def test_a_simulated_holter_is_summed_up():
     assert row["af_burden_percent"] == pytest.approx(100 * 100 / 750, abs=1)
     assert row["longest_af_s"] == pytest.approx(100, abs=6)
     kinds = ("af", "pause", "bradycardia", "vt", "svt", "block", "vf")
-    assert [row[f"{kind}_episodes"] for kind in kinds] == [1, 1, 1, 1, 0, 0, 0]
+    assert [row[f"{kind}_episode_count"] for kind in kinds] == [1, 1, 1, 1, 0, 0, 0]
 
 
 def test_beats_couplets_and_runs_are_counted():
     types = "NVNVVNVVVNSSNSSNSSSSNQNN"
     row = row_of(timeline(np.full(len(types) - 1, 0.8), types))
-    assert [row[f"{each.lower()}_beats"] for each in BEAT_TYPES] == list(
+    assert [row[f"{each.lower()}_beat_count"] for each in BEAT_TYPES] == list(
         map(types.count, BEAT_TYPES)
     )
-    assert [row[name] for name in ("v_couplets", "v_runs", "s_couplets", "s_runs")] == [1, 1, 2, 1]
+    assert [
+        row[name] for name in ("v_couplet_count", "v_run_count", "s_couplet_count", "s_run_count")
+    ] == [1, 1, 2, 1]
     assert (row["v_burden_percent"], row["s_burden_percent"]) == pytest.approx((25, 100 / 3))
     assert (row["mean_hr_bpm"], row["lost_s"]) == pytest.approx((75, 0))
 
@@ -99,9 +101,9 @@ def test_hrv_is_null_in_af_and_sdann_in_one_window():
 def test_what_needs_a_signal_is_null_without_one():
     row = row_of(replace(timeline(np.full(100, 0.8)), has_signal=False))
     assert np.isnan(
-        [row[name] for name in ("v_beats", "vt_episodes", "vf_s", "block_episodes")]
+        [row[name] for name in ("v_beat_count", "vt_episode_count", "vf_s", "block_episode_count")]
     ).all()
-    assert (row["pause_episodes"], row["af_burden_percent"]) == (0, 0)
+    assert (row["pause_episode_count"], row["af_burden_percent"]) == (0, 0)
 
 
 @pytest.mark.parametrize("signal", [np.zeros(6000), np.random.default_rng(0).normal(size=6000)])
@@ -113,4 +115,4 @@ def test_a_recording_with_no_ecg_has_nulls_and_no_zeros(signal):
 def test_fibrillation_is_analysed_time_with_no_rate():
     row = summary_of(simulate("vf", fs_hz=200.0).signal)
     known = {name: value for name, value in row.items() if value is not None}
-    assert known == {"analysed_s": 30, "lost_s": 0, "vf_episodes": 1, "vf_s": 30}
+    assert known == {"analysed_s": 30, "lost_s": 0, "vf_episode_count": 1, "vf_s": 30}

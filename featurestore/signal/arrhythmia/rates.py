@@ -10,6 +10,8 @@ from featurestore._jit.jit import kernel
 # An extreme rate is that of this many consecutive intervals, less their longest and their shortest,
 # so that one pause, premature beat, or missed or false beat doesn't set it.
 WINDOW = 10
+# Neighbouring windows often keep the same intervals. Rounding mustn't choose between them.
+TIE_S = 1e-6
 
 
 class Rates(NamedTuple):
@@ -39,9 +41,9 @@ def heart_rates(intervals_s: Floats) -> Rates:
     longest_s, shortest_s, lowest_at, highest_at = 0.0, np.inf, 0, 0
     for first in range(len(intervals_s) - window + 1):
         mean_s = _trimmed_mean(intervals_s[first : first + window])
-        if mean_s > longest_s:
+        if mean_s > longest_s + TIE_S:
             longest_s, lowest_at = mean_s, first + window // 2
-        if mean_s < shortest_s:
+        if mean_s < shortest_s - TIE_S:
             shortest_s, highest_at = mean_s, first + window // 2
     return Rates(60 * count / total_s, 60 / longest_s, 60 / shortest_s, lowest_at, highest_at)
 
