@@ -269,3 +269,12 @@ def test_real_files_agree_with_the_libraries_decoders(real_data):
     for name, index in (("biopac.acq", 0), ("biopac_compressed.acq", 1)):
         theirs = bioread.read_file(str(folder / name)).channels[index].data
         np.testing.assert_allclose(read_one(folder / name).read(), theirs)
+
+
+def test_a_real_cardiosoft_strip_has_the_beats_and_amplitude_that_its_file_lists(real_data):
+    from scipy.signal import find_peaks
+
+    lead_i = read_one(real_data("vendors") / "files/cardiosoft.xml", lead="I").read()
+    peaks = find_peaks(lead_i, height=1, distance=100)[0]
+    assert (len(peaks), np.ptp(peaks) * 2) == (12, pytest.approx(9480 - 505, abs=10))
+    assert np.median(lead_i[peaks] - lead_i[peaks - 30]) == pytest.approx(1.58, rel=0.05)
