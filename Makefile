@@ -4,10 +4,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint format generate wheel benchmark papers
+.PHONY: extras demo test lint format generate wheel benchmark papers
 
 demo: $(VENV)/.product
 	$(BIN)/featurestore demo
+
+extras: $(VENV)/.development
+	$(BIN)/python $(INSTALL) --editable ".[torch]"
 
 test: lint
 	$(BIN)/python -m tools.compile_kernels
@@ -36,7 +39,7 @@ wheel: $(BIN)/python
 benchmark: $(VENV)/.development
 	$(BIN)/python -m benchmarks.extraction
 
-papers: $(VENV)/.development
+papers: extras
 	$(BIN)/python -m benchmarks.papers
 
 $(BIN)/python:

@@ -9,7 +9,18 @@ def names(*arguments, **options):
 
 
 def test_the_default_sets():
-    assert names() == ["beats", "windows", "af", "hrv", "stats", "rhythm"]
+    assert names() == [
+        "beats",
+        "windows",
+        "af",
+        "hrv",
+        "stats",
+        "rhythm",
+        "nn",
+        "episodes",
+        "summary",
+    ]
+    assert [each.name for each in resolve(several_leads=True)] == [*names(), "leads", "multilead"]
 
 
 def test_each_set_is_registered_under_its_own_name():
@@ -21,7 +32,7 @@ def test_names_may_be_listed_or_joined_and_count_once():
 
 
 def test_a_definition_is_computed_whether_or_not_it_is_named():
-    assert names(None, "short=windows:m=5")[-2:] == ["rhythm", "short"]
+    assert names(None, "short=windows:m=5")[-2:] == ["summary", "short"]
     assert names("short,hrv", "short=windows:m=5") == ["short", "hrv"]
     assert names("hrv", "short=windows:m=5") == ["hrv", "short"]
 

@@ -17,6 +17,10 @@ QUERY = (
     "select label, count(*) as recordings, round(median(heart_rate_bpm)) as heart_rate_bpm, "
     "round(median(rmssd_ms)) as rmssd_ms from features group by label order by label"
 )
+TWELVE_LEAD_QUERY = (
+    "select record_id, simulated_axis_deg, round(qrs_axis_deg) as qrs_axis_deg, "
+    "round(global_qrs_ms) as qrs_ms, round(global_qt_ms) as qt_ms from features order by record_id"
+)
 REAL_DATA = """\
 These recordings were simulated, so the scores say nothing about real ECG. For that, download
 training2017.zip and REFERENCE-v3.csv from https://physionet.org/content/challenge-2017/1.0.0/,
@@ -37,7 +41,7 @@ def demo(
     ] = None,
 ) -> None:
     """Simulate recordings, then extract, query, train and evaluate."""
-    from featurestore.workflows.demo import LABELS, write_simulated
+    from featurestore.workflows.demo import LABELS, write_simulated, write_twelve_leads
 
     recordings, store = folder / "simulated", store or str(folder / "store")
     say(f"Simulating {RECORDINGS} recordings in {recordings}: normal rhythm (N), atrial")
@@ -51,6 +55,21 @@ def demo(
         ["plot", "sim0001", "--output", str(folder / "sim0001.png")],
         ["report", "--output", str(folder / "report.html")],
     ]
+    _show(context, steps, store)
+
+    twelve = folder / "twelve-leads"
+    say(f"\nSimulating 12-lead ECGs with known QRS axes in {twelve}.")
+    write_twelve_leads(twelve)
+    steps = [
+        ["extract", str(twelve), "--leads", "all", "--labels", str(twelve / LABELS)],
+        ["query", TWELVE_LEAD_QUERY],
+        ["plot", "ecg1", "--output", str(folder / "ecg1.png")],
+    ]
+    _show(context, steps, str(folder / "twelve-leads-store"))
+    say(f"\n{REAL_DATA}")
+
+
+def _show(context: typer.Context, steps: list[list[str]], store: str) -> None:
     program = context.find_root().command
     for step in steps:
         arguments = [*step, "--store", store]
@@ -58,4 +77,3 @@ def demo(
         sys.stdout.flush()
         if status := program.main(arguments, "featurestore", standalone_mode=False):
             raise typer.Exit(status)
-    say(f"\n{REAL_DATA}")

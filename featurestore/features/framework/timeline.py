@@ -48,7 +48,7 @@ class Timeline:
             in_af=series.in_af,
             findings=series.findings,
             has_signal=recording.has_signal,
-            fibrillation_s=spans[spans[:, 2] == FIBRILLATION, :2] / fs_hz,
+            fibrillation_s=np.ascontiguousarray(spans[spans[:, 2] == FIBRILLATION, :2] / fs_hz),
         )
 
     @staticmethod
