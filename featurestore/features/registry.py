@@ -1,6 +1,7 @@
 """From names, definitions and modules to feature sets."""
 
 import importlib
+import itertools
 import logging
 import os
 from collections.abc import Collection, Iterable, Sequence
@@ -62,6 +63,8 @@ def resolve(
     if wanted is None:
         defaults = [*DEFAULT_NAMES, *(DEFAULT_WITH_LEADS if several_leads else ())]
         wanted = [*filter(known.is_ours, defaults), *declared]
+        for name in itertools.filterfalse(known.is_ours, defaults):
+            logger.info("%r is a set of your own here, so the built-in one is left out.", name)
     sets = [known.find(name) if isinstance(name, str) else name for name in wanted]
     if not sets and not defined:
         raise UsageError("No feature set was named; name one, or leave the option out.")
@@ -94,14 +97,12 @@ class _Known:
         self._remembered = {parse_definition(text)[0]: text for text in remembered}
 
     def is_ours(self, name: str) -> bool:
-        """Return whether a name means the built-in set, and say so if the user's own hides it."""
+        """Return whether a name means a built-in set, which no set of the user's hides."""
         if name not in BUILT_IN or name in FIRST_RELEASED:
             return name in BUILT_IN
-        is_hidden = name in self._taken or name in self._remembered or name in entry_point_names()
-        if is_hidden or (name in self._sets and self._sets[name] is not built_in(name)):
-            logger.info("%r is a set of your own here, so the built-in one is left out.", name)
-            return False
-        return True
+        if name in self._sets:
+            return self._sets[name] is built_in(name)
+        return not (name in self._taken or name in self._remembered or name in entry_point_names())
 
     def add(self, new: FeatureSet) -> FeatureSet:
         rival = built_in(new.name) if new.name in FIRST_RELEASED else self._sets.get(new.name, new)

@@ -192,6 +192,11 @@ class FeatureSet:
         return [SEGMENT_KEY, Column(f"{self.grain}_number", description, INT32, False)]
 
     @cached_property
+    def layout(self) -> "RowLayout":
+        """Its columns, grouped as rows are built from them."""
+        return RowLayout(self)
+
+    @cached_property
     def schema(self) -> pa.Schema:
         """The schema of the stored table, keys first."""
         columns = [replace(each, since=each.since or self.since) for each in self.columns]
@@ -209,6 +214,21 @@ class FeatureSet:
             parameters[key] = parameters[key].set_to(text)
         changed = tuple(parameters.values())
         return replace(self, name=name, parameters=changed, base=self.base or self.name, since=None)
+
+
+class RowLayout:
+    """All that can be worked out from a set's declaration, worked out once."""
+
+    def __init__(self, feature_set: FeatureSet) -> None:
+        self.feature_set = feature_set
+        self.has_one_row = feature_set.grain in ("segment", "recording")
+        self.lists = [each for each in feature_set.columns if pa.types.is_list(each.type)]
+        self.numbers = [each for each in feature_set.columns if each not in self.lists]
+        self.number_names = [column.name for column in self.numbers]
+        self.amplitudes = [i for i, column in enumerate(self.numbers) if column.is_amplitude]
+        self.singles = [i for i, column in enumerate(self.numbers) if column.type == FLOAT32]
+        self.single_names = [self.number_names[i] for i in self.singles]
+        self.others = [each for each in enumerate(self.numbers) if each[1].type != FLOAT32]
 
 
 def check_name(kind: str, name: object) -> None:

@@ -15,12 +15,13 @@ from numpy.typing import NDArray
 
 from featurestore._jit.arrays import Floats
 from featurestore.features.framework.declaration import (
+    FLOAT32,
     INT32,
     LEAD_KEY,
     RECORD_KEYS,
     SEGMENT_KEY,
     Column,
-    FeatureSet,
+    RowLayout,
 )
 from featurestore.features.framework.segment import Segment
 from featurestore.features.framework.timeline import Timeline
@@ -43,6 +44,19 @@ def number_array(values: NDArray[Any], kind: pa.DataType) -> pa.Array:
     valid = np.isfinite(data if pa.types.is_floating(kind) else values)
     buffer = _bits(data) if pa.types.is_boolean(kind) else pa.py_buffer(data)
     return pa.Array.from_buffers(kind, len(data), [None if valid.all() else _bits(valid), buffer])
+
+
+def float32_arrays(matrix: Floats) -> list[pa.Array]:
+    """Return `number_array` of each column. With few rows, a call for each is most of the work."""
+    with np.errstate(over="ignore"):
+        columns = np.ascontiguousarray(matrix.T, np.float32)
+    valid = np.isfinite(columns)
+    bits, is_whole = np.packbits(valid, axis=1, bitorder="little"), valid.all(axis=1).tolist()
+    build, buffer = pa.Array.from_buffers, pa.py_buffer
+    return [
+        build(FLOAT32, len(matrix), [None if whole else buffer(bits[i]), buffer(columns[i])])
+        for i, whole in enumerate(is_whole)
+    ]
 
 
 def text_array(texts: Sequence[str], repeats: Sequence[int] | None = None) -> pa.Array:
@@ -102,18 +116,6 @@ class Matrix(Mapping[str, Floats]):
 
     def __len__(self) -> int:
         return len(self.names)
-
-
-class RowLayout:
-    """All that can be worked out from a set's declaration, worked out once."""
-
-    def __init__(self, feature_set: FeatureSet) -> None:
-        self.feature_set = feature_set
-        self.has_one_row = feature_set.grain in ("segment", "recording")
-        self.lists = [each for each in feature_set.columns if pa.types.is_list(each.type)]
-        self.numbers = [each for each in feature_set.columns if each not in self.lists]
-        self.number_names = [column.name for column in self.numbers]
-        self.amplitudes = [i for i, column in enumerate(self.numbers) if column.is_amplitude]
 
 
 class _Entry(NamedTuple):
@@ -204,17 +206,19 @@ class RowBuffer:
             for name in key_names
         }
         arrays |= self._positions(np.array(counts, np.int64))
-        for column, values in zip(layout.numbers, self._matrix(sum(counts)).T, strict=True):
+        matrix = self._matrix(sum(counts))
+        singles = float32_arrays(matrix[:, layout.singles])
+        arrays.update(zip(layout.single_names, singles, strict=True))
+        for place, column in layout.others:
             if column.words:
-                arrays[column.name] = word_array(values, column.words)
+                arrays[column.name] = word_array(matrix[:, place], column.words)
             else:
-                arrays[column.name] = number_array(values, column.type)
+                arrays[column.name] = number_array(matrix[:, place], column.type)
         for column, rows in zip(layout.lists, self._lists, strict=True):
             arrays[column.name] = list_array(rows, column.type)
-        left_out = {key.name for key in RECORD_KEYS}.difference(key_names)
-        schema = pa.schema(
-            [each for each in layout.feature_set.schema if each.name not in left_out]
-        )
+        schema = layout.feature_set.schema
+        for name in {key.name for key in RECORD_KEYS}.difference(key_names):
+            schema = schema.remove(schema.get_field_index(name))
         return pa.Table.from_arrays([arrays[name] for name in schema.names], schema=schema)
 
     def _matrix(self, n_rows: int) -> Floats:

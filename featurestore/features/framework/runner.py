@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from featurestore.features.framework.declaration import RECORD_KEYS, FeatureSet
 from featurestore.features.framework.recording import InMemory, Readable
-from featurestore.features.framework.rows import Keys, RowBuffer, RowLayout
+from featurestore.features.framework.rows import Keys, RowBuffer
 from featurestore.features.framework.segment import Segment
 from featurestore.features.framework.segment_table import (
     DEFAULT_SEGMENT_S,
@@ -102,7 +102,7 @@ class Batch:
         keyed: bool = True,
     ) -> None:
         check_segment_s(segment_s, split_above_s)
-        self._layouts = {each.name: RowLayout(each) for each in (SEGMENTS, *sets)}
+        self._layouts = {each.name: each.layout for each in (SEGMENTS, *sets)}
         self._of_recordings = {each.name for each in sets if each.is_of_recording}
         self._lengths_s = segment_s, split_above_s
         self._key_names = [key.name for key in RECORD_KEYS] if keyed else []
