@@ -69,7 +69,7 @@ def label_dataset(
             delete=edit.delete,
             remove=edit.remove,
             grains=GRAINS,
-            summary={"dataset": name, "labelled": edit.changed},
+            summary={"dataset": name, "labelled": edit.labelled, "changed": edit.changed},
         )
 
     with catalog.lease() as lease:

@@ -1,4 +1,7 @@
-"""How each dataset is read and cut, and the variants of feature sets that `--define` made."""
+"""A dataset's settings, which say how its files are read and cut, now and when opened again.
+
+Beside them, the variants of feature sets that `--define` made.
+"""
 
 from __future__ import annotations
 

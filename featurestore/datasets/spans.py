@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 
 from featurestore.errors import FeatureStoreWarning, counted, listed
 from featurestore.readers.errors import FailureCause, RecordingError
+from featurestore.readers.labels.cells import DAY_S
 
 if TYPE_CHECKING:
     from featurestore.readers.recording import Recording
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 Span = tuple[float, float]
 
 SPANS_SCHEMA = pa.schema([("record_id", pa.string()), ("spans", pa.string())])
-DAY_S = 86_400
 # People round the end of a last span up to a whole second.
 OVERRUN_S = 1.0
 EXAMPLES = 3

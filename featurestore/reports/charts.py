@@ -151,8 +151,8 @@ def predicted_against_true(cases: ScoredCases) -> Markup:
         axes.plot(
             cases.truth, cases.predicted, "o", color=BLUE, ms=3, mew=0, alpha=0.4, rasterized=True
         )
-        middle = float(np.median(cases.truth))
-        axes.axline((middle, middle), slope=1, color=FAINT, lw=0.8, ls="--")
+        ends = [extreme([cases.truth, cases.predicted]) for extreme in (np.nanmin, np.nanmax)]
+        axes.plot(ends, ends, color=FAINT, lw=0.8, ls="--")
         axes.set(xlabel="true", ylabel="predicted")
         axes.grid(color=RULE)
         return _svg(axes)

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 # What a clinician looks at first. The features that matter most to models follow.
 CLINICAL_TITLES = {
     "rhythm.heart_rate_bpm": "Heart rate, beats a minute",
-    "hrv.rmssd_ms": "RMSSD, ms",
+    "nn.nn_rmssd_ms": "RMSSD of NN intervals, ms",
+    "hrv.rmssd_ms": "RMSSD of all intervals, ms",
     "rhythm.pr_interval_ms": "PR interval, ms",
     "rhythm.qrs_duration_ms": "QRS duration, ms",
     "rhythm.qtc_fridericia_ms": "QTc (Fridericia), ms",

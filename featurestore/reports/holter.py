@@ -28,6 +28,7 @@ from featurestore.reports.style import (
     SLATE,
     styled,
 )
+from featurestore.signal.arrhythmia.rates import heart_rates
 
 # Each kind of episode, the gravest first, with its name and its colour.
 KINDS = {
@@ -60,11 +61,11 @@ class EpisodeKind(NamedTuple):
 
 
 class Hour(NamedTuple):
-    """The counts of one hour. A rate is None where no minute has one."""
+    """The counts of one hour. Its rates are the lowest, mean and highest, as in the summary."""
 
     start: str
     beats: int
-    rates_bpm: tuple[float, float, float] | None
+    rates_bpm: list[float | None]
     by_type: dict[str, int]
     pauses: int
     af_s: float
@@ -126,13 +127,24 @@ def _episode_kind(kind: str, episodes: list[dict[str, Any]]) -> EpisodeKind:
     return EpisodeKind(kind, *KINDS[kind], len(episodes), total_s, worst)
 
 
+def _intervals_s(data: PlotData) -> Floats:
+    """Return the interval before each beat, less those that the summary takes for lost signal."""
+    rr_ms, longest_ms = data.column("rr_ms"), data.tables[SUMMARY]["longest_rr_ms"][0].as_py()
+    return np.where(rr_ms <= (longest_ms or 0) + 1, rr_ms / 1000, np.nan)
+
+
 def _rates(data: PlotData, edges_s: Floats) -> Floats:
-    """Return the mean rate between each two edges; NaN where intervals cover under half of it."""
-    times_s, rr_s = data.column("r_peak_s"), data.column("rr_ms") / 1000
-    known = ~np.isnan(rr_s)
-    counts = np.histogram(times_s[known], edges_s)[0]
-    covered_s = np.histogram(times_s[known], edges_s, weights=rr_s[known])[0]
-    return 60 * counts / np.where(covered_s > np.diff(edges_s) / 2, covered_s, np.nan)
+    """Return the mean rate between each two edges; NaN where intervals cover under half of it.
+
+    An interval that crosses an edge counts in part on either side, so a pause shows where it is.
+    """
+    times_s, rr_s = data.column("r_peak_s"), _intervals_s(data)
+    if not len(times_s):
+        return np.full(len(edges_s) - 1, np.nan)
+    counts, covered_s = (
+        np.diff(np.interp(edges_s, times_s, np.nancumsum(each))) for each in (rr_s > 0, rr_s)
+    )
+    return np.asarray(60 * counts / np.where(covered_s > np.diff(edges_s) / 2, covered_s, np.nan))
 
 
 def _edges(data: PlotData, step_s: float) -> Floats:
@@ -141,22 +153,17 @@ def _edges(data: PlotData, step_s: float) -> Floats:
 
 
 def _hours(data: PlotData, episodes: list[dict[str, Any]]) -> Iterator[Hour]:
-    times_s, rr_ms = data.column("r_peak_s"), data.column("rr_ms")
-    minutes_s = _edges(data, TREND_STEP_S)
-    by_minute = np.where(np.diff(minutes_s) >= TREND_STEP_S / 2, _rates(data, minutes_s), np.nan)
+    times_s, rr_s = data.column("r_peak_s"), _intervals_s(data)
     pauses_s = np.array([each["start_s"] for each in episodes if each["kind"] == "pause"])
     af = [(each["start_s"], each["duration_s"]) for each in episodes if each["kind"] == "AF"]
     form = "%d %b %H:%M" if data.duration_s > 12 * HOUR_S else "%H:%M"
     for start_s, end_s in itertools.pairwise(_edges(data, HOUR_S)):
         own = slice(*np.searchsorted(times_s, (start_s, end_s)))
-        rates = by_minute[(minutes_s[:-1] >= start_s) & (minutes_s[:-1] < end_s)]
-        rates = rates[~np.isnan(rates)]
+        mean, lowest, highest, _, _ = heart_rates(rr_s[own])
         yield Hour(
             start=data.clock.formatted(start_s, form),
             beats=len(times_s[own]),
-            rates_bpm=(rates.min(), 60_000 / np.nanmean(rr_ms[own]), rates.max())
-            if len(rates)
-            else None,
+            rates_bpm=[None if np.isnan(rate) else rate for rate in (lowest, mean, highest)],
             by_type={letter: int((data.beat_types[own] == letter).sum()) for letter in BEAT_TYPES},
             pauses=int(((pauses_s >= start_s) & (pauses_s < end_s)).sum()),
             af_s=sum(max(min(at_s + for_s, end_s) - max(at_s, start_s), 0) for at_s, for_s in af),
@@ -189,7 +196,7 @@ def _trend(data: PlotData, episodes: list[dict[str, Any]], step_s: float) -> Mar
 def _poincare(data: PlotData) -> Markup:
     """Return each interval against the one before, in the colour of the beat that ends it."""
     figure = Figure(figsize=(3.9, 3.9), layout="constrained")
-    axes, rr_ms, types = figure.add_subplot(), data.column("rr_ms"), data.beat_types[1:]
+    axes, rr_ms, types = figure.add_subplot(), 1000 * _intervals_s(data), data.beat_types[1:]
     before_ms, after_ms = rr_ms[:-1], rr_ms[1:]
     size = float(np.clip(150 / np.sqrt(len(rr_ms) + 1), 1.2, 4))
     groups = [(~np.isin(types, list(BEAT_TYPES)), SLATE)]
@@ -211,7 +218,7 @@ def _strips(data: PlotData, kinds: list[EpisodeKind], summary: dict[str, Any]) -
     for each in kinds:
         start_s, duration_s = each.worst["start_s"], each.worst["duration_s"]
         rate = each.worst["mean_rate_bpm"]
-        facts = [f"from {data.clock(start_s)}", f"for {length(duration_s)}"]
+        facts = [f"from {data.moment(start_s)}", f"for {length(duration_s)}"]
         facts += [f"at {rate:.0f} bpm"] if rate and each.kind != "pause" else []
         which = (
             ""
@@ -226,7 +233,7 @@ def _strips(data: PlotData, kinds: list[EpisodeKind], summary: dict[str, Any]) -
     for word in ("lowest", "highest"):
         at_s, rate = summary[f"{word}_hr_at_s"], summary[f"{word}_hr_bpm"]
         if at_s is not None and data.duration_s > 3 * STRIP_S:
-            title = f"The {word} heart rate: {rate:.0f} bpm at {data.clock(at_s)}"
+            title = f"The {word} heart rate: {rate:.0f} bpm at {data.moment(at_s)}"
             yield _strip(data, title, at_s - STRIP_S / 2)
 
 

@@ -224,12 +224,15 @@ def _mark_longest(
 ) -> None:
     """Mark the intervals that are off the axis, and write out the longest where there is room."""
     axes.plot(times_s, np.full(len(times_s), 0.98 * top_ms), "^", color=INK, ms=5, clip_on=False)
+    backdrop = {"color": "white", "pad": 0.5}
     named_s: list[float] = []
     for beat in np.argsort(-rr_ms):
         if all(abs(times_s[beat] - other_s) > length_s / MOST_NAMED_PAUSES for other_s in named_s):
             named_s.append(times_s[beat])
             text = f"{rr_ms[beat] / 1000:.1f} s"
-            axes.text(times_s[beat], 0.945 * top_ms, text, ha="center", va="top", size=8)
+            axes.text(
+                times_s[beat], 0.945 * top_ms, text, ha="center", va="top", size=8, bbox=backdrop
+            )
 
 
 def _draw_lorenz(axes: Axes, data: PlotData) -> None:

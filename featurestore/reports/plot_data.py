@@ -37,7 +37,7 @@ from featurestore.readers.listing import Listing
 from featurestore.readers.options import ReadOptions
 from featurestore.readers.recording import Recording, open_recording
 from featurestore.readers.sources.source import RecordingSource
-from featurestore.reports.clock import Clock
+from featurestore.reports.clock import DAY_S, Clock
 from featurestore.signal.filters import bandpass
 from featurestore.store.query.quoting import identifier
 
@@ -120,6 +120,12 @@ class PlotData:
         if "beat_type" not in self.beats.column_names:
             return np.full(len(self.beats), "")
         return np.array(pc.fill_null(self.beats["beat_type"], "").to_pylist(), str)
+
+    def moment(self, seconds: float) -> str:
+        """Return a time, with its day where the recording is long enough to have it twice."""
+        return self.clock.formatted(
+            seconds, "%d %b %H:%M:%S" if self.duration_s > DAY_S else "%H:%M:%S"
+        )
 
     def column(self, name: str) -> Floats:
         """Return a column of the beats, with NaN for null."""

@@ -16,7 +16,7 @@ BLUE, ORANGE, GREEN, PINK = "#0072b2", "#d55e00", "#009e73", "#cc79a7"
 PALETTE = (BLUE, ORANGE, GREEN, PINK, "#e69f00", "#56b4e9", "#7a5195", "#8c8c2e", "#444444")
 # Beside ECG paper, blue, orange and green are the waves'. Everything else takes these.
 PURPLE, CRIMSON, GOLD, BROWN, SLATE = "#6a3d9a", "#c2185b", "#c9a400", "#7b4a2d", "#5f6b78"
-BESIDE_PAPER = (PURPLE, SLATE, GOLD, CRIMSON, BROWN, "#e79ac8", "#1c1c1c", "#b39ddb", "#b5b5b5")
+BESIDE_PAPER = (GOLD, SLATE, "#e79ac8", "#1c1c1c", "#b39ddb", "#b5b5b5", PURPLE, BROWN, CRIMSON)
 BEAT_TYPES = {
     "S": ("supraventricular", PURPLE),
     "V": ("ventricular", CRIMSON),
