@@ -256,7 +256,9 @@ def _to_document(dataset: DatasetSettings) -> dict[str, Any]:
 
 
 def _from_document(name: str, stored: Mapping[str, Any]) -> DatasetSettings:
-    flat = {key: tuple(each) if isinstance(each, list) else each for key, each in stored.items()}
+    flat: dict[str, Any] = {
+        key: tuple(each) if isinstance(each, list) else each for key, each in stored.items()
+    }
     read = ReadOptions(**{key: flat.pop(key) for key in READ_SETTINGS if key in flat})
     return from_stored(
         DatasetSettings, {"name": name, "read": read, **flat}, f"The dataset {name!r}"

@@ -175,7 +175,11 @@ def _trend(data: PlotData, episodes: list[dict[str, Any]], step_s: float) -> Mar
     axes, edges_s, key = figure.add_subplot(), _edges(data, step_s), []
     rates = _rates(data, edges_s)
     axes.stairs(rates, edges_s, baseline=None, color=INK, lw=0.9, zorder=3)
-    whole_height = {"yrange": (0, 1), "transform": axes.get_xaxis_transform(), "lw": 0}
+    whole_height: dict[str, Any] = {
+        "yrange": (0, 1),
+        "transform": axes.get_xaxis_transform(),
+        "lw": 0,
+    }
     if unusable := data.unusable_spans():
         axes.broken_barh(unusable, color=RULE, **whole_height)
         key.append(Patch(color=RULE, label="Unusable"))

@@ -130,7 +130,7 @@ def _draw_header(
     page: Page, data: PlotData, paper: Paper | None, start_s: float, end_s: float
 ) -> None:
     rr_ms, began = data.column("rr_ms"), data.clock.began
-    facts = [began and f"{began:%Y-%m-%d %H:%M:%S}"]
+    facts = [f"{began:%Y-%m-%d %H:%M:%S}" if began else ""]
     if paper:
         facts += [
             data.lead and f"lead {data.lead.removeprefix('Lead ')}",

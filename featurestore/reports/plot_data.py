@@ -210,7 +210,7 @@ def find_plot_data(
         tables = _computed(recording, missing, settings, stored.spans, version) | tables
         whole = labels.filter(pc.field("start_s").is_null()).sort_by("rank")["label"]
         data = PlotData(stored, recording, tables, whole.drop_null().to_pylist())
-        columns = next(iter(labels.sort_by("rank").to_pylist()), {})
+        columns: Mapping[str, Any] = next(iter(labels.sort_by("rank").to_pylist()), {})
     else:
         settings = _settings_of(version)
         given = {name: value for name, value in vars(options).items() if value is not None}

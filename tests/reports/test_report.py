@@ -149,7 +149,10 @@ def test_a_store_displays_in_a_notebook(ward, tmp_path):
 
 def test_a_recordings_page_has_its_summary_and_a_strip_of_each_kinds_worst(record_page, holter):
     text, (summary,) = words(record_page), holter.read("summary").to_pylist()
-    assert f"Beats {summary['total_beats']:,.0f} Mean rate {summary['mean_hr_bpm']:.0f} bpm" in text
+    assert (
+        f"Beats {summary['total_beat_count']:,.0f} Mean rate {summary['mean_hr_bpm']:.0f} bpm"
+        in text
+    )
     assert "no diagnosis" in text
     assert re.search(r"Pause, the longest: from 23:59:(19|20) for [78]\.\d s", text)
     assert re.search(r"Atrial fibrillation: from 00:0[01]:\d\d for [12] min", text)
@@ -162,6 +165,8 @@ def test_its_hours_follow_the_clock_and_add_up(record_page, holter):
     hours = [re.findall(r"<td.*?>(.*?)</td>", row) for row in table.split("<tr>")[2:]]
     assert [(hour[0], hour[7]) for hour in hours] == [("23:56", "2"), ("00:00", "0")]
     assert sum(int(hour[1]) for hour in hours) == len(holter.read("beats"))
+    (summary,) = holter.read("summary").to_pylist()
+    assert max(int(hour[4]) for hour in hours) == round(summary["highest_hr_bpm"])
     assert [float(hour[8]) for hour in hours] == pytest.approx([0, 2], abs=0.3)
 
 

@@ -208,14 +208,14 @@ def seconds(sheet: Sheet, column: int) -> list[float | None]:
 def clock_times(sheet: Sheet, column: int, order: DateOrder | None) -> list[float | None]:
     """Return a column of times of day in seconds since midnight, or of moments as Unix time."""
     if holds_moments(sheet, column):
-        return [moment and moment.timestamp() for moment in times(sheet, column, order)]
+        return [moment.timestamp() if moment else None for moment in times(sheet, column, order)]
     values: list[float | None] = []
     for row, cell in enumerate(sheet.columns[column]):
         moment = parse_time(f"1970-01-01 {cell}", DateOrder.DAY_FIRST) if ":" in cell else None
         if moment is None and not is_missing(cell):
             remedy = "write it like 14:05:30, or leave out --span-clock for elapsed time"
             raise sheet.refusal(column, row, "isn't a time of day", remedy)
-        values.append(moment and moment.timestamp() % DAY_S)
+        values.append(moment.timestamp() % DAY_S if moment else None)
     return values
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import re
+from collections.abc import Sequence
+from datetime import datetime
 from typing import NamedTuple
 
 from featurestore.errors import ReadError
@@ -28,7 +30,7 @@ class SpanColumns(NamedTuple):
     starts_s: Seconds
     ends_s: Seconds
 
-    def on_days(self, midnights: cells.Times) -> SpanColumns:
+    def on_days(self, midnights: Sequence[datetime | None]) -> SpanColumns:
         """Return times of day as Unix time, in the rows whose day is known."""
         starts_s, ends_s = list(self.starts_s), list(self.ends_s)
         for row, midnight in enumerate(midnights):
