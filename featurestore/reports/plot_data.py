@@ -174,13 +174,16 @@ class PlotData:
     ) -> tuple[Floats, list[Floats]]:
         assert self.recording is not None
         fs_hz = self.recording.fs_hz
+        margin = round(MARGIN_S * fs_hz)
         first = max(round((start_s - MARGIN_S) * fs_hz), 0)
         stop = min(round((end_s + MARGIN_S) * fs_hz), self.recording.n_samples)
         times_s = np.arange(first, stop) / fs_hz
         shown, signals = (times_s >= start_s) & (times_s <= end_s), []
         for samples in np.atleast_2d(read(first, stop)):
             segment = Segment(samples, fs_hz)
-            clean = bandpass(segment.bridged, fs_hz, *CLEAN_BAND)
+            # Unmirrored, a beat at the very start would seem to have ST elevation.
+            mirrored = np.pad(segment.bridged, margin, mode="symmetric")
+            clean = bandpass(mirrored, fs_hz, *CLEAN_BAND)[margin:-margin]
             signals.append(np.where(np.isnan(samples) & ~segment.usable, np.nan, clean)[shown])
         return times_s[shown], signals
 

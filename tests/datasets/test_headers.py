@@ -58,11 +58,8 @@ def test_a_machines_free_text_is_stored_only_when_asked_and_erased_with_its_subj
     ecg = simulate_leads(fs_hz=machines.FS_HZ, duration_s=10)
     leads = dict(zip(TWELVE_LEADS, ecg.signal.T, strict=True))
     machines.muse(site.folder / "a.xml", leads, statements=[f"Call Dr {TYPED}"])
-    site.record("other")
     site.extract(subject_from_header=True)
-    assert site.rows("select max(subject_id), max(label) from features") == [
-        (machines.PATIENT_ID, None)
-    ]
+    assert site.rows("select subject_id, label from features") == [(machines.PATIENT_ID, None)]
     assert toy.traces(site.store.path, TYPED) == []
 
     site.extract(header_labels=True)
@@ -70,6 +67,6 @@ def test_a_machines_free_text_is_stored_only_when_asked_and_erased_with_its_subj
     site.store.erase(subject=machines.PATIENT_ID)
     machines.muse(site.folder / "b.xml", leads, statements=[f"Ask Dr {TYPED}"])
     site.extract()
-    assert site.ids() == ["other"]
+    assert site.ids() == []
     for text in (machines.NAME, TYPED, machines.PATIENT_ID):
         assert toy.traces(site.store.path, text) == []

@@ -76,6 +76,15 @@ def test_twelve_leads_make_the_standard_sheet(tmp_path):
     assert float(re.search(r"QRS axis (\S+)°", texts(figure))[1]) == pytest.approx(-45, abs=15)
 
 
+def test_the_filter_lifts_no_st_segment_at_the_start_of_a_recording(tmp_path):
+    ecg = simulate(duration_s=10, heart_rate_bpm=60, noise_mv=0)
+    first = round(ecg.times_s["q_peak"][1] * ecg.fs_hz)
+    header = write_wfdb(tmp_path / "a", ecg.signal[first:], ecg.fs_hz)
+    trace_mm = strips(featurestore.Store(tmp_path / "none").plot(header))[0].lines[-2].get_ydata()
+    st_mm = trace_mm[ecg.beats[1:5] - first + round(0.1 * ecg.fs_hz)]
+    assert st_mm[0] == pytest.approx(st_mm[1:].mean(), abs=1)
+
+
 def test_several_labels_have_a_bar_each_and_a_regression_its_value(ward):
     several = panels(ward.plot("visit-0", model="several"))["Predicted by several@1"]
     assert sum(len(bars.get_paths()) for bars in several.collections) == 2
