@@ -22,10 +22,6 @@ from featurestore.models.metrics import Metrics
 
 FOLDS = 5
 AF_CLASS, AF_RHYTHM = "A", "AFIB"  # as CinC 2017 and the annotation files spell it
-ECTOPIC_SYMBOLS = {
-    "premature_ventricular_count": ("V",),
-    "premature_atrial_count": ("A", "a", "J", "S"),
-}
 # Each interval's first and last mark in ludb's notation, where a wave is "(", its peak, and ")".
 MARK_PATTERNS = {"pr_interval_ms": "(p)(", "qrs_duration_ms": "(N)", "qt_interval_ms": "(N)(t)"}
 
@@ -105,28 +101,6 @@ def find_af(store: Path, holters: Path, workers: int | None = None) -> Tally:
     return Tally(len(marked), len(found), len(marked & found))
 
 
-def count_ectopy(store: Path, dataset: str, column: str) -> Tally:
-    """Return how a count agrees with the beat marks, in the segments where it isn't null.
-
-    In each segment, the lesser of the two counts is taken to agree.
-    """
-    totals = featurestore.Store(store).sql(f"""
-        with counts as (
-            select any_value(f.{column}) as found, count(a.symbol) as marked
-            from features f left join annotations a
-                on a.dataset = f.dataset and a.record_id = f.record_id
-                and a.time_s >= f.start_s and a.time_s < f.start_s + f.duration_s
-                and a.symbol in {list(ECTOPIC_SYMBOLS[column])}
-            where f.dataset = '{dataset}' and f.{column} is not null
-            group by f.record_id, f.segment
-        )
-        select sum(marked)::int as marked, sum(found)::int as found,
-            sum(least(marked, found))::int as agreed
-        from counts
-    """)
-    return Tally(**totals.to_pylist()[0])
-
-
 def interval_errors_ms(ludb: Path) -> dict[str, Floats]:
     """Return each lead's interval less the median of its marked beats; NaN where ours is null."""
     errors_ms: dict[str, list[float]] = {column: [] for column in MARK_PATTERNS}
@@ -176,8 +150,6 @@ def report(data: Path, store: Path, seeds: Sequence[int], workers: int | None) -
     for dataset in ("mitdb", "cpsc2021"):
         extract_database(data / dataset, store, workers)
         _report_tally(f"{dataset}, AF segments", find_af(store, data / dataset, workers))
-        for column in ECTOPIC_SYMBOLS:
-            _report_tally(f"{dataset}, {column}", count_ectopy(store, dataset, column))
     for column, errors_ms in interval_errors_ms(data / "ludb").items():
         print(
             f"ludb, {column}: {np.nanmean(errors_ms):.1f} ± {np.nanstd(errors_ms):.1f} ms, "

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from featurestore.errors import FeatureStoreWarning, counted, from_stored, listed
 from featurestore.features.framework.segment_table import DEFAULT_SPLIT_ABOVE_S
+from featurestore.features.registry import BUILT_IN, built_in, parse_definition
 from featurestore.models.metrics import Metrics
 from featurestore.models.options import BEATS_TARGET, TrainOptions
 from featurestore.models.tasks import (
@@ -18,6 +19,10 @@ from featurestore.models.tasks import (
 from featurestore.store.format.layout import LABELS
 
 CHAMPION = "champion"
+# `records.lead` of a recording of beats alone.
+NO_LEAD = "none"
+# These are null without a signal too, though they don't need that of `--lead`.
+SIGNAL_SETS = ("leads", "multilead", "lead_waveforms")
 
 Parsed = TypeVar("Parsed")
 
@@ -228,6 +233,18 @@ class ModelVersion:
         return [part for part in self.lineage.inputs if not part.is_labels]
 
     @property
+    def signal_inputs(self) -> list[Input]:
+        """The inputs that beats alone can't give, unless it has learned from such recordings."""
+
+        def needs_signal(part: Input) -> bool:
+            name = parse_definition(part.definition)[1] if part.definition else part.table
+            return name in SIGNAL_SETS or (name in BUILT_IN and built_in(name).needs_signal)
+
+        return (
+            [] if NO_LEAD in self.lineage.leads else list(filter(needs_signal, self.feature_inputs))
+        )
+
+    @property
     def label_input(self) -> Input | None:
         """The columns of the labels that it reads, if any."""
         return next((part for part in self.lineage.inputs if part.is_labels), None)
@@ -277,15 +294,19 @@ class ModelVersion:
 
 
 def warn_of_other_revisions(version: ModelVersion, revisions: Mapping[str, Iterable[str]]) -> None:
-    """Warn of each set whose rows come from other revisions than the version learned from."""
-    for part in version.feature_inputs:
-        if others := sorted(set(revisions[part.table]) - {part.revision}):
-            warnings.warn(
-                f"{version.reference} learned from version {part.revision} of {part.table}, and is "
-                f"given version {listed(others)}, so its predictions may be worse; train it again.",
-                FeatureStoreWarning,
-                stacklevel=2,
-            )
+    """Warn of the sets whose rows come from other revisions than the version learned from."""
+    others = [
+        f"version {part.revision} of {part.table} (given version {listed(found)})"
+        for part in version.feature_inputs
+        if (found := sorted(set(revisions[part.table]) - {part.revision}))
+    ]
+    if others:
+        warnings.warn(
+            f"{version.reference} learned from {listed(others)}, so its predictions may "
+            "be worse; train it again.",
+            FeatureStoreWarning,
+            stacklevel=2,
+        )
 
 
 def _parsed(kind: type[Parsed], fields: Mapping[str, Any]) -> Parsed:

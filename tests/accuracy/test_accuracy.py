@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import featurestore
-from benchmarks import accuracy
+from benchmarks import accuracy, accuracy_ptbxl
 
 IN_PROCESS = 0
 
@@ -71,14 +71,12 @@ def test_a_few_dozen_recordings_are_enough_to_learn_from(store_with):
     assert version.cv.macro_f1 >= 0.6  # always predicting N would score under 0.3
 
 
-@pytest.mark.parametrize(
-    ("column", "sensitivity", "precision"),
-    [("premature_ventricular_count", 0.76, 0.87), ("premature_atrial_count", 0.35, 0.83)],
-)
-def test_ectopic_beats_are_counted_as_mitdb_marks_them(store_with, column, sensitivity, precision):
-    beats = accuracy.count_ectopy(store_with("mitdb"), "mitdb", column)
-    assert beats.sensitivity >= sensitivity
-    assert beats.precision >= precision
+def test_the_diagnostic_classes_of_ptbxl_from_lead_ii_as_it_is_published(real_data, tmp_path):
+    data, store = real_data("ptbxl-folds"), tmp_path / "store"
+    accuracy_ptbxl.extract(data, store, "ii", None, IN_PROCESS)
+    scores = accuracy_ptbxl.diagnose(data, store, "ii", "classes", balance="none")
+    assert list(scores.per_class) == ["CD", "HYP", "MI", "NORM", "STTC"]
+    assert scores.macro_auroc >= 0.85
 
 
 def test_intervals_are_those_that_ludb_marks(real_data):

@@ -89,6 +89,21 @@ def test_the_networks_take_all_leads(leads, learner, tmp_path):
     assert found["label"].to_pylist() == ["turned"]
 
 
+def test_a_model_of_one_lead_gives_no_label_where_that_lead_is_dead(store, tmp_path):
+    signal = twelve_leads(100, "usual")
+    signal[:, 1] = 0
+    with pytest.warns(FeatureStoreWarning, match="learned from the lead"):
+        (row,) = featurestore.predict(
+            "base", write(tmp_path / "dead", signal), store, leads="all"
+        ).to_pylist()
+    assert (row["status"], row["reason"], row["label"]) == ("unusable", "no_signal", None)
+
+
+def test_a_users_table_with_a_newer_built_in_name_is_no_default_input(store, archive, fit):
+    featurestore.extract(archive, store, features="hrv", define="nn=windows:m=5", workers=0)
+    assert fit("m").lineage.options.features == ("af", "hrv")
+
+
 def test_a_recordings_summary_is_an_input_only_when_named(holters, tmp_path, monkeypatch):
     store = featurestore.Store(tmp_path / "store")
     featurestore.extract(holters, store, annotations="atr", workers=0)
@@ -122,3 +137,19 @@ def test_fibrillation_gets_no_label_where_a_flat_line_is_noise(store, tmp_path):
     store.score("base", dataset="new")
     rows = store.sql("select label, probability from predictions order by record_id")
     assert rows.to_pydict() == {"label": ["~", None], "probability": [1, None]}
+
+
+@pytest.mark.filterwarnings("ignore:.*It has beats and no signal")
+def test_intervals_alone_get_no_label_from_a_model_that_needs_a_signal(store, fit, tmp_path):
+    (folder := tmp_path / "strap").mkdir()
+    intervals_ms = np.diff(simulate("af").beats) / 0.3
+    (folder / "rr.csv").write_text("\n".join(["RR (ms)", *(f"{ms:.0f}" for ms in intervals_ms)]))
+    (row,) = featurestore.predict("base", folder, store).to_pylist()
+    assert (row["status"], row["reason"], row["label"]) == ("unusable", "no_signal", None)
+    fit("intervals", features="hrv")
+    assert featurestore.predict("intervals", folder, store)["label"].to_pylist() == ["A"]
+
+    featurestore.extract(folder, store, features="hrv,af", workers=0)
+    for model in ("base", "intervals"):
+        store.score(model, dataset="strap")
+    assert store.sql("select label from predictions order by model")[0].to_pylist() == [None, "A"]

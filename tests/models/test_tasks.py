@@ -12,6 +12,7 @@ from featurestore import FeatureStoreError, FeatureStoreWarning
 from featurestore.datasets.catalog import open_catalog
 from featurestore.errors import UsageError
 from featurestore.models.evaluation.gate import GateRules, pass_through_gate
+from featurestore.models.training import fit
 
 QUICK = {"parameters": {"trees": 10, "learning_rate": 0.3}, "where": "fold is not null"}
 OPTIONS = {"several": {"several_labels": "all"}, "number": {"target": "rr_ms", "regression": True}}
@@ -40,6 +41,17 @@ def test_the_labels_are_the_classes_that_reach_their_tuned_thresholds(studied, p
         assert row["labels"] == sorted(reached, key=lambda name: -row[f"p_{name}"])
         assert row["label"] in (row["labels"][:1] or version.classes)
     assert {len(row["labels"]) for row in predicted["several"].values()} >= {1, 2}
+
+
+@pytest.mark.parametrize(("enough", "inner_fits"), [(4000, 3), (20, 1)])
+def test_thresholds_are_tuned_on_the_training_rows_alone(study, monkeypatch, enough, inner_fits):
+    sizes, real = [], fit.fit
+    monkeypatch.setattr(fit, "ENOUGH_FOR_THRESHOLDS", enough)
+    monkeypatch.setattr(
+        fit, "fit", lambda rows, how: sizes.append(len(rows.truth)) or real(rows, how)
+    )
+    featurestore.train("m", study, several_labels="all", test_where="fold = 2", **QUICK)
+    assert sizes == [64] * inner_fits  # Two thirds of the 96 that are not in fold 2.
 
 
 def test_the_macro_auroc_is_scikit_learns_on_what_predict_gives(studied, predicted):

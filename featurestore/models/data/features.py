@@ -53,7 +53,7 @@ def default_features(
         return (LEAD_WAVEFORMS if learner.takes_leads and LEAD_WAVEFORMS in shared else WAVEFORM,)
     if target == BEATS_TARGET:
         return (f"{FRAMES}.piv",)
-    names = [name for name in DEFAULT_SETS if name in shared and _declaration(snapshot, name)]
+    names = [name for name in DEFAULT_SETS if name in shared and _is_ours(snapshot, name)]
     if not names:
         raise UsageError(
             f"The dataset {','.join(each.name for each in datasets)!r} has none of the default "
@@ -170,6 +170,11 @@ def _declaration(snapshot: Snapshot, table: str) -> FeatureSet | None:
     # A user's set may be older than ours of that name.
     declared = built_in(base)
     return declared if set(snapshot.schema(table).names) <= set(declared.schema.names) else None
+
+
+def _is_ours(snapshot: Snapshot, table: str) -> bool:
+    """Return whether a table with a built-in name is that set, and not a user's older one."""
+    return table not in load_definitions(snapshot) and _declaration(snapshot, table) is not None
 
 
 def _columns(snapshot: Snapshot, table: str, part: str) -> list[str]:

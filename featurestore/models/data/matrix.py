@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from featurestore.features.framework.rows import number_array, text_array
@@ -34,8 +35,10 @@ TableReader = Callable[[str, Sequence[str]], Iterable[pa.RecordBatch]]
 
 SEGMENT_KEYS = ("dataset", "record_id", "segment")
 LEAD = "lead"
-# Such a segment shows a rhythm that no model has learned, and that must not pass for noise.
-BEYOND_MODELS = (Reason.FIBRILLATION, Reason.TOO_FAST)
+# The reason in the predictions of a model of signals for a recording of beats alone.
+NO_SIGNAL = "no_signal"
+# Such a segment shows what the model has not learned, and it must not pass for noise.
+BEYOND_MODELS = (Reason.FIBRILLATION, Reason.TOO_FAST, NO_SIGNAL)
 FRAME = "frame_number"
 # A row's key is its segment's place among those wanted, times this, plus its number in the segment.
 KEYS_PER_SEGMENT = 2**32
@@ -172,6 +175,16 @@ def load_rows(cases: pa.Table, inputs: Sequence[Input], read: TableReader) -> Fe
     reasons = cases["reason"].to_pylist() if "reason" in cases.column_names else [None] * len(cases)
     withheld = np.array([reason in BEYOND_MODELS for reason in reasons], bool)
     return FeatureMatrix(x, np.arange(len(row_keys)), case_of_row, withheld)
+
+
+def lacking_signal(cases: pa.Table, which: Mask) -> pa.Table:
+    """Return the cases, with some of them unusable for want of a signal."""
+    if "reason" not in cases.column_names:
+        cases = cases.append_column("reason", pa.nulls(len(cases), pa.string()))
+    for name, text in [("status", Status.UNUSABLE), ("reason", NO_SIGNAL)]:
+        marked = pc.if_else(number_array(which, pa.bool_()), text, cases[name])
+        cases = cases.drop_columns(name).append_column(name, marked)
+    return cases
 
 
 def finest_table(inputs: Sequence[Input]) -> tuple[str, str | None]:

@@ -84,6 +84,7 @@ class _PredictLoop(ComputeLoop):
         self._given = task.table
         self._labels: dict[str, Mapping[str, Any]] = {}
         self._table = replace(task.table, labels=self._labels)
+        self._beats_alone: set[str] = set()
         self._opened: dict[int, Recording] = {}
         self._unfinished: dict[int, list[Tables]] = {}
         self._predictions: list[pa.Table] = []
@@ -98,6 +99,8 @@ class _PredictLoop(ComputeLoop):
         recording = self._opened[place] = open_recording(source, self.entries[place], self._reading)
         record_id = recording.record_id
         labels = self._labels[record_id] = self._given.labels_of(recording, record_id)
+        if not recording.has_signal:
+            self._beats_alone.add(record_id)
         for remark in self._table.remarks(recording, labels):
             self.notes.add(remark, record_id)
         return Work({"dataset": "", "record_id": record_id}, recording)
@@ -114,7 +117,8 @@ class _PredictLoop(ComputeLoop):
                     for name in parts[-1]
                 }
             )
-        self.leads[recording.lead] += 1
+        if recording.has_signal:
+            self.leads[recording.lead] += 1
         self.note_reading(recording)
 
     def fail(self, place: int, problem: Crash | Exception) -> None:
@@ -134,7 +138,7 @@ class _PredictLoop(ComputeLoop):
             self.flush(tables)
 
     def flush(self, tables: Tables) -> None:
-        self._predictions.append(self._table.of(tables))
+        self._predictions.append(self._table.of(tables, self._beats_alone))
 
 
 def predict_files(
@@ -181,7 +185,8 @@ def predict_recording(
         raise result
     for name, error in result.failures.items():
         raise FeatureStoreError(f"The feature set {name!r} raised {explain(error)}.") from error
-    return replace(table, labels={record_id: labels}).of(batch.take())
+    beats_alone = () if recording.has_signal else [record_id]
+    return replace(table, labels={record_id: labels}).of(batch.take(), beats_alone)
 
 
 def _lengths_s(table: PredictionTable, options: PredictOptions) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,7 @@ from featurestore.features.framework.recording import Readable
 from featurestore.features.framework.rows import number_array, text_array
 from featurestore.features.framework.status import Status
 from featurestore.features.registry import resolve
-from featurestore.models.data.matrix import FRAME, finest_table, load_rows, names_of
+from featurestore.models.data.matrix import FRAME, finest_table, lacking_signal, load_rows, names_of
 from featurestore.models.inference.decision import Predictions
 from featurestore.models.inference.explain import check_explainable, explanations
 from featurestore.models.inference.label_inputs import label_table, missing_values
@@ -89,6 +89,8 @@ class PredictionTable:
         remarks = list(missing_values(self.version, labels))
         known = {lead for part in lineage.inputs for lead in part.leads}
         count = sum(lead in known or not known for lead in recording.lead_names)
+        if not recording.has_signal:
+            return remarks
         if count <= lineage.fewest_leads / 2 and count < lineage.fewest_leads:
             raise ReadError(
                 f"{reference} learned from {lineage.fewest_leads} leads or more, and the recording "
@@ -102,8 +104,11 @@ class PredictionTable:
         """Run the estimator once, so that its code is loaded."""
         self.predictor.estimator.predict(stand_in(self.version))
 
-    def of(self, tables: Mapping[str, pa.Table]) -> pa.Table:
-        """Return the predictions for fresh feature tables. A failed set may be missing."""
+    def of(self, tables: Mapping[str, pa.Table], beats_alone: Collection[str] = ()) -> pa.Table:
+        """Return the predictions for fresh feature tables. A failed set may be missing.
+
+        `beats_alone` are the ids of the recordings that have no signal.
+        """
         inputs = self.version.lineage.inputs
         for part in inputs:
             if part.is_labels:
@@ -113,7 +118,12 @@ class PredictionTable:
             return tables[table].select(columns).to_batches() if table in tables else []
 
         cases = self._frames(tables) if self.version.counts_beats else tables["segments"]
+        if beats_alone and self.version.signal_inputs:
+            ids = cases["record_id"].to_pylist()
+            cases = lacking_signal(cases, np.array([name in beats_alone for name in ids], bool))
         rows = load_rows(cases, inputs, read)
+        if (is_blind := self.predictor.blind(rows)).any():
+            cases = lacking_signal(cases, is_blind)
         found, no_text = self.predictor.predict(rows), pa.nulls(len(cases), pa.string())
         columns = {
             **{name: cases[name] for name in ("record_id", "segment", "start_s", "duration_s")},

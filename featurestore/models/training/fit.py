@@ -37,6 +37,8 @@ from featurestore.models.tasks import MULTICLASS, MULTILABEL, Codes, Mask, Targe
 
 # Each inner fold costs another fit; with three, the probabilities are close to the final ones.
 INNER_FOLDS = 3
+# Thresholds for several labels take no further fold once so many cases have been predicted.
+ENOUGH_FOR_THRESHOLDS = 4000
 # A class's weight is its share of the training cases to the power of minus this.
 PRIOR_EXPONENT = 0.25
 
@@ -190,13 +192,15 @@ def _tuned_rule(examples: Examples, untuned: TrainOptions, rule: DecisionRule) -
     by_class = strata(examples.truth, examples.task)
     if subjects_per_class(examples.subjects, by_class).max() < INNER_FOLDS:
         return rule
-    voted = np.empty((len(examples.truth), len(examples.classes)), np.float32)
+    voted = np.full((len(examples.truth), len(examples.classes)), np.nan, np.float32)
     fold_of_case = assign_folds(examples.subjects, by_class, INNER_FOLDS, untuned.seed)
     for fold in range(INNER_FOLDS):
         logger.info("Tuning thresholds: inner fold %d of %d", fold + 1, INNER_FOLDS)
         tested = fold_of_case == fold
         predictor, _ = fit(examples.take(~tested), untuned)
         voted[tested] = predictor.votes(examples.rows.of_cases(tested))
+        if examples.task == MULTILABEL and (fold_of_case <= fold).sum() >= ENOUGH_FOR_THRESHOLDS:
+            break
     if examples.task == MULTICLASS:
         weights = tune_weights(voted, examples.truth, examples.classes, rule.noise)
         return replace(rule, weights=weights)
