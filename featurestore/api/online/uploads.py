@@ -41,7 +41,7 @@ REPORT_SETS = ("rhythm", "hrv", "beats")
 PLOT_DPI = 130
 LONGEST_NAME_BYTES = 200
 # A colon would name a drive or a stream on Windows.
-NOT_IN_A_NAME = re.compile(r"[\x00-\x1f:]|^\.")
+NOT_IN_A_NAME = re.compile(r"[\x00-\x1f:\ud800-\udfff]|^\.")
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,7 @@ class _Task:
                 labels=request.labels,
             )
         )
-        if all(row["status"] == Status.FAILED for row in rows):
+        if rows and all(row["status"] == Status.FAILED for row in rows):
             raise ReadError(rows[0]["error"])
         if not request.as_report:
             return rows
@@ -194,10 +194,7 @@ def _online(store: str, modules: tuple[str, ...]) -> OnlineStore:
 def _save(content: BinaryIO, folder: str, given_name: str) -> None:
     """Write a file under the last part of its name, so that no request chooses a place."""
     name = re.split(r"[/\\]", given_name)[-1]
-    if (
-        NOT_IN_A_NAME.search(name)
-        or not 0 < len(name.encode(errors="replace")) <= LONGEST_NAME_BYTES
-    ):
+    if NOT_IN_A_NAME.search(name) or not 0 < len(name.encode()) <= LONGEST_NAME_BYTES:
         raise UsageError(f"{given_name!r} can't name a file; use a plain name, such as ecg.csv.")
     try:
         with open(os.path.join(folder, name), "xb") as file:
