@@ -1,7 +1,6 @@
 """Fit the beat classifier's networks, and write them into the package.
 
-    python -m benchmarks.fit_beat_types DATA              fit on everything
-    python -m benchmarks.fit_beat_types DATA --folds 4    score on records that a fit didn't see
+    python -m benchmarks.fit_beat_types DATA
 
 DATA holds mitdb, svdb, cpsc2021 and ptbxl-folds. The beats are the detector's own, so the networks
 also learn what its false ones look like.
@@ -10,7 +9,6 @@ also learn what its false ones look like.
 import argparse
 import itertools
 import json
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,15 +27,12 @@ from benchmarks.beat_type_examples import (
 )
 from featurestore._jit.arrays import Floats, Indices, Singles
 from featurestore.signal.beat_types import (
-    BEAT_TYPES,
     NORMAL,
     SUPRAVENTRICULAR,
-    UNKNOWN,
 )
 from featurestore.signal.beat_types.classifier import (
     WEIGHTS_FILE,
     BeatNetworks,
-    likeliest,
     probabilities,
 )
 from featurestore.signal.beat_types.context import (
@@ -57,12 +52,14 @@ from featurestore.signal.qrs.r_peaks import refine_peaks
 TOLERANCE_S = 0.15
 HARDER_COPIES = 2
 SIMULATED_COUNT = 900
-PACED_RECORDS = ("102", "104")
 UNITS = {"signal": (64, 32), "intervals": (32, 32)}
 EPOCHS = (4, 8)
 BATCH_SIZE = 512
-LEARNING_RATE, WEIGHT_DECAY, INPUT_NOISE = 0.006, 0.1, 0.15
-CLASS_WEIGHTS = np.array([1.0, 2.0, 1.5, 0.7, 1.0])
+LEARNING_RATE, WEIGHT_DECAY = 0.006, 0.3
+# In standard deviations. Without it the networks learn the shapes of these few hearts.
+INPUT_NOISE = {"signal": 0.45, "intervals": 0.15}
+# N, S, V, paced and false. Calling a bundle-branch block paced would null a whole recording's HRV.
+CLASS_WEIGHTS = np.array([1.0, 3.0, 3.5, 0.4, 1.0])
 # A subject's beats of one class count fully up to about this many, and then as their root.
 FULL_COUNT = 300
 SAMPLED_SHARE = 0.12
@@ -77,27 +74,29 @@ class Lesson:
     shapes: Shapes
     timing: Timing
     classes: Indices
-    marked: Indices | None
-    """For a record that is scored, the types of all its true beats."""
 
 
-def lesson_of(example: Example, all_are: int | None = None, is_scored: bool = False) -> Lesson:
-    """Detect the example's beats, and give each the type of the true beat that it matches."""
+def true_classes(example: Example, beats: Indices) -> Indices:
+    """Return the type of the true beat that each detection matches, or else `FALSE_BEAT`."""
+    classes = np.full(len(beats), FALSE_BEAT)
+    if len(beats):
+        nearest = np.searchsorted((beats[1:] + beats[:-1]) / 2, example.beats)
+        is_found = np.abs(beats[nearest] - example.beats) <= TOLERANCE_S * example.fs_hz
+        classes[nearest[is_found]] = example.types[is_found]
+    return classes
+
+
+def lesson_of(example: Example, all_are: int | None = None) -> Lesson:
+    """Return the example as the detector finds it. One without marks has beats of one type."""
     signal, fs_hz = example.signal, example.fs_hz
     beats = detect_beats(signal, fs_hz)
     positions = refine_peaks(signal, fs_hz, beats)
-    classes = np.full(len(beats), FALSE_BEAT if all_are is None else all_are)
-    if len(example.beats) and len(beats):
-        nearest = np.searchsorted((beats[1:] + beats[:-1]) / 2, example.beats)
-        is_found = np.abs(beats[nearest] - example.beats) <= TOLERANCE_S * fs_hz
-        classes[nearest[is_found]] = example.types[is_found]
     return Lesson(
         example.source,
         example.subject,
         measure_shapes(signal, fs_hz, positions),
         measure_timing(np.diff(positions) / fs_hz),
-        classes,
-        example.types if is_scored else None,
+        true_classes(example, beats) if all_are is None else np.full(len(beats), all_are),
     )
 
 
@@ -105,7 +104,7 @@ def lessons_in(data: Path) -> list[Lesson]:
     """Return each example as it is, and the Holters' also in pieces that were made harder."""
     random, lessons = np.random.default_rng(0), []
     for first, second in holters(data):
-        lessons += lesson_of(first, is_scored=first.subject not in PACED_RECORDS), lesson_of(second)
+        lessons += lesson_of(first), lesson_of(second)
         for _ in range(HARDER_COPIES):
             lessons += [
                 lesson_of(made_harder(each, random)) for each in pieces(first, second, random)
@@ -140,6 +139,7 @@ def fit(lessons: Sequence[Lesson], name: str) -> BeatNetworks:
     """Return a network for each round, each fitted on what those before it believe."""
     random, rounds = np.random.default_rng(0), []
     torch.manual_seed(0)
+    torch.set_num_threads(1)
     classes = [
         each.classes if name == "signal" else WITHOUT_SIGNAL[each.classes] for each in lessons
     ]
@@ -187,7 +187,7 @@ def _fit_round(
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=WEIGHT_DECAY, fused=True)
     steps = epochs * -(-len(x) // BATCH_SIZE)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, LEARNING_RATE, total_steps=steps)
-    noise = INPUT_NOISE * torch.randn(16 * BATCH_SIZE, x.shape[1])
+    noise = INPUT_NOISE[name] * torch.randn(16 * BATCH_SIZE, x.shape[1])
     for _ in range(epochs):
         for batch in torch.randperm(len(x)).split(BATCH_SIZE):
             first = int(torch.randint(len(noise) - BATCH_SIZE, ()))
@@ -203,70 +203,23 @@ def _fit_round(
     return [np.ascontiguousarray(matrix.round(3)) for matrix in matrices]
 
 
-def beliefs_in(lesson: Lesson, name: str, networks: BeatNetworks) -> Singles:
-    """Return what the networks believe of each beat of a lesson."""
-    beliefs = first_beliefs(lesson.timing)
-    for layers in zip(*networks, strict=True):
-        beliefs = probabilities(INPUTS[name](lesson, beliefs), *layers)
-    return beliefs
-
-
-def fold_of(source: str, subject: str, folds: int) -> int:
-    """Return the fold that holds all of a subject's ECG."""
-    return zlib.crc32(f"{source}/{subject}".encode()) % folds
-
-
-def networks_by_fold(lessons: Sequence[Lesson], name: str, folds: int) -> list[BeatNetworks]:
-    """Return, for each fold, networks that were fitted on the others."""
-    return [
-        fit([each for each in lessons if fold_of(each.source, each.subject, folds) != fold], name)
-        for fold in range(folds)
-    ]
-
-
-def scores(lessons: Sequence[Lesson], networks: Sequence[BeatNetworks]) -> dict[str, str]:
-    """Return sensitivity / precision in per cent. Missed and false beats count against them."""
-    counts: dict[str, Indices] = {}
-    for lesson in lessons:
-        if lesson.marked is not None:
-            unseen = networks[fold_of(lesson.source, lesson.subject, len(networks))]
-            types = likeliest(beliefs_in(lesson, "signal", unseen))
-            for kind in range(UNKNOWN):
-                called = (types == kind) & (lesson.classes != UNSCORED)
-                row = [called & (lesson.classes == kind), lesson.marked == kind, called]
-                key = f"{lesson.source} {BEAT_TYPES[kind]}"
-                counts[key] = counts.get(key, 0) + np.array([flags.sum() for flags in row])
-    return {
-        key: f"{100 * right / marked:.1f} / {100 * right / called:.1f} of {marked}"
-        for key, (right, marked, called) in counts.items()
-    }
-
-
-def main() -> None:
-    """Fit or score, as the command line says."""
-    parser = argparse.ArgumentParser(description="Fit the beat classifier.")
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--folds", type=int, help="cross-validate by subject, and write nothing")
-    arguments = parser.parse_args()
-    torch.set_num_threads(1)
-    lessons = lessons_in(arguments.data)
-    if arguments.folds:
-        networks = networks_by_fold(lessons, "signal", arguments.folds)
-        print(json.dumps(scores(lessons, networks), indent=2))
-    else:
-        write({name: fit(lessons, name) for name in INPUTS})
-
-
 def write(networks: dict[str, BeatNetworks]) -> None:
     """Write the networks into the package."""
     stored = {
         name: {
-            layer: values.astype(float).round(3).tolist()
-            for layer, values in each._asdict().items()
+            layer: rows.astype(float).round(3).tolist() for layer, rows in each._asdict().items()
         }
         for name, each in networks.items()
     }
     WEIGHTS_FILE.write_text(json.dumps(stored, separators=(",", ":")).replace("],", "],\n") + "\n")
+
+
+def main() -> None:
+    """Fit on all the data, and write the weights."""
+    parser = argparse.ArgumentParser(description="Fit the beat classifier.")
+    parser.add_argument("data", type=Path)
+    lessons = lessons_in(parser.parse_args().data)
+    write({name: fit(lessons, name) for name in INPUTS})
 
 
 if __name__ == "__main__":

@@ -41,8 +41,12 @@ class TimeDomain(NamedTuple):
     nn_cvnn_ratio: Annotated[float, "Coefficient of variation: SDNN over the mean NN interval."]
     nn_rmssd_ms: Annotated[float, "RMSSD: root mean square of the successive differences."]
     nn_sdsd_ms: Annotated[float, "SDSD: standard deviation of the successive differences."]
-    nn_pnn20_percent: Annotated[float, "pNN20: share of the successive differences over 20 ms."]
-    nn_pnn50_percent: Annotated[float, "pNN50: share of the successive differences over 50 ms."]
+    nn_pnn20_percent: Annotated[
+        float, "pNN20: successive differences over 20 ms, per 100 intervals."
+    ]
+    nn_pnn50_percent: Annotated[
+        float, "pNN50: successive differences over 50 ms, per 100 intervals."
+    ]
     nn_sd1_ms: Annotated[float, "SD1: standard deviation across the Poincaré plot's diagonal."]
     nn_sd2_ms: Annotated[float, "SD2: standard deviation along the Poincaré plot's diagonal."]
     nn_sd2_sd1_ratio: Annotated[float, "SD2 over SD1. Null if all intervals are equal."]
@@ -115,8 +119,8 @@ def time_domain(times_s: Floats, nn_ms: Floats, duration_s: float) -> TimeDomain
         nn_cvnn_ratio=known * sdnn_ms / mean_ms,
         nn_rmssd_ms=known * np.sqrt(drift_ms**2 + sdsd_ms**2 * (pairs - 1) / pairs),
         nn_sdsd_ms=known * sdsd_ms,
-        nn_pnn20_percent=known * 100 * count_beyond(changes_ms, 20.0) / pairs,
-        nn_pnn50_percent=known * 100 * count_beyond(changes_ms, 50.0) / pairs,
+        nn_pnn20_percent=known * 100 * count_beyond(changes_ms, 20.0) / (pairs + 1),
+        nn_pnn50_percent=known * 100 * count_beyond(changes_ms, 50.0) / (pairs + 1),
         nn_sd1_ms=known * sd1_ms,
         nn_sd2_ms=known * sd2_ms,
         nn_sd2_sd1_ratio=known * sd2_ms / sd1_ms if sdnn_ms >= LEAST_SD_MS else np.nan,

@@ -8,8 +8,9 @@ from featurestore._jit.numeric import median
 from featurestore.signal.beat_types import NORMAL
 
 NEIGHBOURS = 5  # intervals to either side
-# Beside its neighbours' median, a missed beat doubles an interval, and a false one cuts it short.
-PLAUSIBLE_RATIOS = (0.65, 1.55)
+# Over its neighbours' median. Sinus arrhythmia stays within these. A missed beat doubles an
+# interval, a blocked PAC nearly does, and a false beat cuts one short.
+PLAUSIBLE_RATIOS = (0.65, 1.7)
 
 
 @kernel

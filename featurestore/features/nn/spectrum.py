@@ -12,6 +12,7 @@ SAMPLE_RATE_HZ = 4.0
 TAPER_SHARE = 0.1
 # The series runs from beat to beat, and so is a little shorter than its segment.
 LENGTH_TOLERANCE = 0.9
+MOST_CORRECTED_CYCLES = 0.4  # a beat: any higher, and the correction would mostly raise noise
 
 
 class Band(NamedTuple):
@@ -46,6 +47,7 @@ def band_powers(times_s: Floats, nn_ms: Floats) -> tuple[float, float, float]:
     series -= place * (place @ series) / (place @ place)
     window = np.sin(np.pi / 2 * np.minimum((1 - abs(place)) / (2 * TAPER_SHARE), 1)) ** 2
     powers = 2 * abs(np.fft.rfft(series * window)) ** 2 / (count * (window @ window))
+    powers *= _spline_correction(np.arange(len(powers)) / span_s * nn_ms.mean() / 1000)
     # A bin at a band's edge is shared with the next band.
     edges_hz, cumulative = (np.arange(len(powers)) + 0.5) / span_s, np.cumsum(powers)
     holes_s = np.diff(times_s) - nn_ms[1:] / 1000
@@ -58,6 +60,16 @@ def band_powers(times_s: Floats, nn_ms: Floats) -> tuple[float, float, float]:
         return float((up_to - below) / (1 - lost_s / span_s))
 
     return power(VLF), power(LF), power(HF)
+
+
+def _spline_correction(cycles_a_beat: Floats) -> Floats:
+    """Return what undoes the spline's loss of power: 5 % at four beats a breath, 19 % at three.
+
+    What lies above half the heart rate is only the spline's image of what lies below.
+    """
+    cycles = np.minimum(cycles_a_beat, MOST_CORRECTED_CYCLES)
+    gain = 4 * np.sinc(cycles) ** 3 / (3 + np.cos(2 * np.pi * cycles))
+    return np.where(cycles_a_beat < 0.5, gain**-2, 0.0)
 
 
 def _bridged(times_s: Floats, nn_ms: Floats) -> tuple[Floats, Floats]:

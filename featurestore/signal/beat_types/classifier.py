@@ -60,9 +60,9 @@ def classify(
 ) -> Indices:
     """Return each beat's place in `BEAT_TYPES`.
 
-    The signal is finite and unfiltered, as are the `others`: further leads of the same recording.
-    R peaks are in samples, and an interval across a gap is NaN. Beats are judged against one
-    another, so a long recording should be given minutes at a time.
+    The signal is finite and unfiltered, as are the `others`: further leads of the same recording,
+    whose probabilities are averaged. R peaks are in samples, and an interval across a gap is NaN.
+    Beats are judged against one another, so a long recording should be given minutes at a time.
     """
     networks = networks or shipped_networks("signal")
     if len(r_positions) <= BLOCK_BEATS and not others:
@@ -74,12 +74,11 @@ def classify(
         origin = max(int(positions[0] - MARGIN_S * fs_hz), 0)
         samples = slice(origin, int(positions[-1] + MARGIN_S * fs_hz))
         by_lead = [
-            believe(np.ascontiguousarray(lead[samples]), fs_hz, positions - origin, rr_s, networks)
+            _beliefs(np.ascontiguousarray(lead[samples]), fs_hz, positions - origin, rr_s, networks)
             for lead in (signal, *others)
         ]
-        types[start : start + BLOCK_BEATS] = likeliest(_pooled(by_lead))[start - first :][
-            :BLOCK_BEATS
-        ]
+        own = slice(start - first, start - first + BLOCK_BEATS)
+        types[start : start + BLOCK_BEATS] = _likeliest(np.sum(by_lead, axis=0))[own]
     return types
 
 
@@ -99,11 +98,7 @@ def _classify_intervals(intervals_s: Floats, networks: BeatNetworks) -> Indices:
     for k in range(len(networks.first)):
         inputs = gather_interval_inputs(timing, beliefs)
         beliefs = probabilities(inputs, networks.first[k], networks.second[k], networks.output[k])
-    return likeliest(beliefs)
-
-
-def _pooled(by_lead: Sequence[Singles]) -> Singles:
-    return np.mean(by_lead, axis=0)
+    return _likeliest(beliefs)
 
 
 @kernel
@@ -112,11 +107,11 @@ def _classify(
 ) -> Indices:
     if len(r_positions) == 0:
         return np.empty(0, np.int64)
-    return likeliest(believe(signal, fs_hz, r_positions, intervals_s, networks))
+    return _likeliest(_beliefs(signal, fs_hz, r_positions, intervals_s, networks))
 
 
 @kernel
-def believe(
+def _beliefs(
     signal: Floats, fs_hz: float, r_positions: Floats, intervals_s: Floats, networks: BeatNetworks
 ) -> Singles:
     """Return the probability of each class for each beat, of which there is at least one."""
@@ -155,7 +150,7 @@ def _layer(rows: Singles, weights: Singles, least: float) -> Singles:
 
 
 @kernel
-def likeliest(beliefs: Singles) -> Indices:
+def _likeliest(beliefs: Singles) -> Indices:
     """Return each beat's likeliest type. A false detection, or NaN, is unknown."""
     types = np.full(len(beliefs), UNKNOWN)
     for i in range(len(beliefs)):

@@ -3,6 +3,9 @@
 What counts as normal depends on what the other beats are believed to be, so the comparison is
 made again after each round of classification. Beats are compared with two templates of the normal
 ones, over seconds and over minutes, and with their families: the beats that look like them.
+
+The small factors under `squash` only put an input's usual range where it is steep. A change in any
+input needs new weights.
 """
 
 from typing import NamedTuple
@@ -33,6 +36,8 @@ from featurestore.signal.beat_types.shapes import (
 
 # A beat's weight in a template falls by this factor with each beat of distance.
 NEAR_DECAY, FAR_DECAY = 0.8, 0.99
+# And in the measures of irregularity: of normal intervals, of all, and of patterns that repeat.
+JITTER_DECAY, UNREST_DECAY, PATTERN_DECAY = 0.93, 0.97, 0.9
 # Where no beat is believed normal, all count a little.
 LEAST_WEIGHT = 0.002
 FAMILY_REACH = 64  # beats to either side
@@ -40,6 +45,7 @@ FAMILY_REACH = 64  # beats to either side
 FAMILY_CORRELATION, FAMILY_SIZE = 0.8, 0.7
 # Members of a family come from one atrial focus if their log intervals are within this.
 FOCUS_INTERVAL = 0.2
+OWN_WEIGHT = 0.2  # of a beat in its family: one that is like no other is its own mean
 MOST_SHIFT = 4  # bins: a detector may mark R in one beat and S in the next
 # A run starts and ends with a change of the log interval by more than this, and is then forgotten.
 ABRUPT_STEP, RUN_DECAY = 0.12, 0.985
@@ -50,6 +56,8 @@ N_BELIEFS = 5
 """The four types, of which `UNKNOWN` is here a paced beat; and then a false detection."""
 FALSE_BEAT = 4
 N_FAMILY, N_TIMING, N_SIMILARITIES, N_NEIGHBOURS = 16, 26, 24, 16
+# A row of traits is what is averaged over a family. The last is 1, and so counts its members.
+TIMING_TRAITS, SHAPE_TRAITS, BELIEF_TRAITS, MEMBER_COUNT = 0, 5, 10, 15
 # Where each group of inputs starts. The first two need no signal.
 NEIGHBOURS_START = N_TIMING
 SIMILARITIES_START = NEIGHBOURS_START + N_NEIGHBOURS
@@ -67,7 +75,7 @@ class Timing(NamedTuple):
 
 
 class Families(NamedTuple):
-    """For each beat, the weight of each other from its `first` on."""
+    """For each beat, the weight of each other from its `_first_member` on."""
 
     by_shape: Singles
     by_focus: Singles
@@ -166,6 +174,7 @@ def _write(row: Singles, start: int, values: tuple[float, ...]) -> None:
 
 @kernel
 def _write_timing(inputs: Singles, traits: Singles, timing: Timing, beliefs: Singles) -> None:
+    """Write how early each beat is, how irregular the rhythm, and what its neighbours seem."""
     log_rr, count = timing.log_rr, len(beliefs)
     weights, second_steps, third_steps = np.empty(count), np.zeros(count), np.zeros(count)
     for i in range(count):
@@ -173,8 +182,8 @@ def _write_timing(inputs: Singles, traits: Singles, timing: Timing, beliefs: Sin
         weights[i] = timing.is_known[i] * (both**2 + LEAST_WEIGHT**2)
         second_steps[i] = min(abs(log_rr[i] - log_rr[max(i - 2, 0)]), 0.2)
         third_steps[i] = min(abs(log_rr[i] - log_rr[max(i - 3, 0)]), 0.2)
-    second_unrest = _local_mean(second_steps, timing.is_known, 0.9, 0.9)
-    third_unrest = _local_mean(third_steps, timing.is_known, 0.9, 0.9)
+    second_unrest = _local_mean(second_steps, timing.is_known, PATTERN_DECAY, PATTERN_DECAY)
+    third_unrest = _local_mean(third_steps, timing.is_known, PATTERN_DECAY, PATTERN_DECAY)
     steps, pairs = np.zeros(count), np.zeros(count)
     for i in range(1, count):
         steps[i], pairs[i] = min(abs(log_rr[i] - log_rr[i - 1]), 0.4), weights[i] * weights[i - 1]
@@ -182,9 +191,9 @@ def _write_timing(inputs: Singles, traits: Singles, timing: Timing, beliefs: Sin
     far = _local_mean(log_rr, weights, FAR_DECAY, FAR_DECAY)
     past = _local_mean(log_rr, weights, NEAR_DECAY**2, 0.0)
     future = _local_mean(log_rr, weights, 0.0, NEAR_DECAY**2)
-    jitter = _local_mean(steps, pairs, 0.93, 0.93)
+    jitter = _local_mean(steps, pairs, JITTER_DECAY, JITTER_DECAY)
     near_unrest = _local_mean(steps, timing.is_known, NEAR_DECAY, NEAR_DECAY)
-    far_unrest = _local_mean(steps, timing.is_known, 0.97, 0.97)
+    far_unrest = _local_mean(steps, timing.is_known, UNREST_DECAY, UNREST_DECAY)
     since, until = _run_levels(log_rr), _run_levels(log_rr[::-1].copy())
     for i in range(count):
         own, noise = log_rr[i], jitter[i] + 0.01
@@ -193,12 +202,14 @@ def _write_timing(inputs: Singles, traits: Singles, timing: Timing, beliefs: Sin
             j = i + k - NEIGHBOURS
             inputs[i, k] = squash(3 * (log_rr[j] - near[i])) if 0 <= j < count else 0.0
         early, pause = squash(3 * (own - near[i])), squash(3 * (after - near[i]))
+        early_for_far = squash(3 * (own - far[i]))
+        step, next_step = squash(6 * (own - before)), squash(6 * (after - own))
         values = (
-            squash(3 * (own - far[i])),
+            early_for_far,
             squash(3 * (own - past[i])) if i > 1 else 0.0,
             squash(3 * (own - future[i])) if i < count - 1 else 0.0,
-            squash(6 * (own - before)),
-            squash(6 * (after - own)),
+            step,
+            next_step,
             squash((own - near[i]) / noise / 4),
             squash((own - before) / noise / 4),
             squash((after - own) / noise / 4),
@@ -215,7 +226,7 @@ def _write_timing(inputs: Singles, traits: Singles, timing: Timing, beliefs: Sin
             timing.is_known[i + 1] if i < count - 1 else 0.0,
         )
         _write(inputs[i], 2 * NEIGHBOURS + 1, values)
-        _write(traits[i], 0, (early, pause, values[3], values[4], values[0]))
+        _write(traits[i], TIMING_TRAITS, (early, pause, step, next_step, early_for_far))
         place = NEIGHBOURS_START
         for j in (i - 2, i - 1, i + 1, i + 2):
             for kind in (NORMAL, SUPRAVENTRICULAR, VENTRICULAR, FALSE_BEAT):
@@ -237,6 +248,7 @@ def _run_levels(log_rr: Floats) -> Floats:
 def _write_shapes(
     inputs: Singles, traits: Singles, shapes: Shapes, conducted: Floats, sinus: Floats
 ) -> None:
+    """Write how far each wave and measure is from the templates', and from the next beats'."""
     ventricles, atria, count = shapes.ventricles, shapes.atria, len(inputs)
     near, far = (
         _templates(ventricles, conducted, NEAR_DECAY),
@@ -298,7 +310,7 @@ def _write_shapes(
         store(row, start + 2 * N_MEASURES, from_far / (1 + abs(from_far)))
         store(row, QRS_START, qrs if own[QRS + R_BIN] >= 0 else 0 - qrs)
         wider = 2.0 * (own[WIDTH] - far[i, WIDTH])
-        _write(traits[i], 5, (qrs_far, t_far, late_far, p_far, wider))
+        _write(traits[i], SHAPE_TRAITS, (qrs_far, t_far, late_far, p_far, wider))
 
 
 @vector_kernel
@@ -317,11 +329,12 @@ def _distance(correlation: float) -> float:
 
 @vector_kernel
 def _write_families(inputs: Singles, traits: Singles, families: Families, beliefs: Singles) -> None:
+    """Write the mean traits of each beat's two families, and their sizes."""
     count, start = len(inputs), FAMILIES_START
     for i in range(count):
         for k in range(N_BELIEFS):
-            traits[i, 10 + k] = beliefs[i, k]
-        traits[i, N_FAMILY - 1] = 1
+            traits[i, BELIEF_TRAITS + k] = beliefs[i, k]
+        traits[i, MEMBER_COUNT] = 1
     for i in range(count):
         first = _first_member(i, count)
         by_shape = by_focus = filled(traits[i], N_FAMILY, 0)
@@ -332,9 +345,9 @@ def _write_families(inputs: Singles, traits: Singles, families: Families, belief
         own = load(traits[i], 0, N_FAMILY)
         for place, sums in ((start, by_shape), (start + N_FAMILY, by_focus)):
             store(inputs[i], place, sums)
-            members = inputs[i, place + N_FAMILY - 1]
-            store(inputs[i], place, (sums + 0.2 * own) / (members + 0.2))
-            inputs[i, place + N_FAMILY - 1] = np.sqrt(members / families.by_shape.shape[1])
+            members = inputs[i, place + MEMBER_COUNT]
+            store(inputs[i], place, (sums + OWN_WEIGHT * own) / (members + OWN_WEIGHT))
+            inputs[i, place + MEMBER_COUNT] = np.sqrt(members / families.by_shape.shape[1])
 
 
 @kernel

@@ -10,11 +10,11 @@ import numpy as np
 
 from featurestore._jit.arrays import Floats, Singles
 from featurestore._jit.jit import kernel, vector_kernel
-from featurestore._jit.simd import Lanes, filled, load, store
+from featurestore._jit.simd import Lanes, load, store
 
 # A bin this long all but cancels mains hum, at 50 Hz and at 60. Those of QRS overlap by half.
 BIN_S = 1 / 55
-QRS_BINS, WAVE_BINS = 32, 16
+QRS_BINS, WAVE_BINS, HALF_WAVE_BINS = 32, 16, 8
 QRS_START_S, P_START_S, T_START_S = -0.136, -0.345, 0.09
 R_BIN = 14
 # A pacing spike stands out from the samples this near, and comes this long before or after R.
@@ -29,7 +29,7 @@ P_WAVE, LATE_P_WAVE, ATRIA_WIDTH = 0, 16, 32
 
 
 def _basis(window: Floats) -> Singles:
-    """Return a window, and the two rows whose products with a wave give its weighted line."""
+    """Return a window, the rows that give a wave's weighted mean and slope, and each bin's lag."""
     lags = np.arange(len(window)) - np.average(np.arange(len(window)), weights=window)
     rows = [window, window / window.sum(), window * lags / (window * lags**2).sum(), lags]
     return np.array(rows, np.float32)
@@ -194,8 +194,10 @@ def _measure(
     slope_size, curvature_size = _norm(slope), _norm(load(slopes, 1, QRS_BINS) - slope)
     shares = slope * slope / (slope_size * slope_size)
     centre = (shares * lags).sum()
-    roughness = filled(waves, 8, 0) + 2 * load(waves, QRS_BINS + 8, 8)
-    roughness = roughness - load(waves, QRS_BINS + 7, 8) - load(waves, QRS_BINS + 9, 8)
+    # The second difference of the late P wave's bins.
+    late = QRS_BINS + HALF_WAVE_BINS
+    roughness = 2 * load(waves, late, HALF_WAVE_BINS) - load(waves, late - 1, HALF_WAVE_BINS)
+    roughness = roughness - load(waves, late + 1, HALF_WAVE_BINS)
     sign = 1.0 if ventricles[QRS + R_BIN] >= 0 else -1.0
     return Measures(
         qrs_size=np.log(size * scale),

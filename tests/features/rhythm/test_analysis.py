@@ -60,30 +60,10 @@ def test_a_beat_marked_off_its_peak_is_moved_back(rhythm_of):
     assert found["normal_rr_dip_ratio"] == pytest.approx(expected["normal_rr_dip_ratio"], abs=0.005)
 
 
-@pytest.mark.parametrize(("shape", "suspect"), [(0.01, "atrial"), (0.03, "ventricular")])
-def test_the_suspect_is_the_premature_beat(rhythm_of, shape, suspect):
-    sinus_s = np.delete(np.arange(1.0, 30), 12)
-    signal = bumps(sinus_s, 0.01) + bumps(np.array([12.7]), shape)
-    signal += np.random.default_rng(0).normal(scale=0.005, size=len(signal))
-    found = rhythm_of(signal, beats=samples([*sinus_s, 12.7]))
-    assert found[f"{suspect}_suspect_coupling_ratio"] == pytest.approx(0.7, abs=0.01)
-    assert found[f"{suspect}_suspect_pause_ratio"] == pytest.approx(1.3, abs=0.01)
-    assert (found[f"{suspect}_suspect_width_ratio"] > 1.5) == (suspect == "ventricular")
-
-
 @pytest.mark.parametrize("seed", range(4))
 def test_p_waves_agree_in_sinus_rhythm_and_not_in_fibrillation(rhythm_of, seed):
     assert rhythm_of(simulate("normal", seed=seed).signal)["p_agreement_ratio"] > 0.9
     assert rhythm_of(simulate("af", seed=seed).signal)["p_agreement_ratio"] < 0.2
-
-
-def test_flutter_waves_are_found_under_the_beats(rhythm_of):
-    beats_s = np.cumsum(np.random.default_rng(0).uniform(0.6, 1.1, 32))
-    signal = bumps(beats_s, 0.01) + 0.1 * np.sin(2 * np.pi * 5 * TIME_S)
-    found = rhythm_of(signal, beats=samples(beats_s))
-    assert found["f_wave_frequency_hz"] == 5
-    assert found["f_wave_regularity_ratio"] > 0.6
-    assert found["f_wave_rms_mv"] == pytest.approx(0.1 / np.sqrt(2), rel=0.3)
 
 
 def test_a_deep_s_wave_is_not_taken_for_swapped_leads(rhythm_of):

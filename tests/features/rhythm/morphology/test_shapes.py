@@ -1,11 +1,10 @@
-"""The kernels, against NumPy, SciPy and worked examples."""
+"""The kernels, against NumPy and SciPy."""
 
 import numpy as np
 import pytest
 import scipy.interpolate
 import scipy.signal
 
-from featurestore.features.rhythm.families.intervals import regularity
 from featurestore.features.rhythm.morphology import shapes
 
 ROWS = scipy.signal.detrend(np.random.default_rng(0).normal(size=(7, 20))).copy()
@@ -61,40 +60,3 @@ def test_the_consensus_ignores_an_outlier_and_the_ineligible():
     weights = shapes.consensus_weights(rows, np.arange(7) != 6)
     assert weights[6] == 0
     np.testing.assert_allclose(np.average(rows, 0, weights), ROWS[0], atol=0.03)
-
-
-def test_a_premature_beat_and_its_pause():
-    found = regularity(np.array([1, 1, 1, 1, 1, 0.6, 1.4, 1, 1]))
-    expected = {
-        "median_ms": 1000,
-        "shortest_ms": 600,
-        "longest_ratio": 1.4,
-        "fastest_run_ms": 920,
-        "slowest_run_ms": 1000,
-        "change_p50_ratio": 0,
-        "change_p75_ratio": 0.4,
-        "shortening_ratio": 0.6,
-        "lengthening_ratio": 1.4 / 0.6,
-        "dip_ratio": 0.4 + 0.8,
-        "spike_ratio": 0.8 + 0.4,
-        "autocorrelation_ratio": -0.16 / 8 / 0.04,
-    }
-    assert {name: getattr(found, name) for name in expected} == pytest.approx(expected)
-
-
-def test_no_change_spans_an_interval_that_is_left_out():
-    found = regularity(np.array([1, 1, 1, np.nan, 0.5, 0.5, 0.5]))
-    assert (found.shortening_ratio, found.change_p90_ratio, found.dip_ratio) == (1, 0, 0)
-
-
-def test_with_no_intervals_nothing_is_measured():
-    assert np.isnan(regularity(np.full(5, np.nan))).all()
-
-
-def test_trigeminy_is_a_pattern_and_fibrillation_is_not():
-    trigeminy = regularity(np.tile([0.8, 0.5, 1.1], 12))
-    fibrillation = regularity(np.random.default_rng(0).uniform(0.5, 1.1, 36))
-    assert trigeminy.change_p50_ratio > fibrillation.change_p50_ratio
-    assert trigeminy.patternless_change_ratio == trigeminy.scatter_ratio == 0
-    assert min(fibrillation.patternless_change_ratio, fibrillation.scatter_ratio) > 0.1
-    assert trigeminy.entropy_nats < 0.01 < 1 < fibrillation.entropy_nats

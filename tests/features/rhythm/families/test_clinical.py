@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from featurestore.features.registry import resolve
 from featurestore.signal.simulation import simulate
 
 SEEDS = range(6)
@@ -115,3 +116,12 @@ def test_quality_is_the_share_that_is_not_spoilt(rhythm_of, spoiler, spoilt_shar
     noise = np.random.default_rng(0).normal(scale=1.5, size=9000)
     signal[spoilt] += noise[spoilt] if spoiler == "noise" else np.nan
     assert rhythm_of(signal)["signal_quality_ratio"] == pytest.approx(1 - spoilt_share, abs=0.1)
+
+
+@pytest.mark.parametrize("rhythm", ["paced", "complete_block"])
+@pytest.mark.parametrize("seed", range(3))
+def test_there_is_no_pr_interval_where_no_p_wave_leads_the_qrs(tables_of, rhythm, seed):
+    tables = tables_of(resolve("rhythm,af,stats"), simulate(rhythm, seed=seed).signal)
+    assert tables["rhythm"]["qrs_duration_ms"][0].as_py() > 110
+    for name, column in (("rhythm", "pr_interval_ms"), ("af", "pr_ms"), ("stats", "pr_median_ms")):
+        assert tables[name][column].to_pylist() == [None], name
