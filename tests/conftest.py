@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, settings
 from featurestore.cli.app import main
 
 DATA_VARIABLE = "FEATURESTORE_TEST_DATA"
+STRICT_VARIABLE = "FEATURESTORE_TEST_SKIP_NOTHING"
 
 # Outside the fixtures below there are no AWS credentials to be found, so no request can be sent.
 for variable in [name for name in os.environ if name.startswith("AWS_")]:
@@ -30,6 +31,18 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """Skip a test that the product refuses for lack of torch. In CI, fail any that is skipped."""
+    report, cause = (yield), call.excinfo and call.excinfo.value.__cause__
+    if report.failed and isinstance(cause, ModuleNotFoundError) and cause.name == "torch":
+        report.outcome = "skipped"
+        report.longrepr = (str(item.path), item.location[1], "torch is not installed: make extras")
+    if report.skipped and os.environ.get(STRICT_VARIABLE):
+        report.outcome, report.longrepr = "failed", f"Nothing may be skipped: {report.longrepr}"
+    return report
 
 
 @pytest.fixture(scope="session")

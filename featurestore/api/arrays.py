@@ -41,7 +41,7 @@ def as_recording(
     selection = Selection(
         channels, ReadOptions(lead=lead, leads=[*names, *LIMB_LEADS]), "The signal"
     )
-    together, length = selection.leads(fs_hz), columns.shape[1]
+    together, length = selection.leads(fs_hz, None), columns.shape[1]
     return InMemory(
         selection.samples().read(0, length),
         fs_hz,
