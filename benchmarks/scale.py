@@ -10,6 +10,7 @@ which `--inputs` keeps.
 import argparse
 import contextlib
 import json
+import logging
 import shutil
 import subprocess
 import sys
@@ -146,7 +147,11 @@ def adaptive(bench: Bench) -> None:
         return {"length_s": segment.duration_s}
 
     source = commands.linked_copies(bench.headers[:SLOW_RECORDINGS], bench.scratch / "slow", 1)
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.ERROR,
+    }
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as cluster,
         Client(cluster) as client,

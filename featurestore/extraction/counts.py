@@ -52,7 +52,7 @@ class RunCounts:
 
     Attributes:
         with_unused_leads: Recordings that have more leads than were read.
-        uncut: Recordings that are one segment, though longer than a segment.
+        uncut: Recordings that the length of a segment has no bearing on.
     """
 
     attempted: int = 0

@@ -228,10 +228,11 @@ def _joins(inventory: Inventory) -> Iterator[_Partition]:
 
 
 def _report(counts: ListingCounts) -> None:
-    if counts.unreadable:
+    # An archive that can't be opened is named, with its own cause, among the files passed over.
+    if folders := sorted(each for each in counts.unreadable if not each.lower().endswith(".zip/")):
         warnings.warn(
-            f"{counted(len(counts.unreadable), 'folder')} can't be opened "
-            f"({listed(sorted(counts.unreadable), 5)}); check the permissions.",
+            f"{counted(len(folders), 'folder')} can't be opened "
+            f"({listed(folders, 5)}); check the permissions.",
             FeatureStoreWarning,
             stacklevel=2,
         )

@@ -21,7 +21,7 @@ from featurestore.execution.heartbeat import Heartbeat
 from featurestore.execution.supervisor import ProcessLimits, ProcessPool
 from featurestore.execution.worker import MEMORY_SHARE
 from featurestore.features.framework.rows import number_array, text_array
-from featurestore.readers.entries import Members, Peek, peek
+from featurestore.readers.formats.recognition import Members, Peek, peek
 from featurestore.readers.sources.content import Entry
 from featurestore.readers.sources.filesystem import FileInfo
 from featurestore.readers.sources.source import RecordingSource

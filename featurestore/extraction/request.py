@@ -156,7 +156,9 @@ def _loadable(names: set[str], find: Callable[[list[str]], list[FeatureSet]]) ->
 
 def _warn_of_changed_code(sets: list[FeatureSet], had: dict[str, set[str]]) -> None:
     for declared in sets:
-        others = had.get(declared.name, set()) - {declared.revision}
+        # What follows the dot is the version of our own `Segment`, which is no change of theirs.
+        own = declared.revision.partition(".")[0]
+        others = {old.partition(".")[0] for old in had.get(declared.name, ())} - {own}
         if declared.code_hash and any(old.startswith(f"{declared.version}+") for old in others):
             warnings.warn(
                 f"The code of the feature set {declared.name!r} has changed, though its version is "

@@ -113,6 +113,9 @@ class _Run:
                 FeatureStoreWarning,
                 stacklevel=2,
             )
+        if self._snapshot is not None and self._planner is self._cluster:
+            # An erasure during a long listing has replaced files of that version.
+            self._snapshot = open_catalog(self._store).snapshot(self._snapshot.version)
         # Other machines must see the source, but a label file may be the driver's alone.
         sees_label_files = not self._options.is_remote or all(
             "://" in path or path.startswith(f"{request.source.root}/") for path in label_files
@@ -212,8 +215,8 @@ def _remark(request: ExtractionRequest, counts: RunCounts) -> None:
         )
     if request.options.segment_s is not None and counts.uncut:
         logger.info(
-            "--segment-s had no effect on %s: one of up to %g s is a single segment, unless "
-            "--split-above-s is lower.",
+            "--segment-s had no effect on %s: it cuts only those that are longer than %g s "
+            "(--split-above-s) and have no --spans.",
             counted(counts.uncut, "recording"),
             request.dataset.longest_uncut_s,
         )

@@ -227,8 +227,8 @@ class _ExtractLoop(ComputeLoop):
             self.note_reading(recording)
             self.counts.with_unused_leads += recording.unused_leads > 0
             self.counts.unusable_reasons.update({str(k): n for k, n in result.reasons.items()})
-            is_whole = result.n_segments == 1 and record.spans is None
-            self.counts.uncut += is_whole and recording.duration_s > self._task.dataset.segment_s
+            is_whole = is_short(recording, self._task.dataset.longest_uncut_s)
+            self.counts.uncut += is_whole or cuts is not None
             record = self._with_result(record, tables, result)
             self._keep_spilled(place, result.failures)
         self.attempts.append(Attempt(record, spans, header))

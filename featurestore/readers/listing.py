@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from featurestore.errors import MOST_REPORTED, ReadError, counted, listed
-from featurestore.readers.entries import EntryFinder, Info, PassedOver, Peek, Stems, peek
+from featurestore.readers.entries import EntryFinder, Info, PassedOver, Stems
+from featurestore.readers.formats.recognition import Peek, peek
 from featurestore.readers.formats.registry import FORMAT_BY_SUFFIX
 from featurestore.readers.options import ReadOptions
 from featurestore.readers.sources.content import DEFAULT_OPTIONS, Entry

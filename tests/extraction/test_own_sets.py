@@ -1,5 +1,8 @@
+import warnings
+
 import pytest
 
+import featurestore
 from featurestore.errors import FeatureStoreWarning
 from featurestore.features.framework import runner
 
@@ -61,3 +64,18 @@ def test_rows_of_a_changed_file_go_if_their_set_is_not_at_hand(site):
         site.extract()
     assert site.ids("mine") == ["b"]
     assert extract(site, "1").reasons == {"lacks mine": 1}
+
+
+def test_a_newer_segment_computes_a_set_again_without_blaming_its_code(site, monkeypatch):
+    def declare():
+        return featurestore.feature_set(columns=["length_s"])(length)
+
+    def length(segment):
+        return {"length_s": segment.duration_s}
+
+    site.record("a")
+    site.extract(features=[declare()])
+    monkeypatch.setattr("featurestore.features.user.sets.SEGMENT_VERSION", 99)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", FeatureStoreWarning)
+        assert site.extract(features=[declare()]).extracted == 1
