@@ -18,6 +18,7 @@ import wfdb
 from benchmarks.beat_type_examples import UNSCORED, Example, holters
 from benchmarks.fit_beat_types import INPUTS, Lesson, fit, lessons_in, true_classes
 from featurestore._jit.arrays import Flags, Indices
+from featurestore.features.framework.rows import Matrix
 from featurestore.features.framework.segment import Segment
 from featurestore.features.hrv.declaration import measure_hrv
 from featurestore.features.nn.declaration import measure_nn
@@ -90,9 +91,9 @@ def hrv_verdicts(piece: Example, networks: Networks) -> dict[str, bool]:
     nn_ms *= 1000 / piece.fs_hz
     truth = {"sdnn": np.nanstd(nn_ms, ddof=1), "rmssd": np.nanmean(np.diff(nn_ms) ** 2) ** 0.5}
 
-    def is_right(row: Mapping[str, object], prefix: str) -> bool:
+    def is_right(row: Matrix, prefix: str) -> bool:
         return all(
-            abs(np.float64(row[f"{prefix}{name}_ms"]) - ms) <= max(TOLERANCE * ms, TOLERANCE_MS)
+            abs(row[f"{prefix}{name}_ms"] - ms) <= max(TOLERANCE * ms, TOLERANCE_MS)
             for name, ms in truth.items()
         )
 
@@ -125,7 +126,7 @@ def report(data: Path, by_fold: Sequence[Networks]) -> None:
     for name, parts in counts.items():
         cells = [
             f"{letter} {100 * right / marked:.1f} / {100 * right / called:.1f} of {marked}"
-            for letter, (right, marked, called) in zip(BEAT_TYPES, sum(parts), strict=False)
+            for letter, (right, marked, called) in zip(BEAT_TYPES, np.sum(parts, 0), strict=False)
         ]
         print(f"{name}: {'; '.join(cells)}")
     for name, rights in sorted(verdicts.items()):

@@ -102,7 +102,8 @@ def lesson_of(example: Example, all_are: int | None = None) -> Lesson:
 
 def lessons_in(data: Path) -> list[Lesson]:
     """Return each example as it is, and the Holters' also in pieces that were made harder."""
-    random, lessons = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    lessons: list[Lesson] = []
     for first, second in holters(data):
         lessons += lesson_of(first), lesson_of(second)
         for _ in range(HARDER_COPIES):
@@ -137,7 +138,8 @@ WITHOUT_SIGNAL = np.array(
 
 def fit(lessons: Sequence[Lesson], name: str) -> BeatNetworks:
     """Return a network for each round, each fitted on what those before it believe."""
-    random, rounds = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    rounds: list[list[Singles]] = []
     torch.manual_seed(0)
     torch.set_num_threads(1)
     classes = [
@@ -156,7 +158,8 @@ def fit(lessons: Sequence[Lesson], name: str) -> BeatNetworks:
             kept = random.random(len(chance)) < chance
             inputs = INPUTS[name](lesson, beliefs[i])[kept]
             parts.append((inputs, classes[i][kept], weights[i][kept] / chance[kept]))
-        rounds.append(_fit_round(*map(np.concatenate, zip(*parts, strict=True)), name, epochs))
+        rows, row_classes, row_weights = map(np.concatenate, zip(*parts, strict=True))
+        rounds.append(_fit_round(rows, row_classes, row_weights, name, epochs))
     return BeatNetworks(*map(np.array, zip(*rounds, strict=True)))
 
 
