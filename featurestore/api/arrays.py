@@ -1,9 +1,10 @@
 """A user's array, of one lead or of several, as a recording."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from featurestore._jit.arrays import Floats
 from featurestore.api.signal import checked_rate, checked_signal
@@ -31,7 +32,7 @@ def as_recording(
             raise UsageError(f"lead={lead!r} picks one of several; name them all with leads=[...].")
         return InMemory(checked_signal(signal), fs_hz)
     names = [str(name).strip() for name in (leads.split(",") if isinstance(leads, str) else leads)]
-    columns = np.ma.atleast_2d(np.ma.asanyarray(signal).T)
+    columns: NDArray[Any] = np.ma.atleast_2d(np.ma.asanyarray(signal).T)
     if columns.ndim != 2 or len(columns) != len(names):
         raise UsageError(
             f"leads names {counted(len(names), 'lead')}, but the signal's shape is "

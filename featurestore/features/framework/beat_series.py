@@ -79,7 +79,9 @@ class BeatSeries:
     def followed_by(self, later: BeatSeries) -> BeatSeries:
         """Return both series as one."""
         names = (*PER_BEAT, "gaps", "spans")
-        both = {name: np.concatenate([getattr(self, name), getattr(later, name)]) for name in names}
+        both: dict[str, Any] = {
+            name: np.concatenate([getattr(self, name), getattr(later, name)]) for name in names
+        }
         return replace(self, **both)
 
     def _of_beats(self, chosen: slice | Flags) -> dict[str, Any]:

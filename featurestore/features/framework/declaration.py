@@ -113,11 +113,11 @@ class Parameter:
 
 def _as_kind(value: Any, kind: type) -> Value | None:
     """Return the value as that type, or None if it would lose something on the way."""
-    if kind in (bool, str) or isinstance(value, bool):
-        return value if type(value) is kind else None
-    if not isinstance(value, numbers.Real) or (kind is int and value % 1 != 0):
-        return None
-    return kind(value) if kind is int or abs(value) <= sys.float_info.max else None
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if kind in (bool, str) or not is_number:
+        return value if kind is type(value) else None
+    fits = value % 1 == 0 if kind is int else abs(value) <= sys.float_info.max
+    return kind(value) if fits else None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -51,11 +51,11 @@ def float32_arrays(matrix: Floats) -> list[pa.Array]:
     with np.errstate(over="ignore"):
         columns = np.ascontiguousarray(matrix.T, np.float32)
     valid = np.isfinite(columns)
-    bits, is_whole = np.packbits(valid, axis=1, bitorder="little"), valid.all(axis=1).tolist()
+    bits, is_whole = np.packbits(valid, axis=1, bitorder="little"), np.all(valid, axis=1)
     build, buffer = pa.Array.from_buffers, pa.py_buffer
     return [
         build(FLOAT32, len(matrix), [None if whole else buffer(bits[i]), buffer(columns[i])])
-        for i, whole in enumerate(is_whole)
+        for i, whole in enumerate(is_whole.tolist())
     ]
 
 

@@ -97,9 +97,9 @@ def global_fiducials(bounds: Floats, probabilities: Floats, quality: Floats) -> 
         return Fiducials(np.nan, np.nan, np.nan, np.nan, np.nan, np.nan)
     p_offset, t_onset = min(p_offset, qrs_onset), max(t_onset, qrs_offset)
     if not 0 <= p_onset < p_offset:
-        p_onset = p_offset = np.nan
+        p_onset = p_offset = np.float64(np.nan)
     if not t_onset < t_offset <= LAST:
-        t_onset = t_offset = np.nan
+        t_onset = t_offset = np.float64(np.nan)
     return Fiducials(p_onset, p_offset, qrs_onset, qrs_offset, t_onset, t_offset)
 
 

@@ -96,4 +96,4 @@ def _correlation(signs: Singles, is_open: Singles, lag: int) -> float:
     for i in range(len(later)):
         product += signs[i] * later[i]
         energy += signs[i] * signs[i] * is_open_later[i] + later[i] * later[i] * is_open[i]
-    return 2 * product / (energy + 1e-30)
+    return float(2 * product / (energy + 1e-30))
