@@ -1,4 +1,4 @@
-"""Simulated signals that aren't a usable ECG: noise, pulse, breathing and fibrillation.
+"""Simulated noise, pulse, breathing and fibrillation, and an ECG that is easily taken for noise.
 
 Each function returns `count` samples at `FS_HZ`, of any size, and draws its own parameters.
 """
@@ -65,9 +65,23 @@ def knocks(count: int, random: Generator) -> Floats:
     times = random.integers(count, size=1 + random.poisson(log_uniform(1, 30, random)))
     impulses = np.zeros(count)
     impulses[times] = random.standard_normal(len(times))
-    decay = np.exp(-1 / (FS_HZ * log_uniform(0.004, 3, random)))
-    rise = np.exp(-1 / (FS_HZ * log_uniform(0.0005, 0.01, random)))
+    # A few spikes could be the beats of a slow heart. Many, of all sizes and both signs, can't.
+    decay = np.exp(-1 / (FS_HZ * log_uniform(0.004 if len(times) > 12 else 0.05, 3, random)))
+    rise = np.exp(-1 / (FS_HZ * log_uniform(0.0005, 0.006, random)))
     return lfilter([1], np.poly([decay, rise]), impulses)
+
+
+def bare_complexes(count: int, random: Generator) -> Floats:
+    """Return an ECG that is easily taken for pops: QRS complexes with flat P and T waves."""
+    phase = _phase(count, log_uniform(0.4, 3, random), random.choice([0, 0.03, 0.2]), random)
+    time_s = np.arange(-0.1, 0.1, 1 / FS_HZ)
+    rise_s = log_uniform(0.004, 0.022, random)
+    fall_s = rise_s * random.choice([1, log_uniform(0.5, 2.5, random)])
+    shape = np.exp(-0.5 * (time_s / np.where(time_s < 0, rise_s, fall_s)) ** 2)
+    for lag_s in (-2.5 * rise_s, 2.5 * fall_s):
+        depth = random.choice([0, random.uniform(0, 0.5)])
+        shape -= depth * np.exp(-0.5 * ((time_s - lag_s) / rise_s) ** 2)
+    return np.convolve(np.diff(np.floor(phase), prepend=0), shape, "same")
 
 
 def converter_noise(count: int, random: Generator) -> Floats:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import wfdb
 from numpy.random import Generator
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal.windows import tukey
 
 from benchmarks import simulated_artefacts as artefacts
 from benchmarks.detection_examples import MOTION_FS_HZ, electrode_motion
@@ -31,11 +33,9 @@ from featurestore.signal.usability.frames import (
 FRAMES = 24
 LENGTH = FRAMES * FRAME
 # Labels that leave a choice. What vfdb marks as VT is often polymorphic, and has no beats to count.
-TACHYCARDIA, NOISY_ECG, UNLABELLED = range(ECG + 1, ECG + 4)
+TACHYCARDIA, NOISY_ECG, SMOOTH_ECG, UNLABELLED = range(ECG + 1, ECG + 5)
 _ONLY = np.eye(ECG + 1, dtype=bool)
-ALLOWED = np.vstack(
-    [_ONLY, _ONLY[ECG] | _ONLY[FIBRILLATION], _ONLY[ECG] | _ONLY[NOISE], _ONLY.any(0)]
-)
+ALLOWED = np.vstack([_ONLY, _ONLY[ECG] | _ONLY[[FIBRILLATION, NOISE, NOT_ECG]], _ONLY.any(0)])
 # VT whose autocorrelation reaches this is monomorphic, and must stay usable unless it is as fast
 # as what the databases mark as flutter.
 MONOMORPHIC_CORRELATION = 0.75
@@ -67,6 +67,7 @@ class Lead(NamedTuple):
     changes: Indices
     """A row of (sample, label) wherever the label changes, the first at sample 0."""
     beats: Indices | None = None
+    wide_beats: Indices | None = None
 
 
 class Piece(NamedTuple):
@@ -116,17 +117,18 @@ def _plain(subject: str, signal: Floats, fs_hz: float, label: int) -> Lead:
 
 
 def _leads(path: Path) -> Iterator[Lead]:
-    record, changes, beats = wfdb.rdrecord(path), [(0, ECG)], None
+    record, changes, beats, wide = wfdb.rdrecord(path), [(0, ECG)], None, None
     if path.with_suffix(".atr").exists():
         notes = wfdb.rdann(str(path), "atr")
         beats = notes.sample[np.isin(notes.symbol, BEAT_SYMBOLS)]
+        wide = notes.sample[np.isin(notes.symbol, list("VL/"))]
         changes += [
             (sample, LABEL_OF_RHYTHM.get(note.strip("(\0"), ECG))
             for sample, note in zip(notes.sample, notes.aux_note, strict=True)
             if note.startswith("(")
         ]
     for signal in np.nan_to_num(record.p_signal.T).astype(np.float32, order="C"):
-        yield Lead(path.name, signal, float(record.fs), np.array(changes), beats)
+        yield Lead(path.name, signal, float(record.fs), np.array(changes), beats, wide)
 
 
 def _blank_checks(lead: Lead, checks: Path) -> None:
@@ -173,12 +175,14 @@ class Examples:
 
     def _piece(self) -> Piece:
         shares: dict[Callable[[], Piece], float] = {
-            lambda: self._real("holter", 0.7, 1.4): 0.09,
-            lambda: self._real("vfdb", 0.85, 1.1): 0.09,
+            lambda: self._real("holter", 0.7, 1.4): 0.07,
+            lambda: self._real("vfdb", 0.85, 1.1): 0.08,
             self._tachycardia: 0.03,
             lambda: self._real("noisy", 0.7, 1.4): 0.03,
-            lambda: self._real("resting", 0.65, 0.8): 0.04,
-            self._resting: 0.07,
+            lambda: self._real("resting", 0.65, 0.8): 0.03,
+            self._resting: 0.09,
+            lambda: self._simulated(ECG, [artefacts.bare_complexes]): 0.03,
+            self._low_voltage: 0.025,
             lambda: self._real("hand-held", 0.8, 1.25): 0.095,
             lambda: self._at_rate(self._random.uniform(150, 330), ECG): 0.05,
             self._simulated_rhythm: 0.035,
@@ -186,15 +190,17 @@ class Examples:
             lambda: self._simulated_ecg("normal", 345, 800, TOO_FAST): 0.015,
             lambda: self._simulated_ecg("normal", 17, 35, ECG): 0.01,
             self._with_dropped_beats: 0.025,
+            self._wide_rhythm: 0.06,
             lambda: self._episode(FIBRILLATION, 0.8, 1.4): 0.09,
             lambda: self._simulated(FIBRILLATION, [artefacts.fibrillation]): 0.04,
-            self._noise: 0.14,
+            self._noise: 0.13,
             lambda: self._real("other", 0.6, 1.4): 0.02,
-            lambda: self._simulated(NOT_ECG, [artefacts.pulse]): 0.06,
+            lambda: self._simulated(NOT_ECG, [artefacts.pulse]): 0.075,
             lambda: self._simulated(NOT_ECG, [artefacts.slow_wave]): 0.025,
             lambda: self._simulated(NOT_ECG, [artefacts.generator_wave]): 0.005,
         }
-        source = list(shares)[self._random.choice(len(shares), p=list(shares.values()))]
+        weights = np.array(list(shares.values()))
+        source = list(shares)[self._random.choice(len(shares), p=weights / weights.sum())]
         while not (np.isfinite((piece := source()).signal).all() and _band(piece.signal).any()):
             pass
         return self._with_noise(piece)
@@ -246,9 +252,14 @@ class Examples:
         room = len(lead.signal) - LENGTH * speed * lead.fs_hz / WORK_HZ
         return self._cut(lead, self._random.integers(max(room, 1)), speed)
 
-    def _resting(self) -> Piece:
+    def _low_voltage(self) -> Piece:
+        """Return the smallest of several leads: its QRS is often no larger than its P and T."""
+        leads = [self._any("resting") for _ in range(12)]
+        return self._resting(min(leads, key=lambda lead: np.ptp(np.diff(lead.signal)) * lead.fs_hz))
+
+    def _resting(self, lead: Lead | None = None) -> Piece:
         """Return a 10 s recording, which is too short by itself, joined to its own start."""
-        lead = self._any("resting")
+        lead = lead or self._any("resting")
         twice = np.concatenate([lead.signal, lead.signal + lead.signal[-1] - lead.signal[0]])
         return self._cut(lead._replace(signal=twice), 0, log_uniform(0.85, 1.3, self._random))
 
@@ -283,6 +294,32 @@ class Examples:
         slopes = np.diff(signal, prepend=signal[0]) * gains
         floor = self._random.normal(0, log_uniform(0.002, 0.04, self._random), LENGTH)
         return Piece(np.cumsum(slopes) + floor * np.ptp(signal), labels)
+
+    def _wide_rhythm(self) -> Piece:
+        """Return one real wide beat, widened further and repeated with no baseline between.
+
+        Hyperkalaemia and slow VT look so, and are easily taken for flutter.
+        """
+        random = self._random
+        while len((lead := self._any("holter")).wide_beats) < 10:
+            pass
+        period_s, width = 60 / random.uniform(70, 170), log_uniform(1, 2.2, random)
+        own_s = min(period_s / width * random.uniform(1, 1.4), 0.6)
+        first = max(random.choice(lead.wide_beats) - round(0.3 * own_s * lead.fs_hz), 0)
+        beat = lead.signal[first:][: round(own_s * lead.fs_hz)].astype(np.float64)
+        smoothing_s = log_uniform(0.002, 0.02, random)
+        beat = gaussian_filter1d(beat, smoothing_s * lead.fs_hz)
+        beat = (beat - np.linspace(beat[0], beat[-1], len(beat))) * tukey(len(beat), 0.2)
+        lags_s, time_s = np.arange(len(beat)) * width / lead.fs_hz, np.arange(LENGTH) / WORK_HZ
+        jitter = random.choice([0.01, 0.04, 0.12])
+        starts_s = period_s * random.lognormal(0, jitter, round(15 / period_s)).cumsum() - 2
+        signal = sum(
+            np.interp(time_s - start_s, lags_s, beat) * random.lognormal(0, jitter)
+            for start_s in starts_s
+        )
+        # The widest and smoothest can't be told from a pulse either.
+        is_sharp = width < 1.3 and smoothing_s < 0.008
+        return Piece(signal, np.full(LENGTH, ECG if is_sharp else SMOOTH_ECG))
 
     def _simulated_rhythm(self) -> Piece:
         rhythm = str(self._random.choice(list(SIMULATED_RATES_BPM)))

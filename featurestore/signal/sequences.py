@@ -115,7 +115,7 @@ def best_labels(scores: Singles, change_costs: Singles) -> Indices:
     Entering or leaving a label costs its entry in `change_costs`, except at the ends.
     """
     steps, count = scores.shape
-    totals, origins = np.zeros(count), np.empty((steps, count), np.uint8)
+    totals, origins = np.zeros(count), np.empty((steps, count), np.int8)
     for step in range(steps):
         best = 0
         for label in range(1, count):
@@ -131,5 +131,5 @@ def best_labels(scores: Singles, change_costs: Singles) -> Indices:
         label = other if totals[other] > totals[label] else label
     for step in range(steps - 1, -1, -1):
         labels[step] = label
-        label = np.int64(origins[step, label])
+        label = int(origins[step, label])
     return labels

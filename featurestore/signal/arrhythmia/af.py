@@ -205,4 +205,4 @@ def _products(x: Singles, m: Singles, start: int, length: int) -> tuple[float, f
         product += x[k] * m[k]
         own += x[k] * x[k]
         other += m[k] * m[k]
-    return product, own, other
+    return float(product), float(own), float(other)

@@ -130,7 +130,7 @@ def _holds_blocked_p(slopes: Singles, before: float, after: float, wait: int) ->
 
 @vector_kernel
 def _steepest_piece(slopes: Singles, r_peak: float) -> int:
-    best, highest = 0, -1.0
+    best, highest = 0, np.float32(-1)
     for start in range(round(r_peak) - EARLIEST_P, round(r_peak) - LATEST_P + 1):
         piece, energy = slopes[start:], np.float32(0)
         for k in range(P_LENGTH):
@@ -143,7 +143,7 @@ def _steepest_piece(slopes: Singles, r_peak: float) -> int:
 @vector_kernel
 def _best_match(slopes: Singles, wave: Singles, first: int, last: int) -> tuple[float, int]:
     """Return the highest `1 - var(piece - wave) / var(wave)`, and where that piece starts."""
-    least, best = np.inf, first
+    least, best = np.float32(np.inf), first
     for start in range(max(first, 0), last + 1):
         piece, total, squares = slopes[start:], np.float32(0), np.float32(0)
         for k in range(P_LENGTH):

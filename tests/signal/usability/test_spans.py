@@ -53,6 +53,13 @@ def test_an_ecg_has_no_span(rhythm, rate_bpm, seed):
     assert (spans_of(ecg.signal)[:, 2] == QUIET).all()
 
 
+@pytest.mark.parametrize("rr_s", [0.6, 1.0, 1.5])
+@pytest.mark.parametrize("noise_mv", [0, 0.005])
+def test_complexes_with_flat_p_and_t_waves_are_no_pops(rr_s, noise_mv):
+    spikes = np.exp(-0.5 * ((TIME_S % rr_s - 0.3) / 0.01) ** 2)
+    assert len(spans_of(spikes + noise_mv * white())) == 0
+
+
 @pytest.mark.parametrize("mains_hz", [50, 60])
 def test_an_ecg_under_hum_has_no_span(mains_hz):
     signal = simulate(fs_hz=FS_HZ).signal + 2 * np.sin(2 * np.pi * mains_hz * TIME_S)
