@@ -117,7 +117,8 @@ def fit_votes(groups: Iterable[list[Example]], weights: DetectorWeights) -> None
     """Fit `weights.leads` in place, to groups of simultaneous leads."""
     cases = []
     for group in groups:
-        rows, fs_hz = np.array([each.signal for each in group]), group[0].fs_hz
+        length, fs_hz = min(len(each.signal) for each in group), group[0].fs_hz
+        rows = np.array([each.signal[:length] for each in group])
         if leads := fusion.judge_leads(
             rows, np.arange(len(rows)), fs_hz, mains_sinusoids(fs_hz), weights
         ):

@@ -13,7 +13,8 @@ from featurestore import detect_beats
     ("method", "database", "least_f1"),
     [
         ("default", "mitdb", 99.85),
-        ("default", "nstdb", 98.0),
+        ("default", "svdb", 99.9),
+        ("default", "nstdb", 99.0),
         ("default", "cpsc2021", 99.2),
         ("sombrero", "mitdb", 99.4),
         ("bandpass", "mitdb", 99.2),

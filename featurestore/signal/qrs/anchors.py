@@ -205,7 +205,7 @@ def _mean_beat(slopes: Singles, samples: Indices, anchors: Indices) -> Singles:
 def _patch_energies(template: Singles) -> Singles:
     energies = np.empty(N_LAGS, np.float32)
     for lag in range(0, N_LAGS, WIDTH):
-        sums = filled(template, WIDTH, LEAST_ENERGY)
+        sums = filled(template, WIDTH, float(LEAST_ENERGY))
         for k in range(PATCH):
             sums = sums + load(template, lag + k, WIDTH) * load(template, lag + k, WIDTH)
         store(energies, lag, sums)
@@ -226,7 +226,7 @@ def _fit_patch(patch: Singles, template: Singles, energies: Singles, fits: Singl
 
 @vector_kernel
 def _fit(first: Singles, second: Singles, start: int, length: int) -> np.float32:
-    products, energies = filled(first, WIDTH, 0), filled(first, WIDTH, LEAST_ENERGY)
+    products, energies = filled(first, WIDTH, 0), filled(first, WIDTH, float(LEAST_ENERGY))
     for k in range(start, start + length, WIDTH):
         a, b = load(first, k, WIDTH), load(second, k, WIDTH)
         products, energies = products + a * b, energies + a * a + b * b

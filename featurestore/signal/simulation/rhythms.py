@@ -121,7 +121,8 @@ def interrupt(beats: Beats, episode: Episode, heart: Heart, random: np.random.Ge
 
 
 def _with_premature(beats: Beats, numbers: NDArray[np.intp], symbol: str, heart: Heart) -> Beats:
-    r_peak_s, symbols, conducted = (column.copy() for column in beats[:3])
+    r_peak_s, symbols = beats.r_peak_s.copy(), beats.symbols.copy()
+    conducted = beats.conducted.copy()
     for number in numbers[numbers > 0]:
         early_s = (1 - heart.prematurity) * (r_peak_s[number] - r_peak_s[number - 1])
         r_peak_s[number] -= early_s
