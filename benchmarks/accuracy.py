@@ -1,4 +1,4 @@
-"""Accuracy of the default model, of the window vote, and of the clinical columns of `rhythm`.
+"""Accuracy of the default model on rhythms, and of the intervals in `rhythm`.
 
     python -m benchmarks.accuracy DATA [--seeds 0 1 2] [--workers N]
 
@@ -60,34 +60,16 @@ def extract_database(data: Path, store: Path, workers: int | None = None) -> Non
         featurestore.extract(data, store, annotations="atr", workers=workers)
 
 
-def cross_validate(
-    store: Path, dataset: str, seed: int, features: str | None = None, learner: str = "lightgbm"
-) -> Metrics:
-    """Return the out-of-fold scores, and leave a model of the whole dataset under `model_name`."""
-    version = featurestore.train(
-        model_name(dataset, features, learner),
-        store,
-        dataset=dataset,
-        features=features,
-        learner=learner,
-        cv=FOLDS,
-        holdout=0,
-        seed=seed,
-    )
-    assert version.cv is not None
-    return version.cv
-
-
-def model_name(dataset: str, features: str | None = None, learner: str = "lightgbm") -> str:
-    """Return the name under which `cross_validate` stores a model."""
-    return f"{dataset}-{features or 'default'}-{learner}"
+def cross_validate(store: Path, dataset: str, seed: int) -> Metrics:
+    """Return the out-of-fold scores, and leave a model of the whole dataset under its name."""
+    scores = featurestore.train(dataset, store, dataset=dataset, cv=FOLDS, holdout=0, seed=seed).cv
+    assert scores is not None
+    return scores
 
 
 def find_af(store: Path, holters: Path, workers: int | None = None) -> Tally:
     """Return how the model of cinc2017 finds the segments that are AF for more than half."""
-    predictions = featurestore.predict(
-        model_name("cinc2017"), holters, store=store, workers=workers
-    )
+    predictions = featurestore.predict("cinc2017", holters, store=store, workers=workers)
     found = {
         (row["record_id"], row["segment"])
         for row in predictions.select(["record_id", "segment", "label"]).to_pylist()
@@ -143,7 +125,7 @@ def _report_tally(title: str, tally: Tally) -> None:
 
 
 def report(data: Path, store: Path, seeds: Sequence[int], workers: int | None) -> None:
-    """Print every figure. The window votes, which are slow to train, use the first seed alone."""
+    """Print every figure."""
     for dataset in ("cinc2017", "ptbxl"):
         extract_database(data / dataset, store, workers)
         _report_scores(dataset, [cross_validate(store, dataset, seed) for seed in seeds])
@@ -155,9 +137,6 @@ def report(data: Path, store: Path, seeds: Sequence[int], workers: int | None) -
             f"ludb, {column}: {np.nanmean(errors_ms):.1f} ± {np.nanstd(errors_ms):.1f} ms, "
             f"measured in {np.isfinite(errors_ms).sum()} of {len(errors_ms)} leads"
         )
-    for learner in ("lightgbm", "tree"):
-        vote = cross_validate(store, "cinc2017", seeds[0], "windows", learner)
-        _report_scores(f"cinc2017, window vote, {learner}", [vote])
 
 
 def main() -> None:

@@ -44,7 +44,10 @@ def diagnose(data: Path, store: Path, dataset: str, level: str, **options: Any) 
     """Label the dataset at one level, train the model `dataset-level`, and return its test."""
     mapping: dict[str, Any] = {"label_map": data / "scp_statements.csv", "map_to": LEVELS[level]}
     featurestore.Store(store).label(
-        data / "ptbxl_database.csv", dataset, **(mapping if LEVELS[level] else {})
+        data / "ptbxl_database.csv",
+        dataset,
+        label_column="scp_codes",
+        **(mapping if LEVELS[level] else {}),
     )
     return _tested(f"{dataset}-{level}", store, dataset=dataset, several_labels="all", **options)
 

@@ -90,7 +90,7 @@ def blend_gain(store: Store, model: str) -> Difference:
     snapshot = open_catalog(store).snapshot()
     ours, other = outcomes(snapshot, [resolve(snapshot, DEFAULT), resolve(snapshot, model)])
     mixed = (1 - BLEND_SHARE) * ours.probabilities + BLEND_SHARE * other.probabilities
-    blend = replace(ours, predictions=mixed.argmax(axis=1), probabilities=mixed)
+    blend = replace(ours, predicted=mixed.argmax(axis=1), probabilities=mixed)
     return paired_differences(blend, ours)["challenge_score"]
 
 

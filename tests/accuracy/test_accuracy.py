@@ -30,7 +30,7 @@ def cinc_scores(store_with):
 
 def test_the_default_model_on_cinc2017(cinc_scores):
     assert cinc_scores.count == 6822
-    assert cinc_scores.challenge_score >= 0.855
+    assert cinc_scores.challenge_score >= 0.858
     assert cinc_scores.per_class["~"].f1 >= 0.67
 
 
