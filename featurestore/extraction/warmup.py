@@ -9,6 +9,8 @@ import subprocess
 import sys
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from featurestore._jit.cache import compile_once
 from featurestore.features.framework.declaration import FeatureSet
 from featurestore.features.framework.runner import warm_up
@@ -16,8 +18,8 @@ from featurestore.features.framework.segment import Segment
 from featurestore.features.registry import built_in
 from featurestore.signal.delineation.boscarino import delineate_by_slope
 
-# These take as long to compile as the detector, the delineator and the other default sets together.
-FOR_A_SECOND_CORE = ("rhythm", "hrv", "stats")
+# These take about as long to compile as finding, typing and delineating the beats does.
+FOR_A_SECOND_CORE = ("rhythm", "hrv", "stats", "nn", "windows")
 
 
 def compile_kernels(sets: Sequence[FeatureSet]) -> None:
@@ -34,11 +36,14 @@ def prepare_process(sets: Sequence[FeatureSet]) -> None:
 
 
 def compile_alone(names: Sequence[str]) -> None:
-    """Compile built-in sets, and leave the detector and the delineator to the other process."""
+    """Compile built-in sets, and leave all that finds beats and waves to the other process."""
     from featurestore.signal.simulation import simulate
 
     ecg = simulate("ectopic")
     segment = Segment(ecg.signal, ecg.fs_hz, beats=ecg.beats)
+    segment.unusable_spans = np.empty((0, 3), np.int64)
+    segment.beat_types = np.zeros(len(ecg.beats), np.int64)
+    segment.in_af = np.zeros(len(ecg.beats), np.bool_)
     segment.waves = delineate_by_slope(segment.upright, segment.fs_hz, segment.beats)
     for declared in map(built_in, names):
         declared.function(segment, **declared.arguments)

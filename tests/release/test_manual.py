@@ -8,7 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from featurestore.workflows.demo import write_simulated
+from featurestore.readers.writing import write_wfdb
+from featurestore.signal.simulation import simulate
+from featurestore.workflows.demo import write_simulated, write_twelve_leads
 from tools import generate_interface
 
 ROOT = Path(__file__).parents[2]
@@ -44,7 +46,11 @@ def test_the_readme(tmp_path):
     write_simulated(tmp_path / "recordings", 100)
     (tmp_path / "recordings" / "labels.csv").rename(tmp_path / "labels.csv")
     write_simulated(tmp_path / "new", 2, seed=1)
+    write_twelve_leads(tmp_path / "archive")
+    write_wfdb(tmp_path / "holters" / "day1", simulate("af", fs_hz=128, duration_s=300).signal, 128)
     output = follow(ROOT / "README.md", tmp_path)
+    assert re.search(r"ecg3 +[34]\d\d\.\d+ +[56]\d\.", output)
+    assert re.search(r"day1 +(100|9\d)", output)
     assert "100 extracted" in output
     assert "Macro F1" in output
 
@@ -54,6 +60,11 @@ def test_the_tutorial(tmp_path):
     assert "These recordings were simulated" in output
     assert "0 extracted, 400 skipped" in output
     assert "run 1: done" in output
+
+
+def test_from_a_holter_to_a_summary(tmp_path):
+    output = follow(ROOT / "docs" / "holter.md", tmp_path)
+    assert all(re.search(rf"\b{kind}\b", output) for kind in ("AF", "pause", "VT"))
 
 
 def test_the_reference_is_current():
