@@ -10,6 +10,7 @@ DATA is as for `fit_af`, with vfdb. Pairs are sensitivity / precision.
 import argparse
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
+from itertools import compress
 from pathlib import Path
 from unittest import mock
 
@@ -144,6 +145,9 @@ def score_others(data: Path, scores: Scores) -> None:
                 [(time_s[i], time_s[i + 1]) for i in np.flatnonzero(np.diff(time_s) >= shortest_s)]
                 for shortest_s in (EPISODES.arguments["pause_s"], NEARLY_A_PAUSE_S)
             )
+            # Flutter has no marked beats, and is no pause.
+            middles = np.mean(np.reshape(pauses, (-1, 2)), axis=1) * wfdb.rdheader(path).fs
+            pauses = list(compress(pauses, rhythm_at(path, middles) != "VFL"))
             scores[f"pause in {name}"].update(overlaps(pauses, found["pause"], nearly))
             scores[f"block in {name}"].update(overlaps([], found["block"]))
     for path in records(data, "vfdb"):
