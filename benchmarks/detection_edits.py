@@ -286,7 +286,7 @@ def _odd_beats(example: Example, random: np.random.Generator) -> Example:
     return replace(example, signal=signal, beats=np.sort([*kept, *added]).astype(np.int64))
 
 
-def _paced_rhythm(example: Example, random: np.random.Generator) -> Example:
+def paced_rhythm(example: Example, random: np.random.Generator) -> Example:
     """Every beat is of one made-up form, perhaps behind a pacemaker's spikes."""
     fs_hz, marks = example.fs_hz, np.zeros(len(example.signal))
     form = _odd_form(fs_hz, random)
@@ -392,7 +392,7 @@ def _narrow_band(example: Example, random: np.random.Generator) -> Example:
 
 EDITS = (
     (0.25, _taller_ectopic_beats),
-    (0.05, _paced_rhythm),
+    (0.05, paced_rhythm),
     (0.1, smaller_complexes),
     (0.04, _spiky_complexes),
     (0.15, taller_t_waves),

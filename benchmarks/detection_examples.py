@@ -3,13 +3,14 @@
 import csv
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, groupby
+from functools import partial
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 import wfdb
 
-from benchmarks.detection_edits import FS_HZ, Example, leads_made_harder, made_harder
+from benchmarks.detection_edits import FS_HZ, Example, leads_made_harder, made_harder, paced_rhythm
 from benchmarks.detection_scores import BEAT_SYMBOLS, records_in
 from featurestore._jit.arrays import Floats, Indices
 from featurestore.signal.filters import bandpass, resample
@@ -17,7 +18,7 @@ from featurestore.signal.qrs.detect import detect_beats
 from featurestore.signal.simulation import Episode, simulate, simulate_leads
 
 PIECE_S = 30
-SIMULATED_COUNT = 1200
+SIMULATED_COUNT, BLOCK_COUNT = 1200, 500
 # How many harder copies each example gets. Few people stand behind the many pieces of Holters.
 HARDER_COPIES = {"mitdb": 2, "svdb": 1, "cpsc2021": 5, "ludb": 3, "ptbxl": 2, "simulated": 2}
 MOTION_FS_HZ = 360.0
@@ -40,17 +41,25 @@ SIMULATED_EPISODES = {
 
 def training_examples(data: Path, seed: int = 0) -> Iterator[Example]:
     """Yield each real or simulated example as it is, and then made harder in several ways."""
-    random, motion = np.random.default_rng(seed), electrode_motion(data)
-    for example in chain(real_examples(data, random), simulated_examples(SIMULATED_COUNT, random)):
-        yield example
-        for _ in range(HARDER_COPIES[example.subject.split("/")[0]]):
-            yield made_harder(example, motion, random)
+    motion = electrode_motion(data)
+    # Each source has its own random numbers, so that a change in one leaves the others as they are.
+    sources = (
+        real_examples(data, np.random.default_rng(seed)),
+        simulated_examples(SIMULATED_COUNT, np.random.default_rng(seed + 1)),
+        block_examples(BLOCK_COUNT, np.random.default_rng(seed + 2)),
+    )
+    for number, examples in enumerate(sources):
+        random = np.random.default_rng(seed + number * len(sources))
+        for example in examples:
+            yield example
+            for _ in range(HARDER_COPIES[example.subject.split("/")[0]]):
+                yield made_harder(example, motion, random)
 
 
 def lead_groups(data: Path, seed: int = 0) -> Iterator[list[Example]]:
     """Yield two or three simultaneous leads, as they are or each with faults of its own."""
     random, motion = np.random.default_rng(seed), electrode_motion(data)
-    examples = real_examples(data, random)
+    examples = real_examples(data, np.random.default_rng(seed))
     for _, same in groupby(examples, lambda each: (each.subject, each.beats.tobytes())):
         leads = list(same)[:3]
         if len(leads) > 1 and len(leads[0].beats) > 3:
@@ -173,6 +182,33 @@ def simulated_examples(count: int, random: np.random.Generator) -> Iterator[Exam
             ecg = simulate_leads(rhythm, **options)
             ecg = replace(ecg, signal=ecg.signal[:, random.choice([1, 6, 7, 8, 9])].copy())
         yield Example("simulated", ecg.signal, FS_HZ, ecg.beats, ecg.beats[ecg.symbols == "V"])
+
+
+def block_examples(count: int, random: np.random.Generator) -> Iterator[Example]:
+    """Yield simulated 2:1 and complete AV block, with P waves up to 0.65 times as tall as R."""
+    for seed in range(2_000_000, 2_000_000 + count):
+        kind = random.choice(["2:1", "wide", "narrow", "made-up"], p=[0.15, 0.45, 0.15, 0.25])
+        r_mv, duration_s = random.uniform(0.5, 1.4), random.choice([10, 20, 30, 30])
+        shape = {
+            "r_mv": r_mv,
+            "p_mv": r_mv * random.uniform(0.15, 0.65) * random.choice([1, 1, 1, -1]),
+            "pr_s": random.uniform(0.13, 0.21),
+        }
+        draw = partial(simulate, fs_hz=FS_HZ, duration_s=duration_s, seed=seed)
+        atria = partial(draw, heart_rate_bpm=random.uniform(52, 125), shape=shape)
+        escape_bpm, p_waves = random.uniform(20, 50), np.zeros(1)
+        if kind == "2:1":
+            ecg = atria("block")
+        elif kind == "wide":  # A quarter start in sinus rhythm.
+            start_s = random.uniform(0, duration_s / 2) if random.random() < 0.25 else -3
+            ecg = atria(episodes=[Episode("complete_block", start_s, 2 * duration_s, escape_bpm)])
+        else:
+            ecg = draw(heart_rate_bpm=escape_bpm, shape=shape | {"p_mv": 0.0}, noise_mv=0.0)
+            p_waves = atria("standstill").signal
+        example = Example("simulated", ecg.signal, FS_HZ, ecg.beats, ecg.beats[:0])
+        if kind == "made-up":
+            example = paced_rhythm(example, random)
+        yield replace(example, signal=example.signal + p_waves)
 
 
 def electrode_motion(data: Path) -> Floats:

@@ -124,7 +124,9 @@ def test_polarity_follows_most_beats():
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize(("rhythm", "p_mv"), [("block", 0.33), ("complete_block", 0.17)])
+@pytest.mark.parametrize(
+    ("rhythm", "p_mv"), [("block", 0.33), ("complete_block", 0.25), ("complete_block", 0.33)]
+)
 def test_blocked_p_waves_are_no_beats(rhythm, p_mv, seed):
     assert_finds_inner_beats(simulate(rhythm, seed=seed, shape={"p_mv": p_mv, "r_mv": 0.7}))
 

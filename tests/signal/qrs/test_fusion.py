@@ -53,7 +53,8 @@ def test_beats_in_the_reference_leads_gap_keep_its_timing():
 def test_an_artefact_in_one_lead_is_outvoted():
     ecg = simulate_leads(fs_hz=250.0, heart_rate_bpm=50)
     signals, at = ecg.signal[:, [LEAD_II, V2, V5]], ecg.beats[10] + 150
-    signals[at - 10 : at + 11, 0] += np.hanning(21) ** 4
+    # A copy of a complex, which that lead alone can't tell from a beat.
+    signals[at - 15 : at + 15, 0] += signals[at - 165 : at - 135, 0] - signals[at - 165, 0]
     assert len(detect_beats(signals[:, 0].copy(), 250.0)) == len(ecg.beats) + 1
     assert_finds(signals, ecg)
 
