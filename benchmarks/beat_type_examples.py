@@ -12,6 +12,7 @@ import wfdb
 from featurestore._jit.arrays import Floats, Indices
 from featurestore.signal.beat_types import NORMAL, SUPRAVENTRICULAR, UNKNOWN, VENTRICULAR
 from featurestore.signal.filters import bandpass, resample
+from featurestore.signal.qrs.detect import detect_beats
 from featurestore.signal.simulation import Episode, simulate
 
 HOLTERS = ("mitdb", "svdb", "cpsc2021")
@@ -29,7 +30,9 @@ PTBXL_FOLDS = ("1", "2")  # The others are left for testing models that learn fr
 ECTOPIC = {"PVC", "PAC", "PRC(S)", "BIGU", "TRIGU", "SVARR", "SVTAC", "PSVT", "3AVB"}
 WIDE = {"CLBBB", "CRBBB", "IVCD", "WPW"}
 IRREGULAR = {"AFIB", "AFLT", "SARRH"}
+PTBXL_HZ, FEWEST_BEATS = 100.0, 5
 PIECES_S = (10, 10, 30, 30, 30, 30, 60, 300)
+SWAY = 0.35  # at most: the standard deviation of the angle in radians, and of the log gain
 RATES_HZ = (100.0, 128.0, 250.0, 300.0, 500.0)
 
 
@@ -75,14 +78,34 @@ def holters(data: Path, sources: tuple[str, ...] = HOLTERS) -> Iterator[tuple[Ex
 def pieces(first: Example, second: Example, random: np.random.Generator) -> Iterator[Example]:
     """Yield the pieces that hold other than normal beats, and some of the rest.
 
-    Each is a mixture of the two leads, and so shows the same heart from another side.
+    Each is a mixture of the two leads, and so shows the same heart from another side. In some,
+    that side and the gain sway, as with breathing, so that normal beats differ from one another.
     """
     start = 0
     while (stop := start + round(random.choice(PIECES_S) * first.fs_hz)) < len(first.signal):
         one, other, start = first.between(start, stop), second.between(start, stop), stop
         if (one.types > NORMAL).mean() > 0.02 or random.random() < 0.3:
-            angle = random.normal(0, 0.8)
-            yield replace(one, signal=np.cos(angle) * one.signal + np.sin(angle) * other.signal)
+            depth = random.uniform(0, SWAY) if random.random() < 0.5 else 0.0
+            angle = random.normal(0, 0.8) + depth * _sway(one, random)
+            along, across = (each.signal - np.median(each.signal) for each in (one, other))
+            mixture = np.cos(angle) * along + np.sin(angle) * across
+            yield replace(one, signal=np.exp(depth * _sway(one, random)) * mixture)
+
+
+def _sway(example: Example, random: np.random.Generator) -> Floats:
+    """Return a curve through a standard normal value every second."""
+    time_s = np.arange(len(example.signal)) / example.fs_hz
+    knots_s = np.arange(time_s[-1] + 1)
+    return np.interp(time_s, knots_s, random.standard_normal(len(knots_s)))
+
+
+def _resting_records(data: Path) -> Iterator[tuple[Path, dict[str, str], set[str]]]:
+    """Yield the path of each of PTB-XL's records, its row in the database and its statements."""
+    folder = data / "ptbxl-folds"
+    with (folder / "ptbxl_database.csv").open() as file:
+        for row in csv.DictReader(file):
+            if row["strat_fold"] in PTBXL_FOLDS:
+                yield folder / row["filename_lr"], row, set(ast.literal_eval(row["scp_codes"]))
 
 
 def resting_leads(data: Path, random: np.random.Generator) -> Iterator[tuple[Example, int]]:
@@ -90,20 +113,58 @@ def resting_leads(data: Path, random: np.random.Generator) -> Iterator[tuple[Exa
 
     They show the shapes of far more hearts than the Holters do: bundle-branch blocks above all.
     """
-    folder = data / "ptbxl-folds"
-    with (folder / "ptbxl_database.csv").open() as file:
-        rows = [row for row in csv.DictReader(file) if row["strat_fold"] in PTBXL_FOLDS]
     nothing = np.empty(0, np.int64)
-    for row in rows:
-        codes = set(ast.literal_eval(row["scp_codes"]))
+    for path, row, codes in _resting_records(data):
         if codes & ECTOPIC or row["extra_beats"]:
             continue
-        count = 6 if "PACE" in codes else 3 if codes & WIDE else 2 if codes & IRREGULAR else 1
+        count = 8 if codes & IRREGULAR else 6 if "PACE" in codes else 3 if codes & WIDE else 1
         if count > 1 or random.random() < 0.4:
-            record = wfdb.rdrecord(folder / row["filename_lr"])
-            for lead in random.permutation(record.p_signal.T)[:count]:
-                example = Example("ptbxl", row["patient_id"], lead.copy(), 100.0, nothing, nothing)
+            for lead in random.permutation(wfdb.rdrecord(path).p_signal.T)[:count]:
+                example = Example(
+                    "ptbxl", row["patient_id"], lead.copy(), PTBXL_HZ, nothing, nothing
+                )
                 yield example, UNKNOWN if "PACE" in codes else NORMAL
+
+
+def ectopic_leads(data: Path) -> Iterator[Example]:
+    """Yield every lead of PTB-XL's records with PVCs or PACs, whose beats a rule has typed.
+
+    The statements say which ectopy a record has, and twelve leads together show which beats it is,
+    even where one lead hardly does. That gives several times the Holters' hearts with ectopy.
+    """
+    for path, row, codes in _resting_records(data):
+        if "PACE" in codes or not codes & {"PVC", "PAC"}:
+            continue
+        leads = wfdb.rdrecord(path).p_signal.T.copy()
+        by_lead = sorted((detect_beats(lead, PTBXL_HZ) for lead in leads), key=len)
+        beats = by_lead[len(by_lead) // 2]
+        if len(beats) >= FEWEST_BEATS:
+            types = _types_by_rule(leads, beats, codes)
+            if (types > NORMAL).any():
+                for lead in leads:
+                    yield Example("ptbxl", row["patient_id"], lead, PTBXL_HZ, beats, types)
+
+
+def _types_by_rule(leads: Floats, beats: Indices, codes: set[str]) -> Indices:
+    """Return the types that timing and the likeness of complexes leave in no doubt."""
+    rr = np.diff(beats)
+    prematurity = np.r_[1, rr / np.median(rr)]
+    filtered = np.array([bandpass(lead, PTBXL_HZ, 1, 30) for lead in leads]).T
+
+    def complexes(shift: int) -> Floats:
+        samples = beats[:, None] + shift + np.arange(-8, 9)
+        return filtered.take(samples, axis=0, mode="clip").reshape(len(beats), -1)
+
+    usual = np.median(complexes(0)[1:][prematurity[1:] >= 1], axis=0)
+    likeness = np.max([np.corrcoef(usual, complexes(k))[0, 1:] for k in range(-4, 5)], axis=0)
+    in_af = bool(codes & {"AFIB", "AFLT"})
+    types = np.where((likeness > 0.9) & ((prematurity > 0.92) | in_af), NORMAL, UNSCORED)
+    if "PVC" in codes:
+        types[(likeness < 0.75) & (prematurity < 1)] = VENTRICULAR
+    if "PAC" in codes and not in_af:
+        is_conducted = likeness > (0.9 if "PVC" in codes else 0.6)
+        types[is_conducted & (prematurity < 0.85)] = SUPRAVENTRICULAR
+    return types
 
 
 def simulated(count: int, random: np.random.Generator) -> Iterator[Example]:

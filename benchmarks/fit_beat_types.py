@@ -19,6 +19,7 @@ import torch
 from benchmarks.beat_type_examples import (
     UNSCORED,
     Example,
+    ectopic_leads,
     holters,
     made_harder,
     pieces,
@@ -51,15 +52,15 @@ from featurestore.signal.qrs.r_peaks import refine_peaks
 
 TOLERANCE_S = 0.15
 HARDER_COPIES = 2
-SIMULATED_COUNT = 900
-UNITS = {"signal": (64, 32), "intervals": (32, 32)}
+SIMULATED_COUNT, SIMULATED_WEIGHT = 900, 0.3
+UNITS = (32, 32)
 EPOCHS = (4, 8)
 BATCH_SIZE = 512
 LEARNING_RATE, WEIGHT_DECAY = 0.006, 0.3
 # In standard deviations. Without it the networks learn the shapes of these few hearts.
 INPUT_NOISE = {"signal": 0.45, "intervals": 0.15}
 # N, S, V, paced and false. Calling a bundle-branch block paced would null a whole recording's HRV.
-CLASS_WEIGHTS = np.array([1.0, 3.0, 3.5, 0.4, 1.0])
+CLASS_WEIGHTS = np.array([1.0, 2.6, 3.5, 0.5, 1.0])
 # A subject's beats of one class count fully up to about this many, and then as their root.
 FULL_COUNT = 300
 SAMPLED_SHARE = 0.12
@@ -111,6 +112,8 @@ def lessons_in(data: Path) -> list[Lesson]:
                 lesson_of(made_harder(each, random)) for each in pieces(first, second, random)
             ]
     lessons += [lesson_of(example, kind) for example, kind in resting_leads(data, random)]
+    for example in ectopic_leads(data):
+        lessons += lesson_of(example), lesson_of(made_harder(example, random))
     lessons += map(lesson_of, simulated(SIMULATED_COUNT, random))
     return [lesson for lesson in lessons if len(lesson.classes) > 1]
 
@@ -173,6 +176,7 @@ def _beat_weights(lessons: Sequence[Lesson], classes: Sequence[Indices]) -> list
     for lesson, own in zip(lessons, classes, strict=True):
         by_class = CLASS_WEIGHTS / np.sqrt(1 + counts[lesson.source, lesson.subject] / FULL_COUNT)
         by_class[NORMAL] = max(by_class[NORMAL], 0.6)
+        by_class *= SIMULATED_WEIGHT if lesson.source == "simulated" else 1
         weights.append(np.where(own == UNSCORED, 0.0, by_class[own]))
     return weights
 
@@ -184,7 +188,7 @@ def _fit_round(
     mean, spread = inputs.mean(axis=0), inputs.std(axis=0) + 0.02
     x, y = torch.from_numpy((inputs - mean) / spread), torch.from_numpy(classes)
     w = torch.from_numpy(weights / weights.mean()).float()
-    sizes = (x.shape[1], *UNITS[name], N_BELIEFS)
+    sizes = (x.shape[1], *UNITS, N_BELIEFS)
     layers = [torch.nn.Linear(a, b) for a, b in itertools.pairwise(sizes)]
     network = torch.nn.Sequential(layers[0], torch.nn.ReLU(), layers[1], torch.nn.ReLU(), layers[2])
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=WEIGHT_DECAY, fused=True)

@@ -15,18 +15,20 @@ import numpy as np
 from featurestore._jit.arrays import Floats, Singles
 from featurestore._jit.jit import kernel, vector_kernel
 from featurestore._jit.numeric import transposed
-from featurestore._jit.simd import filled, higher, load, load_or, store
+from featurestore._jit.simd import Lanes, filled, higher, load, load_or, store
 from featurestore.signal.beat_types.aami import NORMAL, SUPRAVENTRICULAR, VENTRICULAR
 from featurestore.signal.beat_types.shapes import (
+    ABSOLUTE_MEASURES,
     ATRIA_WIDTH,
+    LATE_P_SIZE,
     LATE_P_WAVE,
     MEASURES,
     N_MEASURES,
     P_WAVE,
     QRS,
     QRS_BINS,
-    R_BIN,
     SIZE,
+    T_SIZE,
     T_WAVE,
     WAVE_BINS,
     WIDTH,
@@ -51,20 +53,22 @@ MOST_SHIFT = 4  # bins: a detector may mark R in one beat and S in the next
 ABRUPT_STEP, RUN_DECAY = 0.12, 0.985
 RR_LIMITS_S = (0.15, 3.0)
 NEIGHBOURS = 3
+# Masks of the bins before the R peak, within about 25 ms of it, and after it.
+QRS_PARTS = np.repeat(np.eye(3, dtype=np.float32), (12, 6, 14), axis=1)
 
 N_BELIEFS = 5
 """The four types, of which `UNKNOWN` is here a paced beat; and then a false detection."""
 FALSE_BEAT = 4
-N_FAMILY, N_TIMING, N_SIMILARITIES, N_NEIGHBOURS = 16, 26, 24, 16
+N_FAMILY, N_TIMING, N_SIMILARITIES, N_NEIGHBOURS, N_RESIDUALS = 16, 26, 24, 16, 6
 # A row of traits is what is averaged over a family. The last is 1, and so counts its members.
 TIMING_TRAITS, SHAPE_TRAITS, BELIEF_TRAITS, MEMBER_COUNT = 0, 5, 10, 15
 # Where each group of inputs starts. The first two need no signal.
 NEIGHBOURS_START = N_TIMING
 SIMILARITIES_START = NEIGHBOURS_START + N_NEIGHBOURS
 MEASURES_START = SIMILARITIES_START + N_SIMILARITIES
-FAMILIES_START = MEASURES_START + 3 * N_MEASURES
-QRS_START = FAMILIES_START + 2 * N_FAMILY
-N_INPUTS, N_INTERVAL_INPUTS = QRS_START + QRS_BINS, SIMILARITIES_START
+FAMILIES_START = MEASURES_START + 2 * N_MEASURES + len(ABSOLUTE_MEASURES)
+RESIDUALS_START = FAMILIES_START + 2 * N_FAMILY
+N_INPUTS, N_INTERVAL_INPUTS = RESIDUALS_START + 2 * N_RESIDUALS, SIMILARITIES_START
 
 
 class Timing(NamedTuple):
@@ -304,13 +308,54 @@ def _write_shapes(
         start, measures = MEASURES_START, load(own, MEASURES, N_MEASURES)
         from_near = measures - load(near[i], MEASURES, N_MEASURES)
         from_far = measures - load(far[i], MEASURES, N_MEASURES)
-        store(row, start, measures)
-        row[start] = 0  # The size itself depends on the unit.
-        store(row, start + N_MEASURES, from_near / (1 + abs(from_near)))
-        store(row, start + 2 * N_MEASURES, from_far / (1 + abs(from_far)))
-        store(row, QRS_START, qrs if own[QRS + R_BIN] >= 0 else 0 - qrs)
+        store(row, start, from_near / (1 + abs(from_near)))
+        store(row, start + N_MEASURES, from_far / (1 + abs(from_far)))
+        for k in range(len(ABSOLUTE_MEASURES)):
+            row[start + 2 * N_MEASURES + k] = own[ABSOLUTE_MEASURES[k]]
         wider = 2.0 * (own[WIDTH] - far[i, WIDTH])
         _write(traits[i], SHAPE_TRAITS, (qrs_far, t_far, late_far, p_far, wider))
+    _write_residuals(inputs, shapes, near, near_p, sinus)
+
+
+@vector_kernel
+def _write_residuals(
+    inputs: Singles, shapes: Shapes, near: Singles, near_p: Singles, sinus: Floats
+) -> None:
+    """Write what is left of each wave less its template; and that against what normal beats leave.
+
+    Unlike a correlation, this sees a wave's size, and which part of the complex differs: a
+    ventricular beat starts differently, while an aberrant one only ends so.
+    """
+    residuals = np.zeros((len(inputs), ATRIA_WIDTH), np.float32)
+    left = np.zeros(QRS_BINS + 1, np.float32)
+    for i in range(len(inputs)):
+        own, usual = shapes.ventricles[i], near[i]
+        gain = np.exp(own[SIZE] - usual[SIZE])
+        qrs = gain * load(own, QRS, QRS_BINS) - load(usual, QRS, QRS_BINS)
+        store(left, 0, qrs)
+        t = gain * np.exp(own[T_SIZE]) * load(own, T_WAVE, WAVE_BINS)
+        p = gain * np.exp(own[LATE_P_SIZE]) * load(shapes.atria[i], LATE_P_WAVE, WAVE_BINS)
+        values = (
+            _extent(qrs * load(QRS_PARTS[0], 0, QRS_BINS)),
+            _extent(qrs * load(QRS_PARTS[1], 0, QRS_BINS)),
+            _extent(qrs * load(QRS_PARTS[2], 0, QRS_BINS)),
+            _extent(load(left, 1, QRS_BINS) - qrs),
+            _extent(t - np.exp(usual[T_SIZE]) * load(usual, T_WAVE, WAVE_BINS)),
+            _extent(p - np.exp(usual[LATE_P_SIZE]) * load(near_p[i], LATE_P_WAVE, WAVE_BINS)),
+        )
+        _write(residuals[i], 0, values)
+    normal = _templates(residuals, sinus, PATTERN_DECAY)
+    for i in range(len(inputs)):
+        for k in range(N_RESIDUALS):
+            extent = residuals[i, k]
+            inputs[i, RESIDUALS_START + k] = 4 * squash(extent)
+            inputs[i, RESIDUALS_START + N_RESIDUALS + k] = 4 * extent / (extent + normal[i, k])
+
+
+@vector_kernel
+def _extent(wave: Lanes) -> float:
+    """Return the root of a wave's norm, which spreads out the small ones."""
+    return np.sqrt(np.sqrt((wave * wave).sum() + 1e-4))
 
 
 @vector_kernel

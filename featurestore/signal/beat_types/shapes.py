@@ -68,7 +68,16 @@ class Measures(NamedTuple):
     """Whether the recording's edge cuts the complex."""
 
 
-SIZE, WIDTH = (MEASURES + Measures._fields.index(name) for name in ("qrs_size", "width"))
+def _columns(*names: str) -> tuple[int, ...]:
+    return tuple(MEASURES + Measures._fields.index(name) for name in names)
+
+
+SIZE, LATE_P_SIZE, T_SIZE, WIDTH = _columns("qrs_size", "late_p_size", "t_size", "width")
+# These mean the same in any heart and lead. The others count only against the normal beats': given
+# as they are, they let a network recognise the few hearts that it learns from.
+ABSOLUTE_MEASURES = _columns(
+    "width", "bluntness", "slope_spread", "t_area", "noise", "spike", "is_cut"
+)
 N_MEASURES = len(Measures._fields)
 
 
