@@ -1,5 +1,6 @@
 """The steps of a job. Each asks the store what is left to do, and is skipped if nothing is."""
 
+import contextlib
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -10,6 +11,7 @@ from featurestore.errors import NotFoundError, counted
 from featurestore.extraction.options import ExtractOptions
 from featurestore.extraction.results import ExtractResult, Failure, Progress
 from featurestore.extraction.run import run_extraction
+from featurestore.features.registry import DEFAULT_NAMES, FIRST_RELEASED
 from featurestore.models import registry
 from featurestore.models.data.features import feature_tables
 from featurestore.models.evaluation.drift import watch_drift
@@ -78,10 +80,25 @@ class Steps:
                 changed = counted(result.labelled, "recording")
                 yield self._did(result.labelled, f"{changed} changed.")
 
+    def _newer_sets_in_use(self) -> list[str]:
+        """Return the built-in sets that the job's models need, but that a job file may predate.
+
+        Another job may have trained them, on default sets that have grown since.
+        """
+        if not self.catalog.version():
+            return []
+        snapshot, needed = self.catalog.snapshot(), set[str]()
+        for model in self.job.models:
+            with contextlib.suppress(NotFoundError):
+                inputs = registry.resolve(snapshot, model.name).lineage.inputs
+                needed.update(part.table for part in inputs if part.definition is None)
+        return [name for name in DEFAULT_NAMES if name in needed and name not in FIRST_RELEASED]
+
     def _options(self, source: Source) -> ExtractOptions:
         features = self.job.features
+        named = source.features or features.sets
         of_job = {
-            "features": source.features or features.sets,
+            "features": [*named, *self._newer_sets_in_use()] if named else None,
             "define": features.define,
             "modules": features.modules,
             "group": self.job.group,

@@ -148,6 +148,7 @@ def test_labels_that_the_model_does_not_know_are_not_scored(study):
     assert set(found.per_class) <= {"A", "N", "O", "~"}
 
 
+@pytest.mark.filterwarnings("ignore:No usable training recording")  # Some are of noise.
 def test_many_numbers_as_classes_get_a_warning(study):
     with pytest.warns(FeatureStoreWarning, match="60 different numbers.*add --regression"):
         featurestore.train("m", study, target="age", learner="tree", holdout=0, where="true")

@@ -222,11 +222,12 @@ def warm_up(sets: Sequence[FeatureSet]) -> None:
 
     Users' functions are not run, but all that a segment offers them is.
     """
-    from featurestore.signal.simulation import simulate, simulate_leads
+    from featurestore.signal.simulation import Episode, simulate, simulate_leads
 
     own = [each for each in sets if each.code_hash is None]
-    ecg = simulate("ectopic")
-    recordings = [InMemory(ecg.signal, ecg.fs_hz)]
+    # Some kernels run only where there is an episode, or a span with no beats.
+    ecg, eventful = simulate("ectopic"), simulate(episodes=[Episode("vf", 20, 10)])
+    recordings = [InMemory(each.signal, each.fs_hz) for each in (ecg, eventful)]
     if any(each.grain == "lead" or each.name == "multilead" for each in own):
         samples = np.ascontiguousarray(simulate_leads("ectopic", fs_hz=ecg.fs_hz).signal.T)
         leads = Leads(LIMB_LEADS + CHEST_LEADS, samples)

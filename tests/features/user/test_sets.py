@@ -203,8 +203,11 @@ def test_every_process_gives_the_same_hash(write, monkeypatch):
 def test_a_module_in_this_folder_is_found_by_name_and_adds_to_the_defaults(write, monkeypatch):
     path = write()
     monkeypatch.chdir(path.parent)
-    *_, rhythm, slow = resolve(modules="my_sets")
-    assert (rhythm.name, slow.revision) == ("rhythm", resolve("slow", modules=path)[0].revision)
+    *_, last_default, slow = resolve(modules="my_sets")
+    assert (last_default.name, slow.revision) == (
+        "summary",
+        resolve("slow", modules=path)[0].revision,
+    )
 
 
 @pytest.mark.parametrize("target", ["my_sets:slow", "my_sets"])
