@@ -44,8 +44,9 @@ QUIET = ECG + 1
 
 FASTEST_RATE_BPM = 330.0
 # By code, and last for ECG, in log odds: what a frame gains, and what a span's two ends cost.
-# Runs of flutter last seconds, so fibrillation is the cheapest to enter.
-FRAME_BONUS = np.array([-1.0, 0.0, 0.0, -1.5, 0.0], np.float32)
+# Noise and fibrillation were commoner among the examples than they are in recordings. Runs of
+# flutter last seconds, so fibrillation is the cheapest to enter.
+FRAME_BONUS = np.array([-1.0, 0.0, 0.0, -1.0, 0.0], np.float32)
 CHANGE_COSTS = np.array([4.0, 8.0, 10.0, 3.0, 0.0], np.float32)
 # Shares of the usual QRS peak. P waves stay under the first. Fibrillation may be fine, but under
 # the second it is asystole, or the atrial fibrillation that a pause lays bare.
