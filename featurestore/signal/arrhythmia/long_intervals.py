@@ -151,7 +151,7 @@ def _best_match(slopes: Singles, wave: Singles, first: int, last: int) -> tuple[
             squares += (piece[k] - wave[k]) ** 2
         if squares - total * total / P_LENGTH < least:
             least, best = squares - total * total / P_LENGTH, start
-    return 1 - least / _spread(wave), best
+    return 1 - float(least) / _spread(wave), best
 
 
 @kernel
