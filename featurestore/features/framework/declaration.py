@@ -115,7 +115,8 @@ def _as_kind(value: Any, kind: type) -> Value | None:
     """Return the value as that type, or None if it would lose something on the way."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if kind in (bool, str) or not is_number:
-        return value if kind is type(value) else None
+        is_same = kind is type(value)
+        return value if is_same else None
     fits = value % 1 == 0 if kind is int else abs(value) <= sys.float_info.max
     return kind(value) if fits else None
 
