@@ -8,7 +8,7 @@ from featurestore.signal.simulation import simulate
 TOLERANCE_S = {"r_peak": 0.001, "t_onset": 0.06}
 
 
-@pytest.mark.parametrize("duration_s", [30, 150])
+@pytest.mark.parametrize("duration_s", [30, 150.4])
 def test_times_and_amplitudes_are_the_simulators(tables_of, duration_s):
     ecg = simulate(fs_hz=250, duration_s=duration_s, seed=1, noise_mv=0)
     table = tables_of([BEATS], -ecg.signal, 250)["beats"][1:-1]

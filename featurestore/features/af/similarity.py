@@ -26,7 +26,7 @@ def similarity_ratios(
         if _is_whole(onsets[i], peaks[i], offsets[i], reach, len(signal)):
             count, longest = count + 1, max(longest, offsets[i] + 1 - onsets[i])
     # A column for each beat. Zeros pad the shorter complexes.
-    complexes, tips = np.zeros((longest, count)), np.zeros((2 * reach + 1, count))
+    complexes, tips = np.zeros((max(longest, 1), count)), np.zeros((2 * reach + 1, count))
     column = 0
     for i in range(len(peaks)):
         if _is_whole(onsets[i], peaks[i], offsets[i], reach, len(signal)):

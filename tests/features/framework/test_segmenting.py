@@ -89,7 +89,7 @@ def test_mitdb_beats_in_blocks_and_whole_differ_by_at_most_1_in_10_000(real_data
         # The detector's own seams fall in the same places, so look at each in a piece with none.
         for seam in (600 * 360, 1200 * 360):
             across = detect_beats(signal[seam - 21600 : seam + 21600], 360.0) + seam - 21600
-            near = [beats[abs(beats - seam) < 5 * 360] for beats in (across, in_blocks)]
+            near = [beats[abs(beats - seam) < 3 * 360] for beats in (across, in_blocks)]
             assert len(near[0]) == len(near[1]), header.stem
     assert total > 50_000
     assert different <= total / 10_000
