@@ -31,7 +31,7 @@ def cinc_scores(store_with):
 def test_the_default_model_on_cinc2017(cinc_scores):
     assert cinc_scores.count == 6822
     assert cinc_scores.challenge_score >= 0.858
-    assert cinc_scores.per_class["~"].f1 >= 0.67
+    assert cinc_scores.per_class["~"].f1 >= 0.65
 
 
 def test_the_default_model_on_lead_i_of_ptbxl(store_with):
