@@ -148,6 +148,8 @@ def test_a_fold_with_no_rows_gets_a_sentence(trained):
     ],
 )
 def test_a_model_too_large_for_any_memory_gets_a_sentence(name, parameters, features, waveforms):
+    if name == "cnn":
+        pytest.importorskip("torch")
     learner = get_learner(name)
     wide = replace(features(6), x=np.ones((6, 20_000), np.float32))
     with pytest.raises(FeatureStoreError, match="ran out of memory"):
