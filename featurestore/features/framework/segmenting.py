@@ -8,7 +8,6 @@ import numpy as np
 
 from featurestore.errors import UsageError
 from featurestore.features.framework.beat_series import BeatSeries
-from featurestore.features.framework.recording import InMemory as InMemory
 from featurestore.features.framework.recording import Readable, read_part, with_its_beats
 from featurestore.features.framework.segment import (
     SHORTEST_USABLE_S,
